@@ -1,0 +1,169 @@
+// Package chain finds the newest state of a NILFS2 device: it chooses between
+// the superblocks and follows the logs from there. It never writes.
+package chain
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// Super is one copy of the superblock.
+type Super struct {
+	ondisk.Superblock
+	Offset int64
+	Err    error // why the copy is unusable
+}
+
+// ReadSupers reads both copies from a device of the given size.
+func ReadSupers(r io.ReaderAt, size int64) [2]Super {
+	supers := [2]Super{{Offset: ondisk.SuperblockOffset}, {Offset: ondisk.SecondSuperblockOffset(size)}}
+	for i := range supers {
+		s := &supers[i]
+		s.Err = s.read(r, size)
+		if s.Err == nil && i == 1 && s.Segments > s.Geometry().SegmentsIn(size) {
+			s.Err = ondisk.Corruptf("the second superblock lies inside the segments")
+		}
+	}
+	return supers
+}
+
+func (s *Super) read(r io.ReaderAt, size int64) (err error) {
+	if s.Offset <= 0 || s.Offset+ondisk.SuperblockSize > size {
+		return ondisk.ErrNoMagic
+	}
+	b := make([]byte, ondisk.SuperblockSize)
+	if _, err := r.ReadAt(b, s.Offset); err != nil {
+		return fmt.Errorf("reading the superblock: %w", err)
+	}
+	if s.Superblock, err = ondisk.DecodeSuperblock(b); err != nil {
+		return err
+	}
+	if need := int64(s.Segments) * s.Geometry().SegmentBytes(); need > size {
+		return ondisk.Corruptf("the file system needs %d bytes, but the device has %d", need, size)
+	}
+	return nil
+}
+
+// ErrUnsupported is wrapped by the error for a revision or feature that is
+// newer than this code.
+var ErrUnsupported = errors.New("unsupported NILFS2 format")
+
+// Head is the newest committed state of a device, and what follows it.
+type Head struct {
+	Supers     [2]Super
+	Chosen     int // the index of the superblock that led here
+	Geometry   ondisk.Geometry
+	Checkpoint ondisk.CheckpointNo
+	Log        Log // holds the super root
+	Root       ondisk.SuperRoot
+	// Replay lists the complete data-sync logs after the super root, in order.
+	Replay []Log
+}
+
+// Super is the superblock that led to the head.
+func (h *Head) Super() *ondisk.Superblock { return &h.Supers[h.Chosen].Superblock }
+
+// Clean reports whether the last writer closed the device.
+func (h *Head) Clean() bool { return h.Super().State&ondisk.StateValid != 0 }
+
+// Find locates the head of a device of the given size. An I/O error is never
+// taken for the end of the chain, since that would drop what follows it.
+func Find(r io.ReaderAt, size int64) (*Head, error) {
+	h := &Head{Supers: ReadSupers(r, size)}
+	order := []int{0, 1}
+	if a, b := &h.Supers[0], &h.Supers[1]; b.Err == nil && (a.Err != nil || b.LastCheckpoint > a.LastCheckpoint) {
+		order = []int{1, 0}
+	}
+	var failure error
+	for attempt, i := range order {
+		err := h.Supers[i].Err
+		if err == nil {
+			h.Chosen = i
+			// The other copy may be newer, so this one's word that nothing
+			// follows counts only where it won against a readable twin.
+			trusted := attempt == 0 && h.Supers[1-i].Err == nil
+			if err = h.follow(r, trusted); !errors.Is(err, ondisk.ErrCorrupt) {
+				return h, err
+			}
+		}
+		if failure == nil || errors.Is(failure, ondisk.ErrNoMagic) {
+			failure = err
+		}
+	}
+	return h, failure
+}
+
+func (h *Head) follow(r io.ReaderAt, trusted bool) error {
+	sb := h.Super()
+	if sb.Revision != ondisk.Revision || sb.FeatureIncompat != 0 {
+		return fmt.Errorf("%w: revision %d, incompatible features %#x", ErrUnsupported, sb.Revision, sb.FeatureIncompat)
+	}
+	h.Geometry, h.Checkpoint, h.Replay = sb.Geometry(), sb.LastCheckpoint, nil
+	logs := NewReader(r, h.Geometry)
+	log, err := logs.Verified(sb.LastLog, sb.LastSeq)
+	if err != nil {
+		return err
+	}
+	if log.Flags&ondisk.LogSuperRoot == 0 {
+		return ondisk.Corruptf("the superblock's log at block %d has no super root", log.Start)
+	}
+	h.Log = log
+	if !trusted || !h.Clean() {
+		if err := h.walk(logs); err != nil {
+			return err
+		}
+	}
+	h.Root, err = logs.SuperRoot(h.Log)
+	return err
+}
+
+// Advance moves the head past whatever another writer has added since.
+func (h *Head) Advance(r io.ReaderAt) (err error) {
+	logs := NewReader(r, h.Geometry)
+	if err := h.walk(logs); err != nil {
+		return err
+	}
+	h.Root, err = logs.SuperRoot(h.Log)
+	return err
+}
+
+// walk follows the logs after h.Log as the kernel does: after a bad log it
+// tries the start of the next segment, and it counts super roots.
+func (h *Head) walk(logs *Reader) error {
+	g := h.Geometry
+	var open []Log
+	h.Replay = nil
+	for last := h.Log; ; {
+		log, err := Log{}, ondisk.ErrCorrupt
+		if _, end := g.SegmentRange(g.SegmentOf(last.Start)); last.End() < end {
+			log, err = logs.Verified(last.End(), last.Seq)
+		}
+		if errors.Is(err, ondisk.ErrCorrupt) {
+			next, _ := g.SegmentRange(g.SegmentOf(last.Next))
+			log, err = logs.Verified(next, last.Seq+1)
+		}
+		if errors.Is(err, ondisk.ErrCorrupt) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		switch {
+		case log.Flags&ondisk.LogSuperRoot != 0:
+			h.Checkpoint++
+			h.Log, h.Replay, open = log, nil, nil
+		case log.Flags&ondisk.LogDataSync == 0:
+			open = nil
+		case log.Flags&ondisk.LogBegin != 0:
+			open = []Log{log}
+		case open != nil:
+			open = append(open, log)
+		}
+		if log.Flags&ondisk.LogEnd != 0 {
+			h.Replay, open = append(h.Replay, open...), nil
+		}
+		last = log
+	}
+}

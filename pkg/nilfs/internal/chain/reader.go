@@ -1,0 +1,128 @@
+package chain
+
+import (
+	"fmt"
+	"io"
+	"iter"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+const verifyChunk = 1 << 20
+
+// Log is the header of a log and its place.
+type Log struct {
+	ondisk.Summary
+	Start ondisk.BlockNo
+}
+
+// End is the block after the log.
+func (l Log) End() ondisk.BlockNo { return l.Start + ondisk.BlockNo(l.Blocks) }
+
+// Reader reads logs. Errors that wrap ondisk.ErrCorrupt are about the bytes,
+// and all others come from the device. It is not safe for concurrent use.
+type Reader struct {
+	r   io.ReaderAt
+	g   ondisk.Geometry
+	buf []byte
+}
+
+// NewReader reads logs from a device with the given geometry.
+func NewReader(r io.ReaderAt, g ondisk.Geometry) *Reader { return &Reader{r: r, g: g} }
+
+// read gives blocks that stay valid until the next call.
+func (r *Reader) read(at ondisk.BlockNo, blocks int) ([]byte, error) {
+	if !r.g.Contains(at) {
+		return nil, ondisk.Corruptf("block %d is outside the segments", at)
+	}
+	n := blocks * r.g.BlockSize
+	if len(r.buf) < n {
+		r.buf = make([]byte, n)
+	}
+	if _, err := r.r.ReadAt(r.buf[:n], r.g.Offset(at)); err != nil {
+		return nil, fmt.Errorf("reading block %d: %w", at, err)
+	}
+	return r.buf[:n], nil
+}
+
+// Header reads the header of the log that starts at a block.
+func (r *Reader) Header(at ondisk.BlockNo) (Log, error) {
+	b, err := r.read(at, 1)
+	if err != nil {
+		return Log{}, err
+	}
+	s, err := r.g.DecodeSummary(b, at)
+	return Log{s, at}, err
+}
+
+// Verified reads a header and checks the log's sequence number and checksum.
+func (r *Reader) Verified(at ondisk.BlockNo, seq ondisk.Seq) (Log, error) {
+	log, err := r.Header(at)
+	if err != nil {
+		return log, err
+	}
+	if log.Seq != seq {
+		return log, ondisk.Corruptf("log at block %d has sequence number %d, not %d", at, log.Seq, seq)
+	}
+	return log, r.Verify(log)
+}
+
+// Verify reads a whole log and checks it against its checksum.
+func (r *Reader) Verify(log Log) error {
+	sum, skip := r.g.Seed, 4
+	for at := log.Start; at < log.End(); {
+		n := min(int(log.End()-at), verifyChunk/r.g.BlockSize)
+		b, err := r.read(at, n)
+		if err != nil {
+			return err
+		}
+		sum, skip = ondisk.Checksum(sum, b[skip:]), 0
+		at += ondisk.BlockNo(n)
+	}
+	if sum != log.DataSum {
+		return ondisk.Corruptf("log at block %d has a wrong checksum", log.Start)
+	}
+	return nil
+}
+
+// Blocks appends a description of each payload block of a log to infos.
+func (r *Reader) Blocks(infos []ondisk.BlockInfo, log Log) ([]ondisk.BlockInfo, error) {
+	b, err := r.read(log.Start, r.g.SummaryBlocks(log.Summary))
+	if err != nil {
+		return infos, err
+	}
+	return r.g.DecodeBlockInfos(infos, b, log.Summary, log.Start)
+}
+
+// SuperRoot reads the super root of a log that has one.
+func (r *Reader) SuperRoot(log Log) (ondisk.SuperRoot, error) {
+	b, err := r.read(log.End()-1, 1)
+	if err != nil {
+		return ondisk.SuperRoot{}, err
+	}
+	return r.g.DecodeSuperRoot(b)
+}
+
+// Segment yields the headers of the logs in the first blocks of a segment,
+// as many as the sufile says were written. It ends with an error unless they
+// fill those blocks exactly and share one sequence number.
+func (r *Reader) Segment(s ondisk.SegmentNo, blocks uint32) iter.Seq2[Log, error] {
+	return func(yield func(Log, error) bool) {
+		start, _ := r.g.SegmentRange(s)
+		end := start + ondisk.BlockNo(blocks)
+		var seq ondisk.Seq
+		for at := start; at < end; {
+			log, err := r.Header(at)
+			if at == start {
+				seq = log.Seq
+			}
+			if err == nil && (log.Seq != seq || log.End() > end || r.g.SegmentOf(at) != s) {
+				err = ondisk.Corruptf("log at block %d does not belong to segment %d", at, s)
+			}
+			if !yield(log, err) || err != nil {
+				return
+			}
+			at = log.End()
+		}
+	}
+}
