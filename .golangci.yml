@@ -1,0 +1,56 @@
+version: "2"
+
+run:
+  tests: true
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - durationcheck
+    - errorlint
+    - gocritic
+    - intrange
+    - misspell
+    - nolintlint
+    - revive
+    - unconvert
+    - usestdlibvars
+    - wastedassign
+  settings:
+    errcheck:
+      exclude-functions:
+        - fmt.Fprint
+        - fmt.Fprintf
+        - fmt.Fprintln
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    revive:
+      rules:
+        - name: context-as-argument
+        - name: error-naming
+        - name: error-return
+        - name: error-strings
+        - name: package-comments
+        - name: receiver-naming
+        - name: unreachable-code
+  exclusions:
+    rules:
+      # A Close that can lose data is called for its result, and not deferred alone.
+      - linters: [errcheck]
+        source: '^\s*defer .*\.Close\(.*\)'
+
+formatters:
+  enable:
+    - gofmt
+    - goimports
+  settings:
+    goimports:
+      local-prefixes:
+        - github.com/nilfs-csi/nilfs-csi
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
