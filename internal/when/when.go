@@ -1,0 +1,103 @@
+// Package when reads a moment as people type it, and finds the checkpoint that
+// shows a volume as it was then.
+package when
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+var (
+	// ErrInvalid means that the text names no single moment.
+	ErrInvalid = errors.New("invalid moment")
+	// ErrOutOfRange means that the volume's history does not hold the moment.
+	ErrOutOfRange = errors.New("outside the kept history")
+)
+
+// When is a moment or a checkpoint's number. Only Parse makes a valid one.
+type When struct {
+	text       string
+	checkpoint nilfs.CheckpointNo
+	moment     func(now time.Time) (time.Time, error) // nil for a checkpoint
+}
+
+// String gives the text that was parsed.
+func (w When) String() string { return w.text }
+
+// Resolve finds the newest checkpoint that can hold no change made after the
+// moment. An age counts back from now, and a moment after now is out of range.
+//
+// Where the clock has jumped, so that times are out of order, it takes the
+// latest time that qualifies, and of equal times the newest checkpoint. A
+// stretch with a wrong clock then hides none of the history around it.
+func (w When) Resolve(c nilfs.Control, now time.Time) (nilfs.Checkpoint, error) {
+	var best nilfs.Checkpoint
+	if w.moment == nil {
+		list, err := c.Checkpoints(w.checkpoint, 1)
+		if err != nil {
+			return best, err
+		}
+		if len(list) == 0 || list[0].No != w.checkpoint {
+			return best, outOfRange(c, now, fmt.Errorf("%s: %w", w, nilfs.ErrNoCheckpoint))
+		}
+		return list[0], nil
+	}
+	moment, err := w.moment(now)
+	if err != nil {
+		return best, err
+	}
+	stamp := moment.In(now.Location()).Format(time.RFC3339)
+	if moment.After(now) {
+		return best, outOfRange(c, now, fmt.Errorf("%q (%s) is in the future", w, stamp))
+	}
+	for cp, err := range nilfs.AllCheckpoints(c, 0) {
+		if err != nil {
+			return nilfs.Checkpoint{}, err
+		}
+		if !settled(cp).After(moment) && (best.No == 0 || !cp.Time.Before(best.Time)) {
+			best = cp
+		}
+	}
+	if best.No == 0 {
+		return best, outOfRange(c, now, fmt.Errorf("%q (%s) is too early", w, stamp))
+	}
+	return best, nil
+}
+
+// settled is the first moment that is surely no earlier than any change in cp,
+// whose time is rounded down to the second.
+func settled(cp nilfs.Checkpoint) time.Time { return cp.Time.Add(time.Second) }
+
+func outOfRange(c nilfs.Control, now time.Time, cause error) error {
+	available, err := Available(c, now)
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: %w; %s", ErrOutOfRange, cause, available)
+}
+
+// Available says which moments and checkpoints Resolve accepts, for a message.
+func Available(c nilfs.Control, now time.Time) (string, error) {
+	var first, last nilfs.CheckpointNo
+	var earliest time.Time
+	for cp, err := range nilfs.AllCheckpoints(c, 0) {
+		if err != nil {
+			return "", err
+		}
+		if first == 0 {
+			first, earliest = cp.No, settled(cp)
+		} else if settled(cp).Before(earliest) {
+			earliest = settled(cp)
+		}
+		last = cp.No
+	}
+	numbers := fmt.Sprintf("cp:%d to cp:%d", first, last)
+	if earliest.After(now) {
+		return fmt.Sprintf("no checkpoint is old enough to be named by time; available: %s", numbers), nil
+	}
+	return fmt.Sprintf("available: %s to %s, or %s",
+		earliest.In(now.Location()).Format(time.RFC3339), now.Format(time.RFC3339), numbers), nil
+}
