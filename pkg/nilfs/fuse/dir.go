@@ -1,0 +1,151 @@
+package fuse
+
+import (
+	"errors"
+	"syscall"
+
+	gofuse "github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+func (fs *fileSystem) Lookup(_ <-chan struct{}, in *gofuse.InHeader, name string, out *gofuse.EntryOut) gofuse.Status {
+	if len(name) > ondisk.MaxNameLen {
+		return status(fs.lookupAlias(name, out))
+	}
+	st := status(fs.enter(out, func() (nilfs.Attr, error) { return fs.tree.Lookup(inoOf(in.NodeId), name) }))
+	if st == gofuse.ENOENT {
+		*out = gofuse.EntryOut{EntryValid: cacheSeconds} // node 0: the kernel caches the absence
+		return gofuse.OK
+	}
+	return st
+}
+
+// add makes a name in a directory.
+func (fs *fileSystem) add(cancel <-chan struct{}, dir nilfs.Ino, out *gofuse.EntryOut, op func() (nilfs.Attr, error)) gofuse.Status {
+	if err := fs.refuse(dir, flagImmutable); err != nil {
+		return status(err)
+	}
+	st := fs.changeDir(cancel, dir, func() error { return fs.enter(out, op) })
+	if !st.Ok() && out.NodeId != 0 {
+		fs.Forget(out.NodeId, 1) // made but not synced, so the kernel never hears of it
+	}
+	return st
+}
+
+func (fs *fileSystem) create(cancel <-chan struct{}, in *gofuse.InHeader, name string, f nilfs.NewFile, out *gofuse.EntryOut) gofuse.Status {
+	dir := inoOf(in.NodeId)
+	f.UID, f.GID = in.Uid, in.Gid
+	return fs.add(cancel, dir, out, func() (nilfs.Attr, error) { return fs.tree.Create(dir, name, f) })
+}
+
+func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name string, out *gofuse.CreateOut) gofuse.Status {
+	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm}
+	st := fs.create(cancel, &in.InHeader, name, f, &out.EntryOut)
+	if st.Ok() {
+		out.OpenOut = fs.opened(inoOf(out.NodeId), in.Flags)
+	}
+	return st
+}
+
+func (fs *fileSystem) Mknod(cancel <-chan struct{}, in *gofuse.MknodIn, name string, out *gofuse.EntryOut) gofuse.Status {
+	return fs.create(cancel, &in.InHeader, name, nilfs.NewFile{Mode: nilfs.Mode(in.Mode), Device: in.Rdev}, out)
+}
+
+func (fs *fileSystem) Mkdir(cancel <-chan struct{}, in *gofuse.MkdirIn, name string, out *gofuse.EntryOut) gofuse.Status {
+	return fs.create(cancel, &in.InHeader, name, nilfs.NewFile{Mode: ondisk.ModeDir | nilfs.Mode(in.Mode)&ondisk.ModePerm}, out)
+}
+
+func (fs *fileSystem) Symlink(cancel <-chan struct{}, in *gofuse.InHeader, target, name string, out *gofuse.EntryOut) gofuse.Status {
+	return fs.create(cancel, in, name, nilfs.NewFile{Mode: ondisk.ModeSymlink | 0o777, Target: target}, out)
+}
+
+func (fs *fileSystem) Readlink(_ <-chan struct{}, in *gofuse.InHeader) ([]byte, gofuse.Status) {
+	target, err := fs.tree.ReadLink(inoOf(in.NodeId))
+	return []byte(target), status(err)
+}
+
+func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name string, out *gofuse.EntryOut) gofuse.Status {
+	dir, ino := inoOf(in.NodeId), inoOf(in.Oldnodeid)
+	if err := fs.refuse(ino, flagImmutable|flagAppend); err != nil {
+		return status(err)
+	}
+	return fs.add(cancel, dir, out, func() (nilfs.Attr, error) { return fs.tree.Link(dir, name, ino) })
+}
+
+func (fs *fileSystem) Unlink(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {
+	return fs.remove(cancel, inoOf(in.NodeId), name, fs.tree.Unlink)
+}
+
+func (fs *fileSystem) Rmdir(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {
+	return fs.remove(cancel, inoOf(in.NodeId), name, fs.tree.Rmdir)
+}
+
+func (fs *fileSystem) remove(cancel <-chan struct{}, dir nilfs.Ino, name string, op func(nilfs.Ino, string) error) gofuse.Status {
+	if err := fs.refuseRemoval(dir, name); err != nil {
+		return status(err)
+	}
+	return fs.changeDir(cancel, dir, func() error { return op(dir, name) })
+}
+
+func (fs *fileSystem) Rename(cancel <-chan struct{}, in *gofuse.RenameIn, oldName, newName string) gofuse.Status {
+	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
+		return gofuse.EINVAL
+	}
+	oldDir, newDir := inoOf(in.NodeId), inoOf(in.Newdir)
+	if err := fs.refuseRemoval(oldDir, oldName); err != nil {
+		return status(err)
+	}
+	err := fs.refuseRemoval(newDir, newName)
+	if errors.Is(err, syscall.ENOENT) {
+		err = fs.refuse(newDir, flagImmutable)
+	}
+	if err != nil {
+		return status(err)
+	}
+	return fs.changeDir(cancel, newDir, func() error {
+		return fs.tree.Rename(oldDir, oldName, newDir, newName, in.Flags == 0)
+	})
+}
+
+func (*fileSystem) OpenDir(_ <-chan struct{}, _ *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
+	out.OpenFlags = gofuse.FOPEN_CACHE_DIR | gofuse.FOPEN_KEEP_CACHE
+	return gofuse.OK
+}
+
+func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
+	return fs.list(in, out.AddDirEntry)
+}
+
+func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
+	return fs.list(in, func(e gofuse.DirEntry) bool {
+		entry := out.AddDirLookupEntry(e)
+		if entry != nil && e.Name != "." && e.Name != ".." { // the kernel counts no lookup for those
+			// A damaged inode is listed bare, and fails when it is looked up.
+			_ = fs.enter(entry, func() (nilfs.Attr, error) { return fs.tree.Stat(nilfs.Ino(e.Ino)) })
+		}
+		return entry != nil
+	})
+}
+
+func (fs *fileSystem) list(in *gofuse.ReadIn, add func(gofuse.DirEntry) bool) gofuse.Status {
+	listed := false
+	for e, err := range fs.tree.ReadDir(inoOf(in.NodeId), int64(in.Offset)) {
+		if err != nil && !listed {
+			return status(err)
+		}
+		// Entries that are held must reach the kernel. The error comes again
+		// when it asks for the rest.
+		if err != nil || !add(gofuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: uint32(e.Type), Off: uint64(e.Next)}) {
+			break
+		}
+		listed = true
+	}
+	return gofuse.OK
+}
+
+func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {
+	return fs.change(cancel, func() error { return fs.tree.Fsync(inoOf(in.NodeId), false) })
+}

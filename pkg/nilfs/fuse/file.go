@@ -1,0 +1,133 @@
+package fuse
+
+import (
+	"syscall"
+
+	gofuse "github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+const (
+	// mappableHandle is the handle of every file that fileSystem.mappable counts.
+	mappableHandle = 1
+	fsyncDataOnly  = 1 // FUSE_FSYNC_FDATASYNC
+)
+
+func (fs *fileSystem) Open(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
+	ino := inoOf(in.NodeId)
+	if in.Flags&unix.O_ACCMODE != unix.O_RDONLY {
+		forbidden := uint32(flagImmutable | flagAppend)
+		if in.Flags&unix.O_APPEND != 0 {
+			forbidden = flagImmutable
+		}
+		if err := fs.refuse(ino, forbidden); err != nil {
+			return status(err)
+		}
+	}
+	*out = fs.opened(ino, in.Flags)
+	return gofuse.OK
+}
+
+func (fs *fileSystem) opened(ino nilfs.Ino, flags uint32) gofuse.OpenOut {
+	out := gofuse.OpenOut{OpenFlags: gofuse.FOPEN_KEEP_CACHE}
+	if flags&unix.O_ACCMODE == unix.O_RDWR {
+		fs.mappable.count(ino, 1)
+		out.Fh = mappableHandle
+	}
+	return out
+}
+
+func (fs *fileSystem) Release(_ <-chan struct{}, in *gofuse.ReleaseIn) {
+	if in.Fh == mappableHandle {
+		fs.mappable.count(inoOf(in.NodeId), -1)
+	}
+}
+
+func (*fileSystem) Flush(<-chan struct{}, *gofuse.FlushIn) gofuse.Status { return gofuse.ENOSYS }
+
+func (fs *fileSystem) Read(_ <-chan struct{}, in *gofuse.ReadIn, buf []byte) (gofuse.ReadResult, gofuse.Status) {
+	n, err := fs.tree.ReadAt(inoOf(in.NodeId), buf[:in.Size], int64(in.Offset))
+	if err != nil {
+		return nil, status(err)
+	}
+	return gofuse.ReadResultData(buf[:n]), gofuse.OK
+}
+
+func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []byte) (uint32, gofuse.Status) {
+	ino, done := inoOf(in.NodeId), 0
+	forbidden := uint32(flagImmutable | flagAppend)
+	if in.Flags&unix.O_APPEND != 0 {
+		forbidden = flagImmutable
+	}
+	if err := fs.refuse(ino, forbidden); err != nil {
+		return 0, status(err)
+	}
+	st := fs.change(cancel, func() error {
+		n, err := fs.tree.WriteAt(ino, data[done:], int64(in.Offset)+int64(done))
+		done += n
+		return err
+	})
+	// An application learns of a short write. The kernel, writing back mapped
+	// pages, would take one for success.
+	if done > 0 && in.WriteFlags&gofuse.WRITE_CACHE == 0 {
+		st = gofuse.OK
+	}
+	return uint32(done), st
+}
+
+func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {
+	return fs.change(cancel, func() error { return fs.tree.Fsync(inoOf(in.NodeId), in.FsyncFlags&fsyncDataOnly != 0) })
+}
+
+// Fallocate only punches holes: a log cannot set space aside for a file.
+func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *gofuse.FallocateIn) gofuse.Status {
+	if in.Mode != unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE {
+		return gofuse.ENOTSUP
+	}
+	ino := inoOf(in.NodeId)
+	if err := fs.refuse(ino, flagImmutable|flagAppend); err != nil {
+		return status(err)
+	}
+	return fs.change(cancel, func() error { return fs.tree.PunchHole(ino, int64(in.Offset), int64(in.Length)) })
+}
+
+func (fs *fileSystem) Lseek(_ <-chan struct{}, in *gofuse.LseekIn, out *gofuse.LseekOut) gofuse.Status {
+	off, err := fs.seek(inoOf(in.NodeId), int64(in.Offset), in.Whence)
+	out.Offset = uint64(off)
+	return status(err)
+}
+
+func (fs *fileSystem) seek(ino nilfs.Ino, off int64, whence uint32) (int64, error) {
+	a, err := fs.tree.Stat(ino)
+	switch {
+	case err != nil:
+		return 0, err
+	case whence != unix.SEEK_DATA && whence != unix.SEEK_HOLE:
+		return 0, syscall.EINVAL
+	case off < 0 || off >= a.Size:
+		return 0, syscall.ENXIO
+	case fs.mappable.has(ino):
+		// A hole may have been filled through a mapping, unseen so far, and a
+		// program that copies only the data would lose that.
+		if whence == unix.SEEK_HOLE {
+			return a.Size, nil
+		}
+		return off, nil
+	}
+	for {
+		start, end, err := fs.tree.NextData(ino, off)
+		switch {
+		case err != nil:
+			return 0, err
+		case whence == unix.SEEK_DATA && start == end:
+			return 0, syscall.ENXIO
+		case whence == unix.SEEK_DATA:
+			return max(start, off), nil
+		case start > off || start == end:
+			return off, nil
+		}
+		off = end
+	}
+}

@@ -1,0 +1,221 @@
+package fuse
+
+import (
+	"errors"
+	"log"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	gofuse "github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// cacheSeconds is how long the kernel may trust a name or attributes.
+const cacheSeconds = 24 * 60 * 60
+
+// fileSystem answers the kernel's requests from a tree. Requests that it has
+// no method for get ENOSYS, after which the kernel stops sending them.
+type fileSystem struct {
+	gofuse.RawFileSystem
+	volume    *nilfs.Volume
+	tree      *nilfs.Tree
+	identity  Identity
+	blockSize uint32
+	dirSync   bool
+
+	// forgetting is shared from finding an inode until holding it, and
+	// exclusive to release one. That closes the gap between the two, since the
+	// kernel holds whatever it unlinks, and so only a release frees an inode.
+	forgetting sync.RWMutex
+	// flagged is set once the kernel knows of an immutable or append-only
+	// inode. Until then no request needs to look for those flags.
+	flagged  atomic.Bool
+	mappable mappable
+}
+
+// newFileSystem also gives what go-fuse should call, which may wrap the first.
+func newFileSystem(v *nilfs.Volume, id Identity, o Options) (*fileSystem, gofuse.RawFileSystem, error) {
+	fs := &fileSystem{
+		RawFileSystem: gofuse.NewDefaultRawFileSystem(),
+		volume:        v,
+		identity:      id,
+		blockSize:     uint32(v.Geometry().BlockSize),
+		dirSync:       o.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
+	}
+	open := func() (err error) {
+		if o.Checkpoint == 0 {
+			fs.tree = v.Present()
+		} else if fs.tree, err = v.At(o.Checkpoint); err != nil {
+			return err
+		}
+		root, err := fs.tree.Stat(nilfs.RootIno)
+		if err != nil {
+			return errors.Join(err, fs.close())
+		}
+		fs.noteFlags(root.Flags)
+		return nil
+	}
+	if o.Guard != nil && o.Checkpoint != 0 {
+		return fs, guarded{fs, o.Guard}, o.Guard(open)
+	}
+	return fs, fs, open()
+}
+
+func (fs *fileSystem) close() error {
+	if fs.identity.Checkpoint == 0 {
+		return nil
+	}
+	return fs.tree.Close()
+}
+
+func (*fileSystem) String() string { return "nilfs2" }
+
+// A node ID is an inode number, except that FUSE's root is 1, which no NILFS2
+// directory may name.
+func inoOf(node uint64) nilfs.Ino {
+	if node == gofuse.FUSE_ROOT_ID {
+		return nilfs.RootIno
+	}
+	return nilfs.Ino(node)
+}
+
+func nodeOf(ino nilfs.Ino) uint64 {
+	if ino == nilfs.RootIno {
+		return gofuse.FUSE_ROOT_ID
+	}
+	return uint64(ino)
+}
+
+// status turns an error into a reply. Only a bare Errno is an answer about
+// the file; one wrapped in a device's error would mislead the application.
+func status(err error) gofuse.Status {
+	if err == nil {
+		return gofuse.OK
+	}
+	if errno, ok := err.(syscall.Errno); ok { //nolint:errorlint // see above
+		return gofuse.Status(errno)
+	}
+	log.Printf("nilfs2: %v", err)
+	switch {
+	case errors.Is(err, nilfs.ErrNoSpace):
+		return gofuse.Status(syscall.ENOSPC)
+	case errors.Is(err, nilfs.ErrReadOnly):
+		return gofuse.EROFS
+	}
+	return gofuse.EIO
+}
+
+// change runs every operation that may run out of space. An op holds no lock
+// of the server's when it returns, and may be run again after ErrNoSpace.
+func (*fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
+	return status(op())
+}
+
+// changeDir is change for an operation on the names in a directory.
+func (fs *fileSystem) changeDir(cancel <-chan struct{}, dir nilfs.Ino, op func() error) gofuse.Status {
+	if st := fs.change(cancel, op); !st.Ok() || !fs.dirSync {
+		return st
+	}
+	return fs.change(cancel, func() error { return fs.tree.Fsync(dir, false) })
+}
+
+// enter tells the kernel of the inode that find gives, and holds it until the
+// kernel forgets it.
+func (fs *fileSystem) enter(out *gofuse.EntryOut, find func() (nilfs.Attr, error)) error {
+	fs.forgetting.RLock()
+	defer fs.forgetting.RUnlock()
+	a, err := find()
+	if err != nil {
+		return err
+	}
+	fs.tree.Hold(a.Ino)
+	fs.noteFlags(a.Flags)
+	*out = gofuse.EntryOut{
+		NodeId: nodeOf(a.Ino), Generation: uint64(a.Generation),
+		EntryValid: cacheSeconds, AttrValid: cacheSeconds, Attr: fs.attr(a),
+	}
+	return nil
+}
+
+func (fs *fileSystem) Forget(node, count uint64) {
+	if node == gofuse.FUSE_ROOT_ID {
+		return
+	}
+	fs.change(nil, func() error {
+		fs.forgetting.Lock()
+		defer fs.forgetting.Unlock()
+		return fs.tree.Release(inoOf(node), count)
+	})
+}
+
+func (fs *fileSystem) attr(a nilfs.Attr) gofuse.Attr {
+	mtime, mnsec := uint64(a.MTime.Unix()), uint32(a.MTime.Nanosecond())
+	return gofuse.Attr{
+		Ino: uint64(a.Ino), Size: uint64(a.Size), Blocks: a.Sectors, Blksize: fs.blockSize,
+		Atime: mtime, Atimensec: mnsec, Mtime: mtime, Mtimensec: mnsec,
+		Ctime: uint64(a.CTime.Unix()), Ctimensec: uint32(a.CTime.Nanosecond()),
+		Mode: uint32(a.Mode), Nlink: a.Links, Rdev: a.Device,
+		Owner: gofuse.Owner{Uid: a.UID, Gid: a.GID},
+	}
+}
+
+func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *gofuse.GetAttrIn, out *gofuse.AttrOut) gofuse.Status {
+	a, err := fs.tree.Stat(inoOf(in.NodeId))
+	*out = gofuse.AttrOut{AttrValid: cacheSeconds, Attr: fs.attr(a)}
+	return status(err)
+}
+
+func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out *gofuse.AttrOut) gofuse.Status {
+	ino := inoOf(in.NodeId)
+	if err := fs.refuse(ino, flagImmutable|flagAppend); err != nil {
+		return status(err)
+	}
+	var c nilfs.AttrChange
+	if mode, ok := in.GetMode(); ok {
+		c.Perm = new(nilfs.Mode(mode))
+	}
+	if uid, ok := in.GetUID(); ok {
+		c.UID = &uid
+	}
+	if gid, ok := in.GetGID(); ok {
+		c.GID = &gid
+	}
+	if size, ok := in.GetSize(); ok {
+		c.Size = new(int64(size))
+	}
+	if t, ok := in.GetMTime(); ok {
+		c.MTime = &t
+	} else if c.Size != nil {
+		// The kernel leaves it to the server that O_TRUNC and ftruncate move
+		// the time even when the size stays.
+		c.MTime = new(time.Now())
+	}
+	return fs.change(cancel, func() error {
+		a, err := fs.tree.SetAttr(ino, c)
+		*out = gofuse.AttrOut{AttrValid: cacheSeconds, Attr: fs.attr(a)}
+		return err
+	})
+}
+
+// StatFs counts only the present as used: history and garbage give way.
+func (fs *fileSystem) StatFs(_ <-chan struct{}, _ *gofuse.InHeader, out *gofuse.StatfsOut) gofuse.Status {
+	u, err := fs.volume.Usage()
+	if err != nil {
+		return status(err)
+	}
+	size := int64(fs.blockSize)
+	total := max(u.Total-u.Reserved, 0)
+	free := max(total-u.Live, 0)
+	freeFiles := uint64(free / ondisk.InodeSize)
+	*out = gofuse.StatfsOut{
+		Blocks: uint64(total / size), Bfree: uint64(free / size), Bavail: uint64(free / size),
+		Files: u.Files + freeFiles, Ffree: freeFiles,
+		Bsize: fs.blockSize, Frsize: fs.blockSize, NameLen: ondisk.MaxNameLen,
+	}
+	return gofuse.OK
+}

@@ -1,0 +1,226 @@
+// Package fuse mounts a NILFS2 volume through FUSE, and lets other processes
+// control the mounted volume over a unix socket.
+//
+// The kernel checks permissions, clears set-ID bits and keeps file locks.
+// Nothing changes a volume except through its mount, so the kernel caches
+// names, attributes and pages for as long as it likes. It does not cache
+// writes: a checkpoint holds every write(2) that returned before it. Pages
+// dirtied through mmap are the exception; see [Client.FlushMappings].
+//
+// A process must not map files of a mount that it serves itself, because a
+// page fault and the garbage collector can then wait for each other.
+package fuse
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	gofuse "github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// FSType is the type of these mounts in /proc/self/mountinfo.
+const FSType = "fuse.nilfs2"
+
+const maxRequest = 1 << 20
+
+// Options says how to mount a volume.
+type Options struct {
+	// Image is the path of the volume's file or device, for [Identify].
+	Image string
+	// Socket is where to listen for a [Client]. Empty means nowhere.
+	Socket string
+	// AllowOther lets every user in, as far as the files' permissions do.
+	AllowOther bool
+	// Flags are those of mount(2), such as MS_RDONLY and MS_NOSUID.
+	Flags uintptr
+	// Data holds further options for mount(2), such as SELinux's context=.
+	Data []string
+	// Checkpoint, unless 0, is mounted read-only in place of the present.
+	Checkpoint nilfs.CheckpointNo
+	// Guard, if set, runs each read of Checkpoint. It is how a caller keeps out
+	// a cleaner in another process. Calls may overlap.
+	Guard func(read func() error) error
+}
+
+// Server serves one mount.
+type Server struct {
+	dir  string
+	dev  uint64 // of the mount
+	done chan struct{}
+	err  error // set before done is closed
+}
+
+// Mount mounts v on dir with mount(2), which needs CAP_SYS_ADMIN in the
+// caller's user namespace. The caller closes v once the mount has ended.
+func Mount(v *nilfs.Volume, dir string, o Options) (_ *Server, err error) {
+	if dir, err = realPath(dir); err != nil {
+		return nil, err
+	}
+	id, err := newIdentity(o)
+	if err != nil {
+		return nil, err
+	}
+	if o.Checkpoint != 0 {
+		o.Flags |= unix.MS_RDONLY
+	}
+	fs, raw, err := newFileSystem(v, id, o)
+	if err != nil {
+		return nil, err
+	}
+	var control *controlServer
+	finish := func() error { return errors.Join(control.close(), fs.close()) }
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, finish())
+		}
+	}()
+	if id.Socket != "" {
+		if control, err = serveControl(id, v, &fs.mappable); err != nil {
+			return nil, err
+		}
+	}
+	conn, err := connect(raw, dir, id.Image, o)
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{dir: dir, done: make(chan struct{})}
+	go func() {
+		defer close(s.done)
+		conn.Serve()
+		s.err = finish()
+	}()
+	s.dev = deviceOf(dir)
+	s.tune()
+	return s, nil
+}
+
+func realPath(path string) (string, error) {
+	abs, err := filepath.Abs(path)
+	if err != nil {
+		return "", err
+	}
+	return filepath.EvalSymlinks(abs)
+}
+
+func newIdentity(o Options) (Identity, error) {
+	id := Identity{Checkpoint: o.Checkpoint, mount: rand.Text()}
+	var err error
+	if o.Socket != "" {
+		if id.Socket, err = filepath.Abs(o.Socket); err != nil {
+			return id, err
+		}
+	}
+	if o.Image != "" {
+		if id.Image, err = realPath(o.Image); err != nil {
+			return id, err
+		}
+		id.file, err = fileID(id.Image)
+	}
+	return id, err
+}
+
+// connect mounts by itself because go-fuse would let child processes inherit
+// the connection, which keeps a dead server's mount hanging.
+func connect(raw gofuse.RawFileSystem, dir, source string, o Options) (*gofuse.Server, error) {
+	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, &os.PathError{Op: "open", Path: "/dev/fuse", Err: err}
+	}
+	data := append([]string{fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,max_read=%d,default_permissions",
+		fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)}, o.Data...)
+	if o.AllowOther {
+		data = append(data, "allow_other")
+	}
+	if source == "" {
+		source = "nilfs2"
+	}
+	if err := unix.Mount(source, dir, FSType, o.Flags, strings.Join(data, ",")); err != nil {
+		_ = unix.Close(fd)
+		if errors.Is(err, unix.EPERM) {
+			err = fmt.Errorf("%w (mounting needs root, or a user namespace)", err)
+		}
+		return nil, &os.PathError{Op: "mount", Path: dir, Err: err}
+	}
+	conn, err := gofuse.NewServer(raw, "/dev/fd/"+strconv.Itoa(fd), &gofuse.MountOptions{
+		MaxWrite:                 maxRequest,
+		MaxBackground:            64,
+		MaxInflightRequestBytes:  64 * maxRequest,
+		DisableXAttrs:            true,
+		DisableSplice:            true,
+		EnableSymlinkCaching:     true,
+		ExplicitDataCacheControl: true,
+		ExtraCapabilities:        gofuse.CAP_READDIRPLUS_AUTO | gofuse.CAP_ASYNC_DIO,
+		DisabledCapabilities:     gofuse.CAP_PASSTHROUGH,
+	})
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), unix.Unmount(dir, unix.MNT_DETACH))
+	}
+	return conn, nil
+}
+
+// deviceOf gives the st_dev of dir, or 0, with no request to a FUSE server.
+func deviceOf(dir string) uint64 {
+	var st unix.Statx_t
+	if unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &st) != nil {
+		return 0
+	}
+	return unix.Mkdev(st.Dev_major, st.Dev_minor)
+}
+
+// tune makes two adjustments that the mount also works without.
+func (s *Server) tune() {
+	// FUSE's handshake can only lower the read-ahead from 128 KiB.
+	readAhead := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(s.dev), unix.Minor(s.dev))
+	_ = os.WriteFile(readAhead, []byte(strconv.Itoa(maxRequest>>10)), 0)
+
+	// Go polls each file that it opens, in a way that can stall a server in
+	// the same process. One refused poll, of a file that go-fuse makes up for
+	// the purpose, stops the kernel from passing on any more.
+	if fd, err := unix.Open(filepath.Join(s.dir, ".go-fuse-epoll-hack"), unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		_ = unix.Close(fd)
+	}
+}
+
+// Wait returns once the volume is mounted nowhere, bind mounts included, and
+// the server no longer uses it.
+func (s *Server) Wait() error {
+	<-s.done
+	return s.err
+}
+
+// Unmount unmounts the volume and waits as Wait does. It fails with EBUSY
+// while a file is open.
+func (s *Server) Unmount() error {
+	if err := s.unmount(0); err != nil {
+		return err
+	}
+	return s.Wait()
+}
+
+// Detach takes the mount off its directory at once. Files that are open go on
+// working, and the mount ends when the last is closed.
+func (s *Server) Detach() error { return s.unmount(unix.MNT_DETACH) }
+
+func (s *Server) unmount(flags int) error {
+	select {
+	case <-s.done:
+		return nil
+	default:
+	}
+	if deviceOf(s.dir) != s.dev {
+		return nil // whatever is there now belongs to someone else
+	}
+	if err := unix.Unmount(s.dir, flags|unix.UMOUNT_NOFOLLOW); err != nil {
+		return &os.PathError{Op: "unmount", Path: s.dir, Err: err}
+	}
+	return nil
+}
