@@ -1,0 +1,61 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/export"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+)
+
+func newExportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "export TARGET [PATH...]",
+		Short:   "Write a volume's files, now or in the past, as a tar archive",
+		Long:    "Write a volume's files as a tar archive on standard output. All are from one moment.\n\n" + targetHelp,
+		Example: "  nilfs-csi export /mnt/data --at 10m reports | tar -x",
+		Args:    withUsage(cobra.MinimumNArgs(1)),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if _, err := unix.IoctlGetTermios(int(os.Stdout.Fd()), unix.TCGETS); err == nil {
+				return errors.New("standard output is a terminal; send the archive to a file or a pipe")
+			}
+			src, err := openSource(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			err = export.Tar(cmd.Context(), os.Stdout, src, args[1:], func(name string) {
+				fmt.Fprintf(cmd.ErrOrStderr(), "Left out the socket %q.\n", name)
+			})
+			return errors.Join(err, src.Close())
+		},
+	}
+	cmd.Flags().String("at", "", "export the past: "+whenHelp)
+	return cmd
+}
+
+type source interface {
+	export.Source
+	io.Closer
+}
+
+func openSource(cmd *cobra.Command, path string) (src source, err error) {
+	if !cmd.Flag("at").Changed {
+		// Whatever else path is, the general way opens it or says why not.
+		if idle, err := target.OpenIdle(path); err == nil {
+			return idle, nil
+		}
+	}
+	err = withTarget(cmd.Context(), path, false, func(t *target.Target) error {
+		no, err := resolveAt(cmd, t)
+		if err == nil {
+			src, err = t.OpenPast(cmd.Context(), no)
+		}
+		return err
+	})
+	return src, err
+}

@@ -1,0 +1,128 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/fuseserver"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+)
+
+func newMountCommand() *cobra.Command {
+	var options []string
+	cmd := &cobra.Command{
+		Use:   "mount IMAGE DIR",
+		Short: "Mount an image through FUSE",
+		Long: "Mount an image through FUSE, and stay in the foreground until it is unmounted or interrupted.\n\n" +
+			"With --at the mount is read-only, and IMAGE may be mounted elsewhere meanwhile.",
+		Args: withUsage(cobra.ExactArgs(2)),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			image, dir := args[0], args[1]
+			list := "nosuid,nodev," + strings.Join(options, ",")
+			if cmd.Flag("at").Changed {
+				t, err := target.OpenImage(image, false)
+				if err != nil {
+					return err
+				}
+				no, err := resolveAt(cmd, t)
+				if err := errors.Join(err, t.Close()); err != nil {
+					return err
+				}
+				list = fmt.Sprintf("ro,%s,cp=%d", list, no)
+			}
+			o, err := fuseserver.ParseOptions(list)
+			if err != nil {
+				return err
+			}
+			socketDir, err := makeSocketDir()
+			if err != nil {
+				return err
+			}
+			defer func() { _ = os.RemoveAll(socketDir) }()
+			signals := serverSignals(syscall.SIGHUP)
+			m, err := patiently(cmd.Context(), func() (*fuseserver.Mount, error) {
+				return fuseserver.Start(cmd.Context(), image, dir, filepath.Join(socketDir, "control"), o)
+			})
+			if err != nil {
+				return err
+			}
+			fmt.Fprintf(cmd.ErrOrStderr(), "Mounted %s on %s. Unmount it or press Ctrl-C to end.\n", plain(image), plain(dir))
+			return m.Run(signals)
+		},
+	}
+	cmd.Flags().String("at", "", "show the past: "+whenHelp)
+	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "mount options, separated by commas, on top of nosuid,nodev")
+	return cmd
+}
+
+// makeSocketDir prefers places where nothing tidies old files away.
+func makeSocketDir() (string, error) {
+	for _, parent := range []string{"/run", os.Getenv("XDG_RUNTIME_DIR")} {
+		if dir, err := os.MkdirTemp(parent, "nilfs-csi-"); err == nil {
+			return dir, nil
+		}
+	}
+	return os.MkdirTemp("", "nilfs-csi-")
+}
+
+// serverSignals gives the signals that end a mount. Losing the reader of its
+// messages must not.
+func serverSignals(more ...os.Signal) <-chan os.Signal {
+	signal.Ignore(syscall.SIGPIPE)
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	for _, s := range more {
+		if !signal.Ignored(s) { // as under nohup
+			signal.Notify(signals, s)
+		}
+	}
+	return signals
+}
+
+func newServeFUSECommand() *cobra.Command {
+	var socket, options string
+	var readyFD int
+	cmd := &cobra.Command{
+		Use:    "serve-fuse IMAGE DIR",
+		Short:  "Serve one of the driver's volumes until it is unmounted",
+		Hidden: true,
+		Args:   withUsage(cobra.ExactArgs(2)),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			signal.Ignore(syscall.SIGHUP)
+			signals := serverSignals()
+			var m *fuseserver.Mount
+			o, err := fuseserver.ParseOptions(options)
+			if err == nil {
+				m, err = fuseserver.Start(cmd.Context(), args[0], args[1], socket, o)
+			}
+			if readyFD >= 0 {
+				reportReady(os.NewFile(uintptr(readyFD), "ready"), err)
+			}
+			if err != nil {
+				return err
+			}
+			return m.Run(signals)
+		},
+	}
+	cmd.Flags().StringVar(&socket, "socket", "", "path of the control socket")
+	cmd.Flags().StringVar(&options, "options", "", "mount options, separated by commas")
+	cmd.Flags().IntVar(&readyFD, "ready-fd", -1, `descriptor that gets "ok", or the error, and is then closed`)
+	return cmd
+}
+
+// reportReady ignores failure, since the mount outlives whoever asked for it.
+func reportReady(f *os.File, err error) {
+	defer f.Close()
+	if err != nil {
+		fmt.Fprintln(f, err)
+	} else {
+		fmt.Fprintln(f, "ok")
+	}
+}

@@ -1,0 +1,102 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"math/big"
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// plain escapes whatever in s could steer a terminal, except line ends and tabs.
+func plain(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, n := utf8.DecodeRuneInString(s)
+		if r == '\n' || r == '\t' || strconv.IsPrint(r) && r != utf8.RuneError {
+			b.WriteRune(r)
+		} else {
+			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:n]), `"`))
+		}
+		s = s[n:]
+	}
+	return b.String()
+}
+
+// byteSize is a flag for a positive number of bytes. As in Kubernetes, G is a
+// power of 1000 and Gi one of 1024.
+type byteSize int64
+
+var sizePattern = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?(?:([kmgtpe])(i?))?b?$`)
+
+func (s *byteSize) Set(text string) error {
+	m := sizePattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text)))
+	if m == nil {
+		return errors.New("want a size such as 4096, 512Mi, 1.5GiB or 2G")
+	}
+	size, _ := new(big.Rat).SetString(m[1])
+	unit := big.NewRat(1000, 1)
+	if m[3] != "" {
+		unit = big.NewRat(1024, 1)
+	}
+	for range strings.Index(" kmgtpe", m[2]) {
+		size.Mul(size, unit)
+	}
+	bytes := new(big.Int).Quo(size.Num(), size.Denom())
+	if !bytes.IsInt64() || bytes.Sign() == 0 {
+		return errors.New("want at least 1 byte and less than 8Ei")
+	}
+	*s = byteSize(bytes.Int64())
+	return nil
+}
+
+func (s byteSize) String() string {
+	if s == 0 {
+		return "0"
+	}
+	value, units := float64(s), []string{"bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
+	for value >= 1024 {
+		value, units = value/1024, units[1:]
+	}
+	return strconv.FormatFloat(value, 'g', 4, 64) + " " + units[0]
+}
+
+func (byteSize) Type() string { return "size" }
+
+// printList prints a table under a header, or a JSON array. It keeps no row in
+// memory, since there may be millions.
+func printList[T any, Row fmt.Stringer](w io.Writer, items iter.Seq2[T, error], row func(T) Row, header string, asJSON bool) error {
+	out := bufio.NewWriter(w)
+	if asJSON {
+		header = "["
+	}
+	fmt.Fprint(out, header)
+	separator := "\n"
+	for item, err := range items {
+		if err != nil {
+			fmt.Fprintln(out)
+			return errors.Join(err, out.Flush())
+		}
+		if !asJSON {
+			fmt.Fprint(out, "\n", row(item))
+			continue
+		}
+		text, err := json.Marshal(row(item))
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(out, "%s  %s", separator, text)
+		separator = ",\n"
+	}
+	if asJSON {
+		fmt.Fprint(out, "\n]")
+	}
+	fmt.Fprintln(out)
+	return out.Flush()
+}
