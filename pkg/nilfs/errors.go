@@ -34,3 +34,15 @@ var (
 	// ErrClosed means that the volume or tree was closed.
 	ErrClosed = fs.ErrClosed
 )
+
+func isMissing(err error) bool { return errors.Is(err, ErrNoCheckpoint) }
+
+// inOrder runs steps until one fails.
+func inOrder(steps ...func() error) error {
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}

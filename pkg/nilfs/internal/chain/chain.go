@@ -120,31 +120,50 @@ func (h *Head) follow(r io.ReaderAt, trusted bool) error {
 	return err
 }
 
-// Advance moves the head past whatever another writer has added since.
-func (h *Head) Advance(r io.ReaderAt) (err error) {
+// Advance gives the head after whatever another writer has added since h.
+func (h Head) Advance(r io.ReaderAt, size int64) (_ *Head, err error) {
+	for _, s := range ReadSupers(r, size) {
+		// Once a superblock has passed h, the cleaner may have taken its log.
+		if s.Err == nil && (s.LastCheckpoint > h.Checkpoint || s.Segments != h.Geometry.Segments) {
+			return Find(r, size)
+		}
+	}
 	logs := NewReader(r, h.Geometry)
 	if err := h.walk(logs); err != nil {
-		return err
+		return nil, err
 	}
 	h.Root, err = logs.SuperRoot(h.Log)
-	return err
+	return &h, err
 }
 
-// walk follows the logs after h.Log as the kernel does: after a bad log it
-// tries the start of the next segment, and it counts super roots.
-func (h *Head) walk(logs *Reader) error {
+// next gives the log after last: in the same segment, or else at the start of
+// the following one.
+func (h *Head) next(logs *Reader, last Log) (Log, error) {
 	g := h.Geometry
+	_, end := g.SegmentRange(g.SegmentOf(last.Start))
+	if last.End() < end {
+		if log, err := logs.Verified(last.End(), last.Seq); !errors.Is(err, ondisk.ErrCorrupt) {
+			return log, err
+		}
+	}
+	start, _ := g.SegmentRange(g.SegmentOf(last.Next))
+	log, err := logs.Verified(start, last.Seq+1)
+	// The kernel takes this log even where the one before it never reached the
+	// disk, and so may accept a checkpoint with a part missing.
+	resumes := log.Flags&ondisk.LogBegin != 0 && (log.Checkpoint == 0 || log.Checkpoint == h.Checkpoint+1)
+	if err == nil && end-last.End() > ondisk.MinLogBlocks && !resumes {
+		err = ondisk.Corruptf("the log at block %d is missing", last.End())
+	}
+	return log, err
+}
+
+// walk follows the logs after h.Log. Like the kernel, it numbers checkpoints
+// by counting super roots.
+func (h *Head) walk(logs *Reader) error {
 	var open []Log
 	h.Replay = nil
 	for last := h.Log; ; {
-		log, err := Log{}, ondisk.ErrCorrupt
-		if _, end := g.SegmentRange(g.SegmentOf(last.Start)); last.End() < end {
-			log, err = logs.Verified(last.End(), last.Seq)
-		}
-		if errors.Is(err, ondisk.ErrCorrupt) {
-			next, _ := g.SegmentRange(g.SegmentOf(last.Next))
-			log, err = logs.Verified(next, last.Seq+1)
-		}
+		log, err := h.next(logs, last)
 		if errors.Is(err, ondisk.ErrCorrupt) {
 			return nil
 		} else if err != nil {

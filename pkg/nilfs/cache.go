@@ -1,0 +1,93 @@
+package nilfs
+
+import (
+	"fmt"
+	"sync"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+const cacheBytes = 16 << 20
+
+// cache keeps recently used metadata blocks by their place on the device,
+// where they never change and so serve every checkpoint. A block that has not
+// been used while young filled up is dropped.
+type cache struct {
+	young, old map[BlockNo][]byte
+	limit      int
+}
+
+func newCache(blockSize int) cache {
+	return cache{young: map[BlockNo][]byte{}, limit: cacheBytes / 2 / blockSize}
+}
+
+func (c *cache) get(at BlockNo) []byte {
+	b := c.young[at]
+	if b == nil {
+		if b = c.old[at]; b != nil {
+			c.put(at, b)
+		}
+	}
+	return b
+}
+
+func (c *cache) put(at BlockNo, b []byte) {
+	if len(c.young) >= c.limit {
+		c.old, c.young = c.young, map[BlockNo][]byte{}
+	}
+	c.young[at] = b
+}
+
+func (c *cache) forget(at BlockNo) {
+	delete(c.young, at)
+	delete(c.old, at)
+}
+
+func (c *cache) clear() { c.young, c.old = map[BlockNo][]byte{}, nil }
+
+// metadataBlock gives a block that must not be changed.
+func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
+	b := v.cache.get(at)
+	if b == nil {
+		b = make([]byte, v.blockSize)
+		if err := v.readBlock(b, at); err != nil {
+			return nil, err
+		}
+		v.cache.put(at, b)
+	}
+	return b, nil
+}
+
+func (v *Volume) readBlock(b []byte, at BlockNo) error {
+	if v.log.readPending(b, v.geo.Offset(at)) {
+		return nil
+	}
+	return v.readDevice(b, v.geo.Offset(at))
+}
+
+func (v *Volume) readDevice(p []byte, off int64) error {
+	if _, err := v.dev.ReadAt(p, off); err != nil {
+		return fmt.Errorf("reading %d bytes at %d: %w", len(p), off, err)
+	}
+	return nil
+}
+
+func (v *Volume) checkPlace(at BlockNo) (BlockNo, error) {
+	if !v.geo.Contains(at) {
+		return 0, ondisk.Corruptf("a pointer leads to block %d, outside the segments", at)
+	}
+	return at, nil
+}
+
+// buffers recycles the memory that file data passes through.
+type buffers struct {
+	blocks, logs sync.Pool
+}
+
+// buffer gives size bytes of no particular content.
+func buffer(pool *sync.Pool, size int) []byte {
+	if b, ok := pool.Get().(*[]byte); ok {
+		return (*b)[:size]
+	}
+	return make([]byte, size)
+}

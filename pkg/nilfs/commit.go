@@ -1,0 +1,179 @@
+package nilfs
+
+import (
+	"errors"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/queue"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+const defaultCommitInterval = 5 * time.Second
+
+// building is the number of the checkpoint that will hold the present changes.
+func (v *Volume) building() CheckpointNo { return v.newest + 1 }
+
+// arm schedules a checkpoint, unless one is scheduled.
+func (v *Volume) arm() {
+	if v.timer != nil || v.opts.Manual {
+		return
+	}
+	interval := defaultCommitInterval
+	if seconds := v.supers.template.CommitInterval; seconds != 0 {
+		interval = time.Duration(seconds) * time.Second
+	}
+	v.timer = time.AfterFunc(interval, func() { _, _ = v.Sync() }) // a failure stops the volume
+}
+
+func (v *Volume) disarm() {
+	if v.timer != nil {
+		v.timer.Stop()
+		v.timer = nil
+	}
+}
+
+// Sync implements Control.
+func (v *Volume) Sync() (no CheckpointNo, err error) {
+	err = v.durably(func() error {
+		err := v.commit()
+		no = v.newest
+		return err
+	})
+	return no, err
+}
+
+// durably runs fn, then waits outside the lock until all logs are durable.
+func (v *Volume) durably(fn func() error) error {
+	var last queue.Ticket
+	err := v.view(func() error {
+		if err := v.stop(v.queue.Err()); err != nil {
+			return err
+		}
+		err := fn()
+		last = v.queue.Last()
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if v.queue.Sync(last) != nil {
+		return v.Err()
+	}
+	return nil
+}
+
+// commit queues a checkpoint if anything has changed.
+func (v *Volume) commit() error {
+	if v.edits == v.committed {
+		return nil
+	}
+	v.disarm()
+	err := inOrder(v.present.flush, v.addCheckpoint, v.cpfile.flush, v.dat.enterRetired, v.writeRoot)
+	if err != nil {
+		return v.stop(err)
+	}
+	v.newest++
+	v.committed, v.present.changed = v.edits, false
+	return v.stop(v.updateSuperblock())
+}
+
+func (v *Volume) addCheckpoint() error {
+	t := v.present
+	cp := ondisk.Checkpoint{
+		No: v.building(), Time: v.opts.Now().Unix(), NewBlocks: v.log.newBlocks + uint64(v.dirty),
+		Inodes: t.inodes, Blocks: t.blocks, IFile: t.ifile.Inode,
+	}
+	if !t.changed {
+		cp.Flags = ondisk.CheckpointMinor
+	}
+	return v.cpfile.add(cp)
+}
+
+// writeRoot logs the sufile, the DAT and the super root. The sufile has to
+// describe these very logs, so they are held back until their size is known
+// and its blocks are then copied in again.
+func (v *Volume) writeRoot() error {
+	su := &v.sufile
+	for prepared := -1; prepared != len(su.dirty); {
+		prepared = len(su.dirty)
+		if err := su.prepare(v.segmentsForRoot()); err != nil {
+			return err
+		}
+	}
+	v.log.holding = true
+	defer func() { v.log.holding = false }()
+
+	offsets := su.dirtyOffsets()
+	copies := make([]written, len(offsets))
+	for i, off := range offsets {
+		var err error
+		if copies[i], err = su.writeBlock(off); err != nil {
+			return err
+		}
+	}
+	if err := inOrder(su.writeNodes, v.dat.flush); err != nil {
+		return err
+	}
+	root, err := v.log.appendRoot()
+	if err != nil {
+		return err
+	}
+	if len(su.dirty) != len(offsets) {
+		return errors.New("a checkpoint took more segments than were prepared for it")
+	}
+	for i, off := range offsets {
+		copy(copies[i].data, su.dirty[off])
+		su.markClean(off, copies[i].at)
+	}
+	v.geo.EncodeSuperRoot(root.data, &ondisk.SuperRoot{
+		WriteTime: v.log.writeTime, DAT: v.dat.Inode, CPFile: v.cpfile.Inode, SUFile: su.Inode,
+	})
+	return v.log.seal()
+}
+
+// segmentsForRoot is the most segments that writeRoot moves on by.
+func (v *Volume) segmentsForRoot() int {
+	// Each block and node of the sufile dirties two entry blocks, a bitmap and
+	// a descriptor block of the DAT, and each block of the DAT a path of nodes.
+	sufile := len(v.sufile.dirty) * (v.sufile.blocks.Levels() + 1)
+	blocks := withSummaries((v.dirty + 5*sufile) * (v.dat.blocks.Levels() + 1))
+	if blocks < v.log.rest() {
+		return 0
+	}
+	return blocks/(v.geo.BlocksPerSegment-int(v.geo.FirstDataBlock)) + 2
+}
+
+// withSummaries is the most room that some blocks take in logs, with a super root.
+func withSummaries(blocks int) int { return blocks + blocks/7 + 4 }
+
+// Fsync makes a file durable. With dataOnly it may leave out times and
+// permissions, as fdatasync(2) does, and then needs no checkpoint.
+func (t *Tree) Fsync(ino Ino, dataOnly bool) error {
+	v := t.v
+	if t.readOnly() {
+		return nil
+	}
+	return v.durably(func() error {
+		f := t.files[ino]
+		switch {
+		case v.log.begun: // some of the file may be in logs that nothing commits yet
+			return v.commit()
+		case f == nil:
+			return nil
+		case !dataOnly || v.opts.Strict || f.reshaped || !f.holdsUserData():
+			return v.commit()
+		case f.Links == 0: // nothing leads to it after a crash, and the kernel refuses to replay into it
+			return nil
+		}
+		return v.stop(v.writeDataSync(f))
+	})
+}
+
+func (v *Volume) writeDataSync(f *file) error {
+	if len(f.dirty) == 0 {
+		return nil
+	}
+	v.log.kind = ondisk.LogDataSync
+	defer func() { v.log.kind = 0 }()
+	return inOrder(f.writeData, func() error { return v.log.closeLog(ondisk.LogEnd) }, v.log.seal)
+}

@@ -1,0 +1,134 @@
+package nilfs
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Access says how an image is opened.
+type Access int
+
+// The kinds of Access.
+const (
+	// ReadOnly takes no lock.
+	ReadOnly Access = iota
+	// ReadWrite takes the writer's lock, which dies with the open file.
+	ReadWrite
+	// ReadBeside is ReadOnly for an image that may be mounted. It bypasses the
+	// page cache where it can, since the kernel's writes do.
+	ReadBeside
+)
+
+// directAlign suits direct I/O on every common device.
+const directAlign = 4096
+
+// Image is a Device in a file or on a block device.
+type Image struct {
+	file   *os.File
+	direct bool
+}
+
+// OpenImage opens an existing file or block device. ReadWrite fails with
+// ErrLocked where another writer or a mount has it.
+func OpenImage(path string, access Access) (*Image, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	if !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice {
+		return nil, fmt.Errorf("%s is neither a file nor a block device", path)
+	}
+	switch access {
+	case ReadWrite:
+		return openLocked(path, info.Mode().IsRegular())
+	case ReadBeside:
+		if f, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECT, 0); err == nil {
+			return &Image{file: f, direct: true}, nil
+		}
+	case ReadOnly:
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	return &Image{file: f}, nil
+}
+
+func openLocked(path string, regular bool) (*Image, error) {
+	flags := os.O_RDWR
+	if !regular {
+		flags |= unix.O_EXCL
+	}
+	f, err := os.OpenFile(path, flags, 0)
+	if errors.Is(err, unix.EBUSY) {
+		return nil, fmt.Errorf("%s is %w", path, ErrLocked)
+	} else if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		_ = f.Close()
+		if errors.Is(err, unix.EWOULDBLOCK) {
+			return nil, fmt.Errorf("%s is %w", path, ErrLocked)
+		}
+		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
+	}
+	return &Image{file: f}, nil
+}
+
+// File gives the open file, which holds the lock.
+func (i *Image) File() *os.File { return i.file }
+
+// Close closes the file.
+func (i *Image) Close() error { return i.file.Close() }
+
+// ReadAt implements Device.
+func (i *Image) ReadAt(p []byte, off int64) (int, error) {
+	if !i.direct || misalignment(p) == 0 && off%directAlign == 0 && len(p)%directAlign == 0 {
+		return i.file.ReadAt(p, off)
+	}
+	skip := int(off % directAlign)
+	size := int(ceilDiv(int64(skip+len(p)), directAlign)) * directAlign
+	buf := make([]byte, size+directAlign)
+	buf = buf[directAlign-misalignment(buf):][:size]
+	n, err := i.file.ReadAt(buf, off-int64(skip))
+	if n = copy(p, buf[min(skip, n):n]); n == len(p) {
+		return n, nil
+	}
+	return n, err
+}
+
+func misalignment(p []byte) int {
+	return int(uintptr(unsafe.Pointer(unsafe.SliceData(p))) % directAlign)
+}
+
+// WriteAt implements Device.
+func (i *Image) WriteAt(p []byte, off int64) (int, error) {
+	n, err := i.file.WriteAt(p, off)
+	if err == nil && len(p) >= maxLogBytes/2 {
+		// Start the disk on it now, so that the next flush finds little to do.
+		// Errors of that write surface at the flush.
+		_ = unix.SyncFileRange(int(i.file.Fd()), off, int64(n), unix.SYNC_FILE_RANGE_WRITE)
+	}
+	return n, err
+}
+
+// Flush implements Device.
+func (i *Image) Flush() error {
+	for {
+		switch err := unix.Fdatasync(int(i.file.Fd())); {
+		case err == nil:
+			return nil
+		case !errors.Is(err, unix.EINTR):
+			return &fs.PathError{Op: "fdatasync", Path: i.file.Name(), Err: err}
+		}
+	}
+}
+
+// Size implements Device.
+func (i *Image) Size() (int64, error) { return i.file.Seek(0, io.SeekEnd) }

@@ -1,0 +1,122 @@
+package nilfs
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// findReplayed notes where the data-sync logs hold newer blocks of the
+// present tree. Reads look there first, so they need no recovery.
+func (v *Volume) findReplayed() error {
+	logs := chain.NewReader(v.dev, v.geo)
+	replayed := map[Ino]map[BlockOff]BlockNo{}
+	var infos []ondisk.BlockInfo
+	for _, log := range v.head.Replay {
+		var err error
+		if infos, err = logs.Blocks(infos[:0], log); err != nil {
+			return err
+		}
+		for _, info := range infos {
+			if info.Node {
+				continue
+			}
+			if replayed[info.Ino] == nil {
+				replayed[info.Ino] = map[BlockOff]BlockNo{}
+			}
+			replayed[info.Ino][info.Offset] = info.Block
+		}
+	}
+	v.present.replayed = replayed
+	return nil
+}
+
+// startWriting marks the volume as in use, after recovering it if need be.
+func (v *Volume) startWriting(size int64) error {
+	sb := &v.supers.template
+	sb.MountTime = v.opts.Now().Unix()
+	sb.MountCount++
+	v.supers.place(v.geo, size)
+	// The head may so far be in the page cache only, left by a killed writer.
+	if err := v.dev.Flush(); err != nil {
+		return fmt.Errorf("flushing the device: %w", err)
+	}
+	if v.opts.Grow && v.geo.SegmentsIn(size) > v.geo.Segments {
+		if err := v.grow(size); err != nil {
+			return err
+		}
+	}
+	if !v.head.Clean() || len(v.head.Replay) > 0 || v.newest != v.head.Super().LastCheckpoint {
+		if err := v.recover(); err != nil {
+			return fmt.Errorf("recovering the volume: %w", err)
+		}
+	}
+	return v.settle(false)
+}
+
+// recover prepares a checkpoint that holds the data-sync logs' blocks.
+//
+// Logs of any later sequence number may have landed before the crash. Lest a
+// future recovery take them for new ones, writing goes on in a fresh segment
+// under a number that none of them can have. Only the superblocks lead there,
+// so a crash before they are written leaves all as it was.
+func (v *Volume) recover() error {
+	w, su := &v.log, &v.sufile
+	// A resize changes the superblocks and the counts in two steps.
+	if err := su.recount(v.geo.Segments); err != nil {
+		return err
+	}
+	nextHoldsData := false
+	for _, log := range v.head.Replay {
+		if s := v.geo.SegmentOf(log.Start); s != w.segment {
+			nextHoldsData = true
+			if err := su.set(s, ondisk.SegmentUsage{Flags: ondisk.SegmentDirty}); err != nil {
+				return err
+			}
+		}
+	}
+	if nextHoldsData {
+		var err error
+		if w.next, err = su.allocate(); err != nil {
+			return err
+		}
+	}
+	w.seq += Seq(v.geo.Segments)
+	return inOrder(w.shift, v.replay)
+}
+
+func (v *Volume) replay() error {
+	t := v.present
+	replayed := t.replayed
+	t.replayed = nil
+	for _, ino := range slices.Sorted(maps.Keys(replayed)) {
+		for _, off := range slices.Sorted(maps.Keys(replayed[ino])) {
+			f, err := t.regular(ino)
+			if errors.Is(err, syscall.ENOENT) {
+				break // it had lost its last name
+			} else if err != nil {
+				return fmt.Errorf("inode %d of a data-sync log: %w", ino, err)
+			}
+			if off >= f.blockCount() {
+				break
+			}
+			t.touch(f)
+			b, _, err := f.makeDirty(off, false)
+			if err != nil {
+				return err
+			}
+			if err := v.readBlock(b, replayed[ino][off]); err != nil {
+				return err
+			}
+			if err := v.relieve(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,286 @@
+package nilfs
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/queue"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// Options says how to open a volume. The zero value opens it for writing.
+type Options struct {
+	// ReadOnly never writes to the device, even an unclean one.
+	ReadOnly bool
+	// NoRecovery leaves out the data-sync logs after the newest checkpoint.
+	// It needs ReadOnly.
+	NoRecovery bool
+	// Strict makes every Fsync a checkpoint, as the kernel's order=strict does.
+	Strict bool
+	// Manual makes no checkpoint that the caller has not asked for.
+	Manual bool
+	// Grow extends the file system over the whole device before anything is
+	// written, which opens even a volume that is too full to recover.
+	Grow bool
+	// Now replaces time.Now for everything that is stored.
+	Now func() time.Time
+}
+
+// Volume is an open file system.
+type Volume struct {
+	dev       Device
+	opts      Options
+	blockSize int
+	writeStep int64 // the most bytes of one write that are admitted at once
+	queue     *queue.Queue
+	buffers   buffers
+
+	// reading is held shared by reads of file data. They take it under mu and
+	// keep it after, so that their segments are not reused meanwhile.
+	reading sync.RWMutex
+
+	mu      sync.Mutex
+	geo     ondisk.Geometry
+	head    *chain.Head // as found; not updated by writing
+	supers  superblocks
+	cache   cache
+	dat     dat
+	cpfile  cpfile
+	sufile  sufile
+	present *Tree
+	readers map[CheckpointNo]int // open trees
+	log     logWriter
+	newest  CheckpointNo
+
+	dirty      int    // blocks and inodes in memory that wait for a log
+	edits      uint64 // counts every change in memory
+	committed  uint64 // edits at the newest checkpoint
+	generation uint32 // for the next new inode
+	timer      *time.Timer
+	failure    error
+	closed     bool
+}
+
+var _ Control = (*Volume)(nil)
+
+func newVolume(dev Device, sb *ondisk.Superblock, o Options) *Volume {
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	g := sb.Geometry()
+	v := &Volume{
+		dev: dev, opts: o, blockSize: g.BlockSize, queue: queue.New(dev), geo: g,
+		cache: newCache(g.BlockSize), readers: map[CheckpointNo]int{}, generation: rand.Uint32(),
+	}
+	v.writeStep = int64(min(stepBlocks, g.BlocksPerSegment&^15) * g.BlockSize)
+	v.supers.template = *sb
+	v.present = &Tree{v: v}
+	v.log.v = v
+	return v
+}
+
+// Open opens the file system on dev, which stays the caller's to close. For
+// writing, it first recovers a volume that was not closed.
+func Open(dev Device, o Options) (*Volume, error) {
+	if o.NoRecovery && !o.ReadOnly {
+		return nil, errors.New("skipping recovery needs a read-only volume, or it would drop synced data")
+	}
+	size, err := dev.Size()
+	if err != nil {
+		return nil, err
+	}
+	head, err := chain.Find(dev, size)
+	if err != nil {
+		return nil, err
+	}
+	if unknown := head.Super().FeatureCompatRO &^ ondisk.FeatureBlockCount; unknown != 0 && !o.ReadOnly {
+		return nil, fmt.Errorf("%w: features %#x allow reading only", ErrUnsupported, unknown)
+	}
+	v := newVolume(dev, head.Super(), o)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err := v.load(head); err != nil {
+		return nil, err
+	}
+	if !o.ReadOnly {
+		if err := v.startWriting(size); err != nil {
+			return nil, errors.Join(err, v.queue.Drain())
+		}
+	}
+	return v, nil
+}
+
+// load takes on the state at head.
+func (v *Volume) load(head *chain.Head) error {
+	v.head, v.geo, v.newest = head, head.Geometry, head.Checkpoint
+	v.cache.clear()
+	v.supers.load(head)
+	if err := v.log.resume(head); err != nil {
+		return err
+	}
+	if err := v.openMetadata(&head.Root); err != nil {
+		return err
+	}
+	cp, err := v.cpfile.get(v.newest)
+	if errors.Is(err, ErrNoCheckpoint) {
+		return ondisk.Corruptf("the newest checkpoint, %d, is missing from the checkpoint file", v.newest)
+	} else if err != nil {
+		return err
+	}
+	if err := v.present.load(&cp); err != nil || v.opts.NoRecovery {
+		return err
+	}
+	return v.findReplayed()
+}
+
+func (v *Volume) openMetadata(root *ondisk.SuperRoot) error {
+	var errs [3]error
+	v.dat.file, errs[0] = v.newFile(nil, ondisk.DATIno, root.DAT)
+	v.cpfile.file, errs[1] = v.newFile(nil, ondisk.CPFileIno, root.CPFile)
+	v.sufile.file, errs[2] = v.newFile(nil, ondisk.SUFileIno, root.SUFile)
+	v.dat.layout = v.geo.DATLayout()
+	return errors.Join(errs[:]...)
+}
+
+// Refresh catches a read-only volume up with a writer elsewhere. The caller
+// keeps that writer's cleaner out while it reads, and refreshes after letting
+// it in. Open trees stay valid while their checkpoints exist.
+func (v *Volume) Refresh() error {
+	return v.view(func() error {
+		if !v.opts.ReadOnly {
+			return nil
+		}
+		size, err := v.dev.Size()
+		if err != nil {
+			return err
+		}
+		head, err := v.head.Advance(v.dev, size)
+		if err != nil || head.Checkpoint == v.newest && len(head.Replay) == len(v.head.Replay) {
+			return err
+		}
+		return v.load(head)
+	})
+}
+
+// Close makes a last checkpoint and marks the file system as clean.
+func (v *Volume) Close() error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.closed {
+		return ErrClosed
+	}
+	defer v.release()
+	if v.opts.ReadOnly {
+		return nil
+	}
+	if err := v.writable(); err != nil {
+		return err
+	}
+	if err := v.present.deleteOrphans(); err != nil {
+		return v.stop(err)
+	}
+	return v.settle(true)
+}
+
+// Abort closes the volume as a crash would: what no checkpoint or Fsync holds
+// is dropped.
+func (v *Volume) Abort() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.release()
+}
+
+// release waits until nothing touches the device any more.
+func (v *Volume) release() {
+	v.closed = true
+	v.disarm()
+	_ = v.queue.Sync(v.queue.Last()) // whoever needed these writes has its own error
+	v.awaitReads()
+	v.cache.clear()
+}
+
+func (v *Volume) awaitReads() {
+	v.reading.Lock()
+	defer v.reading.Unlock()
+}
+
+// Geometry gives the layout of the volume.
+func (v *Volume) Geometry() ondisk.Geometry {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.geo
+}
+
+// Label gives the volume's name.
+func (v *Volume) Label() string {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	label, _, _ := strings.Cut(string(v.supers.template.Label[:]), "\x00")
+	return label
+}
+
+// Err says why the volume has stopped taking changes, or is nil.
+func (v *Volume) Err() error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.stop(v.queue.Err())
+}
+
+// stop ends all writing if err is not nil. It gives the first such error, in
+// which errors.As finds EIO whatever the cause.
+func (v *Volume) stop(err error) error {
+	if err != nil && v.failure == nil {
+		v.failure = fmt.Errorf("%w: the volume takes no more changes: %w", syscall.EIO, err)
+	}
+	return v.failure
+}
+
+func (v *Volume) writable() error {
+	switch {
+	case v.closed:
+		return ErrClosed
+	case v.opts.ReadOnly:
+		return ErrReadOnly
+	}
+	return v.stop(v.queue.Err())
+}
+
+// view runs fn with the metadata held still.
+func (v *Volume) view(fn func() error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.closed {
+		return ErrClosed
+	}
+	return fn()
+}
+
+// change runs fn if the volume has room for it. An error is a plain refusal
+// until fn has edited something; after that it stops the volume, so that half
+// a change never reaches a checkpoint.
+func (v *Volume) change(c claim, fn func() error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err := v.writable(); err != nil {
+		return err
+	}
+	if err := v.admit(c); err != nil {
+		return err
+	}
+	before := v.edits
+	err := fn()
+	if v.edits == before {
+		return err
+	}
+	if err == nil {
+		v.arm()
+		err = v.relieve()
+	}
+	return v.stop(err)
+}
