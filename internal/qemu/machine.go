@@ -59,7 +59,9 @@ func (m Machine) Run(ctx context.Context) (console string, err error) {
 	}
 	_, err = run(ctx, m.Dir, "qemu-system-x86_64", append([]string{
 		"-nodefaults", "-no-reboot", "-display", "none", "-serial", "file:console",
-		"-accel", "tcg", "-cpu", "max", "-m", fmt.Sprint(m.MemoryMiB),
+		// Later processors' instructions for checksums, hashes and copies
+		// emulate more slowly than the plain code that they replace.
+		"-accel", "tcg", "-cpu", "Nehalem,+rdrand", "-m", fmt.Sprint(m.MemoryMiB),
 		// If a second processor is impossible, QEMU 7.2 drops memory
 		// barriers, and the guest's disk may stall for ever.
 		"-smp", "1,maxcpus=2",
