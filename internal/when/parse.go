@@ -36,7 +36,7 @@ const day = 24 * time.Hour
 // A time without a date means today. Errors wrap ErrInvalid.
 func Parse(text string, local *time.Location) (When, error) {
 	w := When{text: text}
-	s := strings.ToLower(strings.Join(strings.Fields(text), " "))
+	s := normalize(text)
 	if number, ok := strings.CutPrefix(s, "cp:"); ok {
 		no, err := strconv.ParseUint(strings.TrimSpace(number), 10, 64)
 		if err != nil || no == 0 {
@@ -45,7 +45,7 @@ func Parse(text string, local *time.Location) (When, error) {
 		w.checkpoint = nilfs.CheckpointNo(no)
 		return w, nil
 	}
-	if age, ok := parseAge(s); ok {
+	if age, ok := parseDuration(strings.TrimSuffix(s, "ago")); ok {
 		w.moment = func(now time.Time) (time.Time, error) { return now.Add(-age), nil }
 		return w, nil
 	}
@@ -62,8 +62,19 @@ func Parse(text string, local *time.Location) (When, error) {
 
 func invalid(text, reason string) error { return fmt.Errorf("%w %q: %s", ErrInvalid, text, reason) }
 
-func parseAge(s string) (time.Duration, bool) {
-	s = strings.TrimSpace(strings.TrimSuffix(s, "ago"))
+func normalize(text string) string { return strings.ToLower(strings.Join(strings.Fields(text), " ")) }
+
+// ParseDuration reads a length of time, written as an age is but without
+// "ago", or as a bare 0.
+func ParseDuration(text string) (time.Duration, error) {
+	s := normalize(text)
+	if d, ok := parseDuration(s); ok || s == "0" {
+		return d, nil
+	}
+	return 0, fmt.Errorf("%q is not a duration such as 0, 90s, 1h30m or 7d", text)
+}
+
+func parseDuration(s string) (time.Duration, bool) {
 	var total float64
 	for {
 		m := agePattern.FindStringSubmatch(s)

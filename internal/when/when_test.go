@@ -71,6 +71,17 @@ func TestRefusalsGiveTheReason(t *testing.T) {
 	}
 }
 
+func TestDurations(t *testing.T) {
+	for text, want := range map[string]time.Duration{
+		"0": 0, "0s": 0, "90s": 90 * time.Second, "1h30m": 90 * time.Minute, "7 Days": 7 * day,
+		"": -1, "5": -1, "-1h": -1, "1h ago": -1,
+	} {
+		if got, err := ParseDuration(text); got != max(want, 0) || (err != nil) != (want < 0) {
+			t.Errorf("%q is %v, %v; want %v", text, got, err, want)
+		}
+	}
+}
+
 type history struct {
 	nilfs.Control
 	list  []nilfs.Checkpoint
