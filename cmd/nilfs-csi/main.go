@@ -51,6 +51,8 @@ func newRootCommand() *cobra.Command {
 	}
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
+		newDemoCommand(),
+		newStandaloneCommand(),
 		newMkfsCommand(),
 		newFsckCommand(),
 		newMountCommand(),

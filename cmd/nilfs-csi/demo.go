@@ -1,0 +1,194 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
+)
+
+const demoSize = 64 << 20
+
+func newDemoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "demo",
+		Short: "Provision, write, snapshot and restore a volume on a temporary pool",
+		Args:  withUsage(cobra.NoArgs),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !mayMount() {
+				return demoInNamespace(cmd.Context())
+			}
+			return runDemo(cmd.Context(), &narrator{out: cmd.OutOrStdout()})
+		},
+	}
+}
+
+// narrator shows the demo's steps.
+type narrator struct {
+	out   io.Writer
+	steps int
+}
+
+func (n *narrator) step(title string) {
+	n.steps++
+	fmt.Fprintf(n.out, "%d. %s\n", n.steps, title)
+}
+
+func (n *narrator) say(format string, args ...any) { fmt.Fprintf(n.out, "   "+format+"\n", args...) }
+
+func runDemo(ctx context.Context, n *narrator) error {
+	backend, why, err := demoBackend()
+	if err != nil {
+		return err
+	}
+	n.step("Start the driver")
+	c, err := startDemoDriver(ctx, backend)
+	if err != nil {
+		return err
+	}
+	n.say("pool %s", c.pool)
+	n.say("%s backend%s", backend, why)
+	err = demoStory(ctx, n, c)
+	n.step("Clean up")
+	if err := errors.Join(err, c.close(context.WithoutCancel(ctx))); err != nil {
+		return err
+	}
+	n.say("the volumes, the snapshot and the pool are gone")
+	return nil
+}
+
+func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
+	n.step("Provision a volume and mount it")
+	original, err := c.provision(ctx, "original", "")
+	if err != nil {
+		return err
+	}
+	n.say("%s, %d MiB, at %s", original.id, demoSize>>20, original.path)
+
+	n.step("Write files")
+	files := demoFiles()
+	if err := writeFiles(original.path, files); err != nil {
+		return err
+	}
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		n.say("%-18s %8d bytes", name, len(files[name]))
+	}
+
+	n.step("Take a snapshot")
+	snapshot, err := c.snapshot(ctx, original)
+	if err != nil {
+		return err
+	}
+	n.say("%s", snapshot)
+
+	n.step("Delete the files")
+	for name := range files {
+		top, _, _ := strings.Cut(name, "/")
+		if err := os.RemoveAll(filepath.Join(original.path, top)); err != nil {
+			return err
+		}
+	}
+	if err := compareFiles(original.path, nil); err != nil {
+		return err
+	}
+	n.say("the volume is empty")
+
+	n.step("Restore the snapshot to a new volume")
+	restored, err := c.provision(ctx, "restored", snapshot)
+	if err != nil {
+		return err
+	}
+	n.say("%s at %s", restored.id, restored.path)
+
+	n.step("Compare")
+	if err := compareFiles(restored.path, files); err != nil {
+		return err
+	}
+	n.say("all %d files are back, and identical", len(files))
+
+	n.step("Unmount both and run fsck")
+	for _, v := range []demoVolume{original, restored} {
+		if err := c.unmount(ctx, v); err != nil {
+			return err
+		}
+		report, err := checkDemoImage(ctx, v.image)
+		if err != nil {
+			return err
+		}
+		n.say("%s is clean: %d inodes, %d blocks", v.name, report.Inodes, report.Blocks)
+	}
+	return nil
+}
+
+func demoFiles() map[string][]byte {
+	random := make([]byte, 8<<20)
+	rand.Read(random)
+	return map[string][]byte{
+		"notes.txt":       []byte("Do not delete.\n"),
+		"data/orders.csv": bytes.Repeat([]byte("1042,teapot,19.90\n"), 5000),
+		"data/random.bin": random,
+	}
+}
+
+func writeFiles(dir string, files map[string][]byte) error {
+	for name, content := range files {
+		path := filepath.Join(dir, name)
+		if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+			return err
+		}
+		if err := os.WriteFile(path, content, 0o644); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// compareFiles fails unless dir holds exactly these files.
+func compareFiles(dir string, files map[string][]byte) error {
+	unseen, tree := maps.Clone(files), os.DirFS(dir)
+	err := fs.WalkDir(tree, ".", func(name string, d fs.DirEntry, err error) error {
+		if err != nil || d.IsDir() {
+			return err
+		}
+		want, expected := unseen[name]
+		if !expected {
+			return fmt.Errorf("%s should not be in %s", name, dir)
+		}
+		delete(unseen, name)
+		got, err := fs.ReadFile(tree, name)
+		if err == nil && !bytes.Equal(got, want) {
+			return fmt.Errorf("%s in %s is not what was written", name, dir)
+		}
+		return err
+	})
+	if err == nil && len(unseen) > 0 {
+		return fmt.Errorf("%s lacks %s", dir, strings.Join(slices.Sorted(maps.Keys(unseen)), ", "))
+	}
+	return err
+}
+
+func checkDemoImage(ctx context.Context, path string) (*check.Report, error) {
+	image, err := nilfs.OpenImage(path, nilfs.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	defer image.Close()
+	report, err := check.Run(ctx, image)
+	if err == nil && len(report.Problems) > 0 {
+		return nil, fmt.Errorf("fsck found %d problems in %s, the first being: %s", len(report.Problems), path, report.Problems[0])
+	}
+	return report, err
+}

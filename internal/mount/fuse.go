@@ -1,0 +1,82 @@
+package mount
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+)
+
+// The files of a FUSE server, which lie beside its image.
+const (
+	socketFile = "fuse.sock"
+	logFile    = "fuse.log"
+)
+
+// Launcher starts FUSE servers that outlive the caller.
+type Launcher interface {
+	// Launch returns once the image is mounted, or will not be. The server
+	// ends by itself when its last mount is gone.
+	Launch(ctx context.Context, r Request) error
+}
+
+// Process is a Launcher that starts each server as a child process.
+type Process struct {
+	// Executable is a nilfs-csi binary. The default is the running one.
+	Executable string
+}
+
+// Launch implements Launcher. Once the server is started it waits whatever ctx
+// says, since a mount must not appear after its call has failed.
+func (p Process) Launch(ctx context.Context, r Request) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	answer, ready, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer answer.Close()
+	dir := filepath.Dir(r.Image)
+	cmd := &exec.Cmd{
+		// The link works even if the binary has been deleted or replaced.
+		Path: "/proc/self/exe",
+		Args: []string{
+			"nilfs-csi", "serve-fuse", r.Image, r.Dir, "--socket", filepath.Join(dir, socketFile),
+			"--options=" + strings.Join(r.Options.forImage(r.Thin), ","), "--ready-fd", "3",
+		},
+		Dir:         "/",
+		ExtraFiles:  []*os.File{ready},
+		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	if p.Executable != "" {
+		cmd.Path = p.Executable
+	}
+	// Our own standard error may be a pipe that ends with us, and writing to it
+	// would then kill the server. On a full disk it goes without a log.
+	if log, err := os.OpenFile(filepath.Join(dir, logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600); err == nil {
+		defer log.Close()
+		cmd.Stderr = log
+	}
+	if err := errors.Join(cmd.Start(), ready.Close()); err != nil {
+		return fmt.Errorf("start the FUSE server: %w", err)
+	}
+	lines := bufio.NewReader(answer)
+	said, err := lines.ReadString('\n')
+	if said == "ok\n" {
+		go func() { _ = cmd.Wait() }() // how it ends shows in its log and its mount
+		return nil
+	}
+	rest, _ := io.ReadAll(lines)
+	if said = strings.TrimSpace(said + string(rest)); said == "" {
+		said = fmt.Sprintf("no answer (%v); see %s", err, filepath.Join(dir, logFile))
+	}
+	return fmt.Errorf("the FUSE server failed: %s: %w", said, cmp.Or(cmd.Wait(), errors.New("it exited")))
+}

@@ -1,0 +1,117 @@
+package mount
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+const (
+	loopControl = "/dev/loop-control"
+	loopPrefix  = "/dev/loop"
+	loopMajor   = 7
+	// With larger sectors the kernel's NILFS2 trims the wrong blocks.
+	loopSectorSize = 512
+	// attachTries bounds the races lost to programs that take any free device.
+	attachTries = 16
+)
+
+// loop is an open loop device. It lets go of its image, and so of the image's
+// lock, once it is closed and not mounted.
+type loop struct {
+	*os.File
+	number int
+}
+
+// attach gives the image to a loop device made for it. A used device would not
+// do: its discard limit outlives each attachment, so we would inherit a
+// stranger's, and leave ours to the next.
+func attach(image *nilfs.Image) (l loop, err error) {
+	for range attachTries {
+		if l.number, err = controlLoops(unix.LOOP_CTL_ADD, -1); err != nil {
+			return loop{}, fmt.Errorf("add a loop device: %w", err)
+		}
+		if l.File, err = configure(l.number, image.File()); err == nil {
+			return l, nil
+		}
+		if !errors.Is(err, unix.EBUSY) {
+			removeLoop(l.number)
+			break
+		}
+	}
+	return loop{}, err
+}
+
+func configure(number int, image *os.File) (*os.File, error) {
+	f, err := os.OpenFile(loopPrefix+strconv.Itoa(number), os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w (a container needs the host's /dev)", err)
+	} else if err != nil {
+		return nil, err
+	}
+	config := unix.LoopConfig{Fd: uint32(image.Fd()), Size: loopSectorSize}
+	config.Info.Flags = unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO
+	copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], image.Name())
+	if err := unix.IoctlLoopConfigure(int(f.Fd()), &config); err != nil {
+		return nil, errors.Join(fmt.Errorf("attach %s: %w", f.Name(), err), f.Close())
+	}
+	return f, nil
+}
+
+// forbidDiscard keeps fstrim from punching holes in the image.
+func (l loop) forbidDiscard() error {
+	path := fmt.Sprintf("/sys/block/loop%d/queue/discard_max_bytes", l.number)
+	if err := os.WriteFile(path, []byte("0"), 0); err != nil {
+		return fmt.Errorf("turn off discard for a thick volume: %w", err)
+	}
+	return nil
+}
+
+// removeLoop deletes a device that attach made. The kernel refuses while it is
+// attached or open, and an idle one that stays does no harm.
+func removeLoop(number int) { _, _ = controlLoops(unix.LOOP_CTL_REMOVE, number) }
+
+func controlLoops(request uintptr, number int) (int, error) {
+	f, err := os.OpenFile(loopControl, os.O_RDWR, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	result, _, errno := unix.Syscall(unix.SYS_IOCTL, f.Fd(), request, uintptr(number))
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(result), nil
+}
+
+func loopNumber(device uint64, source string) (int, bool) {
+	number, err := strconv.Atoi(strings.TrimPrefix(source, loopPrefix))
+	return number, err == nil && unix.Major(device) == loopMajor
+}
+
+func loopServes(device uint64, source, image string) (bool, error) {
+	if _, ok := loopNumber(device, source); !ok {
+		return false, nil
+	}
+	var want unix.Stat_t
+	if err := unix.Stat(image, &want); err != nil {
+		return false, &fs.PathError{Op: "stat", Path: image, Err: err}
+	}
+	f, err := os.Open(source)
+	if err != nil {
+		return false, err
+	}
+	defer f.Close()
+	info, err := unix.IoctlLoopGetStatus64(int(f.Fd()))
+	if err != nil {
+		return false, fmt.Errorf("ask %s for its image: %w", source, err)
+	}
+	return info.Device == want.Dev && info.Inode == want.Ino, nil
+}

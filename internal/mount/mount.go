@@ -1,0 +1,163 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// Grace is how long to wait for what is only passing, such as a descriptor
+// that a child of this process holds between fork and exec.
+const Grace = 3 * time.Second
+
+// Request says which image to mount, and how.
+type Request struct {
+	Image   string
+	Dir     string
+	Options Options
+	Thin    bool // whether the image may have holes punched in it
+}
+
+// WithKernel mounts an image through a loop device. The device keeps the image
+// locked for as long as it is mounted, whatever becomes of this process.
+func WithKernel(r Request) error {
+	image, err := nilfs.OpenImage(r.Image, nilfs.ReadWrite)
+	if err != nil {
+		return err
+	}
+	defer image.Close()
+	l, err := attach(image)
+	if err != nil {
+		return err
+	}
+	if !r.Thin {
+		err = l.forbidDiscard()
+	}
+	if err == nil {
+		flags, data := r.Options.forImage(r.Thin).split()
+		if err = unix.Mount(l.Name(), r.Dir, FSType, flags, data); err != nil {
+			// The kernel says little more than EINVAL.
+			err = errors.Join(fmt.Errorf("mount %s on %s: %w", r.Image, r.Dir, err), diagnose(image))
+		}
+	}
+	if err = errors.Join(err, l.Close()); err != nil {
+		removeLoop(l.number)
+	}
+	return err
+}
+
+func diagnose(image *nilfs.Image) error {
+	v, err := nilfs.Open(image, nilfs.Options{ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	return v.Close()
+}
+
+// Bind shows the mount at from at to as well. It adds the restrictions among
+// the options, and never lifts one.
+func Bind(from, to string, o Options) error {
+	flags, _ := o.split()
+	// These four have the same values as mount flags and as mount attributes.
+	flags &= unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+	err := bindAtomically(from, to, flags)
+	if errors.Is(err, unix.ENOSYS) {
+		err = bindAndRemount(from, to, flags)
+	}
+	if err != nil {
+		return fmt.Errorf("bind %s to %s: %w", from, to, err)
+	}
+	return nil
+}
+
+// bindAtomically needs Linux 5.12. A read-only mount is never seen writable,
+// neither after a crash nor in the namespaces to which it propagates.
+func bindAtomically(from, to string, flags uintptr) error {
+	fd, err := unix.OpenTree(unix.AT_FDCWD, from, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+	if err != nil {
+		return err
+	}
+	tree := os.NewFile(uintptr(fd), from)
+	defer tree.Close()
+	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: uint64(flags)}); err != nil {
+		return err
+	}
+	return unix.MoveMount(fd, "", unix.AT_FDCWD, to, unix.MOVE_MOUNT_F_EMPTY_PATH)
+}
+
+func bindAndRemount(from, to string, flags uintptr) error {
+	var st unix.Statfs_t
+	if err := unix.Statfs(from, &st); err != nil {
+		return err
+	}
+	flags |= uintptr(st.Flags) & (unix.ST_RDONLY | unix.ST_NOSUID | unix.ST_NODEV | unix.ST_NOEXEC)
+	if err := unix.Mount(from, to, "", unix.MS_BIND, ""); err != nil {
+		return err
+	}
+	if err := unix.Mount("", to, "", unix.MS_BIND|unix.MS_REMOUNT|flags, ""); err != nil {
+		return errors.Join(err, unix.Unmount(to, 0))
+	}
+	return nil
+}
+
+// Unmount removes a mount. It fails with EBUSY while files are open in it,
+// unless its server is dead, when there is nothing left to protect.
+func (e Entry) Unmount(ctx context.Context) error {
+	flags := unix.UMOUNT_NOFOLLOW
+	if e.Dead() {
+		flags |= unix.MNT_DETACH
+	}
+	if err := retry(ctx, Grace, unix.EBUSY, func() error { return unix.Unmount(e.Path, flags) }); err != nil {
+		return fmt.Errorf("unmount %s: %w", e.Path, err)
+	}
+	e.ReleaseDevice()
+	return nil
+}
+
+// ReleaseDevice removes the loop device that e was mounted from, if it is idle.
+func (e Entry) ReleaseDevice() {
+	if number, ok := loopNumber(e.device, e.source); ok {
+		removeLoop(number)
+	}
+}
+
+// WaitUnlocked waits until nobody has an image mounted or open for writing,
+// and fails with nilfs.ErrLocked if that takes longer than patience.
+func WaitUnlocked(ctx context.Context, image string, patience time.Duration) error {
+	f, err := os.Open(image)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer f.Close()
+	err = retry(ctx, patience, unix.EWOULDBLOCK, func() error { return unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB) })
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return fmt.Errorf("%s is %w", image, nilfs.ErrLocked)
+	} else if err != nil {
+		return err
+	}
+	return unix.Flock(int(f.Fd()), unix.LOCK_UN)
+}
+
+// retry repeats try while it fails with passing, for a limited time.
+func retry(ctx context.Context, patience time.Duration, passing error, try func() error) error {
+	deadline := time.Now().Add(patience)
+	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
+		if err := try(); !errors.Is(err, passing) || time.Now().After(deadline) {
+			return err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package mount
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+const fuseType = "fuse." + FSType
+
+// Entry is one line of the mount table.
+type Entry struct {
+	Path     string
+	ReadOnly bool
+
+	device         uint64
+	fsType, source string
+}
+
+// Resolve gives a path as the mount table spells it. The path need not exist,
+// and may be a mount whose server is dead.
+func Resolve(path string) string {
+	path = filepath.Clean(path)
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(Resolve(parent), filepath.Base(path))
+	}
+	return path
+}
+
+func table(keep func(*mountinfo.Info) bool) ([]Entry, error) {
+	infos, err := mountinfo.GetMounts(func(i *mountinfo.Info) (skip, stop bool) { return !keep(i), false })
+	var entries []Entry
+	for _, i := range infos {
+		entries = append(entries, Entry{
+			Path:     i.Mountpoint,
+			ReadOnly: slices.Contains(strings.Split(i.Options, ","), "ro"),
+			device:   unix.Mkdev(uint32(i.Major), uint32(i.Minor)),
+			fsType:   i.FSType,
+			source:   i.Source,
+		})
+	}
+	return entries, err
+}
+
+// At gives the topmost mount at a resolved path, or nil.
+func At(path string) (*Entry, error) {
+	entries, err := table(func(i *mountinfo.Info) bool { return i.Mountpoint == path })
+	if err != nil || len(entries) == 0 {
+		return nil, err
+	}
+	return &entries[len(entries)-1], nil
+}
+
+// Of lists the mounts of an image, oldest first.
+func Of(image string) ([]Entry, error) {
+	entries, err := table(func(i *mountinfo.Info) bool { return i.FSType == FSType || i.FSType == fuseType })
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(entries, func(e Entry) bool {
+		// Trouble with some other volume's device must not fail this one.
+		serves, err := e.Serves(image)
+		return err != nil || !serves
+	}), nil
+}
+
+// Serves reports whether e is a mount of the image. It asks the loop device
+// itself, because device numbers mean nothing after a reboot.
+func (e Entry) Serves(image string) (bool, error) {
+	switch e.fsType {
+	case FSType:
+		return loopServes(e.device, e.source, image)
+	case fuseType:
+		// The directory still tells if the image itself has been lost.
+		theirs, ours := filepath.Dir(e.source), filepath.Dir(image)
+		return theirs == ours || filepath.Base(theirs) == filepath.Base(ours) && sameFile(theirs, ours), nil
+	}
+	return false, nil
+}
+
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+// Dead reports whether e is a FUSE mount whose server has gone.
+func (e Entry) Dead() bool {
+	if e.fsType != fuseType {
+		return false
+	}
+	// Unlike stat, statfs is never answered from a cache.
+	err := unix.Statfs(e.Path, new(unix.Statfs_t))
+	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+}

@@ -1,0 +1,240 @@
+// Package pool keeps a node's volumes in a directory: their images, their
+// records and the room that is left. docs/pool.md gives the layout.
+//
+// Every change is one rename or unlink, so a crash leaves the old state or the
+// new, and other processes read records without a lock. Deleting needs no free
+// space. Lookups are served from memory.
+//
+// A Pool is safe for concurrent use. Methods that change a volume or its
+// references need the caller to hold that volume's Lock.
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// Errors to match with errors.Is.
+var (
+	// ErrNotFound means that a volume or snapshot never existed or is deleted.
+	ErrNotFound = errors.New("does not exist")
+	// ErrFull means that the pool's disk has no room for an image.
+	ErrFull = errors.New("the pool is full")
+	// ErrNewer means that a later version of the driver wrote a record.
+	ErrNewer = errors.New("written by a newer version of the driver")
+	// ErrOwned means that another driver has the pool open.
+	ErrOwned = errors.New("another driver is using it")
+)
+
+const (
+	lockFile   = "driver.lock"
+	spareFile  = "driver.spare"
+	volumesDir = "volumes"
+	// unfinishedDir holds volumes that are being made or removed.
+	unfinishedDir = "unfinished"
+
+	volumeFile  = "volume.json"
+	deletedFile = "deleted.json"
+	stageFile   = "stage.json"
+	imageFile   = "volume.img"
+	refsDir     = "refs"
+)
+
+// Pool is a pool directory, owned by this process.
+type Pool struct {
+	dir   string
+	owner *os.File
+	locks keylock.Set[ident.Key]
+
+	// allocating keeps two images from being promised the same free bytes.
+	allocating sync.Mutex
+
+	mu              sync.Mutex // never held during I/O
+	volumes         map[ident.Key]*entry
+	listed          keySet // volumes that are neither deleted nor damaged
+	names           map[string]ident.Key
+	snapshots       map[ident.Key]*entry // the volume that each is in
+	listedSnapshots keySet
+}
+
+// entry is what is known of one volume's directory.
+type entry struct {
+	Volume
+	err     error // why the volume's record cannot be used
+	deleted bool
+
+	refs      map[refName]Ref
+	badRefs   map[refName]error
+	snapshots keySet
+	holders   map[nilfs.CheckpointNo]holders
+	loose     map[nilfs.CheckpointNo]bool
+}
+
+func newEntry(v Volume) *entry {
+	return &entry{
+		Volume:  v,
+		refs:    map[refName]Ref{},
+		badRefs: map[refName]error{},
+		holders: map[nilfs.CheckpointNo]holders{},
+		loose:   map[nilfs.CheckpointNo]bool{},
+	}
+}
+
+// Open takes over a pool, creating it if need be, and removes volumes that
+// were left half made or half removed. Damage does not stop it: see Problems.
+func Open(dir string) (*Pool, error) {
+	p := &Pool{
+		volumes:   map[ident.Key]*entry{},
+		names:     map[string]ident.Key{},
+		snapshots: map[ident.Key]*entry{},
+	}
+	if err := p.own(dir); err != nil {
+		return nil, fmt.Errorf("pool %s: %w", dir, err)
+	}
+	if err := p.load(); err != nil {
+		return nil, errors.Join(fmt.Errorf("pool %s: %w", dir, err), p.Close())
+	}
+	p.refillSpare()
+	return p, nil
+}
+
+func (p *Pool) own(dir string) (err error) {
+	for _, sub := range []string{volumesDir, unfinishedDir} {
+		if err := os.MkdirAll(filepath.Join(dir, sub), 0o700); err != nil {
+			return err
+		}
+	}
+	if dir, err = filepath.Abs(dir); err != nil {
+		return err
+	}
+	if p.dir, err = filepath.EvalSymlinks(dir); err != nil {
+		return err
+	}
+	if err := errors.Join(syncDir(p.dir), syncDir(filepath.Dir(p.dir))); err != nil && !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	if p.owner, err = os.OpenFile(filepath.Join(p.dir, lockFile), os.O_RDWR|os.O_CREATE, 0o600); err != nil {
+		return err
+	}
+	if err = unix.Flock(int(p.owner.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
+		return nil
+	}
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		err = ErrOwned
+	}
+	return errors.Join(err, p.owner.Close())
+}
+
+func (p *Pool) load() error {
+	unfinished, err := os.ReadDir(filepath.Join(p.dir, unfinishedDir))
+	if err != nil {
+		return err
+	}
+	for _, d := range unfinished {
+		name, _, _ := strings.Cut(d.Name(), ".")
+		if _, ours := ident.ParseKey(name); ours {
+			if err := os.RemoveAll(filepath.Join(p.dir, unfinishedDir, d.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	volumes, err := os.ReadDir(filepath.Join(p.dir, volumesDir))
+	if err != nil {
+		return err
+	}
+	for _, d := range volumes {
+		if key, ours := ident.ParseKey(d.Name()); ours {
+			p.loadVolume(key)
+		}
+	}
+	return nil
+}
+
+func (p *Pool) loadVolume(key ident.Key) {
+	v, err := readRecord[Volume](p.path(key, volumeFile))
+	deleted := false
+	if errors.Is(err, fs.ErrNotExist) {
+		if old, oldErr := readRecord[Volume](p.path(key, deletedFile)); !errors.Is(oldErr, fs.ErrNotExist) {
+			v, err, deleted = old, oldErr, true
+		}
+	}
+	v.Key = key
+	e := newEntry(v)
+	e.deleted = deleted
+	e.err = errors.Join(err, p.loadRefs(e))
+	p.index(e)
+}
+
+func (p *Pool) index(e *entry) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.volumes[e.Key] = e
+	if e.err == nil && !e.deleted {
+		p.listed.add(e.Key)
+		p.names[e.Name] = e.Key
+	}
+}
+
+// Close gives up the pool.
+func (p *Pool) Close() error {
+	// A child between fork and exec shares the descriptor, and would keep the lock.
+	return errors.Join(unix.Flock(int(p.owner.Fd()), unix.LOCK_UN), p.owner.Close())
+}
+
+// Problems lists the records that could not be read. Calls about their volume
+// or snapshot fail with the same error.
+func (p *Pool) Problems() []error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var problems []error
+	for _, e := range p.volumes {
+		if e.err != nil {
+			problems = append(problems, e.err)
+		}
+		for _, err := range e.badRefs {
+			problems = append(problems, err)
+		}
+	}
+	return problems
+}
+
+// Lock waits until no other call is working on a volume.
+func (p *Pool) Lock(ctx context.Context, key ident.Key) (unlock func(), err error) {
+	return p.locks.Lock(ctx, key)
+}
+
+// Image gives the path of a volume's image.
+func (p *Pool) Image(key ident.Key) string { return ImageIn(p.dir, key) }
+
+// ImageIn is Image for someone who does not own the pool.
+func ImageIn(dir string, key ident.Key) string {
+	return filepath.Join(dir, volumesDir, string(key), imageFile)
+}
+
+// Overlaps reports whether a mount at path would hide any of the pool's files.
+func (p *Pool) Overlaps(path string) bool {
+	path = strings.TrimSuffix(path, "/") + "/"
+	for _, sub := range []string{volumesDir, unfinishedDir} {
+		ours := filepath.Join(p.dir, sub) + "/"
+		if strings.HasPrefix(path, ours) || strings.HasPrefix(ours, path) {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *Pool) path(key ident.Key, name ...string) string {
+	return filepath.Join(p.dir, volumesDir, string(key), filepath.Join(name...))
+}

@@ -1,0 +1,293 @@
+package pool
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// RefKind says who holds a reference.
+type RefKind string
+
+// The kinds of reference.
+const (
+	Snapshot RefKind = "snapshot" // a CSI snapshot
+	Copy     RefKind = "copy"     // a restore or clone that is under way
+)
+
+// looseSuffix ends the name of a file whose stem is a checkpoint's number. It
+// says that the checkpoint may be marked as a snapshot with nobody holding it.
+const looseSuffix = ".loose"
+
+// Ref holds one checkpoint of a volume, and so its image. The checkpoint is
+// marked as a snapshot for as long as the record exists.
+type Ref struct {
+	Kind   RefKind   `json:"-"`
+	Key    ident.Key `json:"-"` // of the snapshot, or of the volume being made
+	Volume ident.Key `json:"-"`
+
+	Name       string             `json:"name,omitempty"` // in the request
+	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
+	Size       int64              `json:"size"` // of the volume at the time
+	Created    time.Time          `json:"created"`
+	// KeepMark says that someone else marked the checkpoint first.
+	KeepMark bool `json:"keepMark,omitempty"`
+}
+
+func (r Ref) validate() error {
+	if r.Checkpoint == 0 || r.Size <= 0 {
+		return errors.New("it lacks a checkpoint or a size")
+	}
+	return nil
+}
+
+type refName struct {
+	kind RefKind
+	key  ident.Key
+}
+
+func (n refName) file() string { return fmt.Sprintf("%s-%s.json", n.kind, n.key) }
+
+func (r Ref) name() refName { return refName{r.Kind, r.Key} }
+
+// holders sums up the references to one checkpoint.
+type holders struct {
+	count    int
+	keepMark bool
+}
+
+func (p *Pool) loadRefs(e *entry) error {
+	files, err := os.ReadDir(p.path(e.Key, refsDir))
+	if err != nil {
+		return err
+	}
+	for _, f := range files {
+		if stem, ok := strings.CutSuffix(f.Name(), looseSuffix); ok {
+			if no, err := strconv.ParseUint(stem, 10, 64); err == nil {
+				e.loose[nilfs.CheckpointNo(no)] = true
+			}
+		} else if stem, ok := strings.CutSuffix(f.Name(), ".json"); ok {
+			kind, key, _ := strings.Cut(stem, "-")
+			p.loadRef(e, refName{RefKind(kind), ident.Key(key)}, p.path(e.Key, refsDir, f.Name()))
+		}
+	}
+	return nil
+}
+
+func (p *Pool) loadRef(e *entry, name refName, path string) {
+	r, err := readRecord[Ref](path)
+	if _, ok := ident.ParseKey(string(name.key)); !ok || name.kind != Snapshot && name.kind != Copy {
+		err = fmt.Errorf("record %s is of an unknown kind, perhaps %w", path, ErrNewer)
+	}
+	if err != nil {
+		e.badRefs[name] = err
+		if name.kind == Snapshot {
+			p.snapshots[name.key] = e
+		}
+		return
+	}
+	r.Kind, r.Key, r.Volume = name.kind, name.key, e.Key
+	p.indexRef(e, r)
+}
+
+func (p *Pool) indexRef(e *entry, r Ref) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e.refs[r.name()] = r
+	e.holders[r.Checkpoint] = holders{e.holders[r.Checkpoint].count + 1, r.KeepMark}
+	if r.Kind == Snapshot {
+		p.snapshots[r.Key] = e
+		p.listedSnapshots.add(r.Key)
+		e.snapshots.add(r.Key)
+	}
+}
+
+func (p *Pool) unindexRef(e *entry, r Ref) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(e.refs, r.name())
+	if h := e.holders[r.Checkpoint]; h.count > 1 {
+		e.holders[r.Checkpoint] = holders{h.count - 1, h.keepMark}
+	} else {
+		delete(e.holders, r.Checkpoint)
+	}
+	if r.Kind == Snapshot {
+		delete(p.snapshots, r.Key)
+		p.listedSnapshots.remove(r.Key)
+		e.snapshots.remove(r.Key)
+	}
+}
+
+// Snapshot gives a snapshot's reference.
+func (p *Pool) Snapshot(key ident.Key) (Ref, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e := p.snapshots[key]
+	if e == nil {
+		return Ref{}, fmt.Errorf("snapshot %s %w", key, ErrNotFound)
+	}
+	name := refName{Snapshot, key}
+	return e.refs[name], e.badRefs[name]
+}
+
+// Snapshots lists the readable snapshots of a volume, deleted or not, or of
+// all volumes if the key is empty.
+func (p *Pool) Snapshots(volume ident.Key, page Page) (refs []Ref, next ident.Key) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	keys := p.listedSnapshots
+	if volume != "" {
+		e := p.volumes[volume]
+		if e == nil {
+			return nil, ""
+		}
+		keys = e.snapshots
+	}
+	return list(keys, page, func(key ident.Key) Ref { return p.snapshots[key].refs[refName{Snapshot, key}] })
+}
+
+// Copies lists the references of all restores and clones.
+func (p *Pool) Copies() []Ref {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var refs []Ref
+	for _, e := range p.volumes {
+		for _, r := range e.refs {
+			if r.Kind == Copy && e.err == nil {
+				refs = append(refs, r)
+			}
+		}
+	}
+	return refs
+}
+
+// AddRef records a reference once mark has made its checkpoint a snapshot,
+// durably; marked says whether it is one already. A crash in between leaves the
+// checkpoint in LooseMarks.
+func (p *Pool) AddRef(r Ref, marked bool, mark func() error) (Ref, error) {
+	e, err := p.usable(r.Volume)
+	if err != nil {
+		return Ref{}, err
+	}
+	if err := e.badRefs[r.name()]; err != nil {
+		return Ref{}, err
+	}
+	if old, ok := e.refs[r.name()]; ok {
+		if err := p.DropRef(old); err != nil {
+			return Ref{}, err
+		}
+	}
+	if h, held := e.holders[r.Checkpoint]; held {
+		r.KeepMark = h.keepMark
+	} else if r.KeepMark = marked && !e.loose[r.Checkpoint]; !r.KeepMark {
+		if err := p.noteLoose(e, r.Checkpoint); err != nil {
+			return Ref{}, err
+		}
+	}
+	if err := mark(); err != nil {
+		return Ref{}, err
+	}
+	path := p.path(r.Volume, refsDir, r.name().file())
+	if err := writeRecord(path, r); err != nil {
+		return Ref{}, err
+	}
+	if err := syncDir(p.path(r.Volume, refsDir)); err != nil {
+		return Ref{}, errors.Join(err, remove(path))
+	}
+	p.indexRef(e, r)
+	return r, p.ClearLoose(r.Volume, r.Checkpoint)
+}
+
+// DropRef removes a reference. If it was the last to need its checkpoint
+// marked, that checkpoint joins LooseMarks in the same step.
+func (p *Pool) DropRef(r Ref) error {
+	e, err := p.usable(r.Volume)
+	if err != nil {
+		return err
+	}
+	path := p.path(r.Volume, refsDir, r.name().file())
+	if r.KeepMark || e.holders[r.Checkpoint].count > 1 {
+		err = os.Remove(path)
+	} else if err = os.Rename(path, p.loosePath(r.Volume, r.Checkpoint)); err == nil {
+		p.setLoose(e, r.Checkpoint)
+	}
+	if err != nil {
+		return err
+	}
+	p.unindexRef(e, r)
+	return syncDir(p.path(r.Volume, refsDir))
+}
+
+func (p *Pool) loosePath(volume ident.Key, no nilfs.CheckpointNo) string {
+	return p.path(volume, refsDir, fmt.Sprint(uint64(no), looseSuffix))
+}
+
+func (p *Pool) noteLoose(e *entry, no nilfs.CheckpointNo) error {
+	if err := os.WriteFile(p.loosePath(e.Key, no), nil, 0o600); err != nil {
+		return err
+	}
+	p.setLoose(e, no)
+	return syncDir(p.path(e.Key, refsDir))
+}
+
+func (p *Pool) setLoose(e *entry, no nilfs.CheckpointNo) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e.loose[no] = true
+}
+
+// LooseMarks lists the checkpoints of a volume whose marks nobody needs. It is
+// empty while a record is unreadable, since that might hold any of them.
+func (p *Pool) LooseMarks(volume ident.Key) []nilfs.CheckpointNo {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if e := p.volumes[volume]; e != nil {
+		return e.looseMarks()
+	}
+	return nil
+}
+
+func (e *entry) looseMarks() []nilfs.CheckpointNo {
+	if e.err != nil || len(e.badRefs) > 0 {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(e.loose)), func(no nilfs.CheckpointNo) bool {
+		return e.holders[no].count > 0
+	})
+}
+
+// ClearLoose records that a checkpoint is durably unmarked, or held again.
+func (p *Pool) ClearLoose(volume ident.Key, no nilfs.CheckpointNo) error {
+	e, err := p.usable(volume)
+	if err != nil {
+		return err
+	}
+	if err := remove(p.loosePath(volume, no)); err != nil {
+		return err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(e.loose, no)
+	return nil
+}
+
+// Untidy lists the volumes that have loose marks or are ready for Collect.
+func (p *Pool) Untidy() []ident.Key {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var keys []ident.Key
+	for key, e := range p.volumes {
+		if e.unused() || len(e.looseMarks()) > 0 {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}

@@ -1,0 +1,217 @@
+package pool
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+)
+
+// Volume is a volume's record.
+type Volume struct {
+	Key ident.Key `json:"-"`
+	// Name is the name in the request that made it.
+	Name string `json:"name"`
+	// Size is the room for files in bytes, as it was asked for.
+	Size     int64     `json:"size"`
+	Settings Settings  `json:"settings"`
+	Claim    Claim     `json:"claim,omitzero"`
+	Source   string    `json:"source,omitempty"` // the ID of what it was copied from
+	Created  time.Time `json:"created"`
+}
+
+// Claim names the PersistentVolumeClaim that a volume was made for.
+type Claim struct {
+	Namespace string `json:"namespace"`
+	Name      string `json:"name"`
+}
+
+// Settings are a volume's parameters, with the defaults filled in.
+type Settings struct {
+	History        Duration `json:"history"`
+	MinHistory     Duration `json:"minHistory"`
+	ReservePercent int      `json:"historyReservePercent"`
+	CleanerPolicy  string   `json:"cleanerPolicy"`
+	Thin           bool     `json:"thin"`
+	Backend        string   `json:"backend"`
+	BlockSize      int      `json:"blockSize"`
+	// BlocksPerSegment is 0 if it was left to follow from the size.
+	BlocksPerSegment int `json:"blocksPerSegment,omitempty"`
+}
+
+// Duration is stored as text, such as "24h0m0s".
+type Duration time.Duration
+
+// MarshalText implements encoding.TextMarshaler.
+func (d Duration) MarshalText() ([]byte, error) { return []byte(time.Duration(d).String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Duration) UnmarshalText(text []byte) error {
+	parsed, err := time.ParseDuration(string(text))
+	*d = Duration(parsed)
+	return err
+}
+
+func (v Volume) validate() error {
+	if v.Name == "" || v.Size <= 0 || v.Settings.BlockSize <= 0 {
+		return errors.New("it lacks a name, a size or a block size")
+	}
+	return nil
+}
+
+// Volume gives the record of a volume that is not deleted.
+func (p *Pool) Volume(key ident.Key) (Volume, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e := p.volumes[key]
+	if e == nil || e.deleted {
+		return Volume{}, fmt.Errorf("volume %s %w", key, ErrNotFound)
+	}
+	return e.Volume, e.err
+}
+
+// VolumeNamed gives the volume that a request with this name made.
+func (p *Pool) VolumeNamed(name string) (Volume, error) {
+	key, err := p.keyFor(name)
+	if err != nil {
+		return Volume{}, err
+	}
+	return p.Volume(key)
+}
+
+// keyFor gives the key that the named volume has, or will get.
+func (p *Pool) keyFor(name string) (ident.Key, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if key, ok := p.names[name]; ok {
+		return key, nil
+	}
+	for generation := 0; ; generation++ {
+		key := ident.KeyOf(ident.Volume, name, generation)
+		e := p.volumes[key]
+		if e == nil {
+			return key, nil
+		}
+		if !e.deleted {
+			return key, e.err
+		}
+	}
+}
+
+// Volumes lists the volumes that are neither deleted nor damaged.
+func (p *Pool) Volumes(page Page) (volumes []Volume, next ident.Key) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return list(p.listed, page, func(key ident.Key) Volume { return p.volumes[key].Volume })
+}
+
+// Create makes a volume with a freshly formatted image and gives its record.
+// If fill is not nil it may change the image first: until it has returned the
+// volume does not exist, even after a crash. Only one Create of a name may run
+// at a time, and only if VolumeNamed does not find it.
+func (p *Pool) Create(v Volume, fill func(key ident.Key, image string) error) (_ Volume, err error) {
+	if v.Key, err = p.keyFor(v.Name); err != nil {
+		return Volume{}, err
+	}
+	dir := p.unfinished(v.Key)
+	if err := p.build(dir, v, fill); err != nil {
+		return Volume{}, errors.Join(err, os.RemoveAll(dir))
+	}
+	if err := os.Rename(dir, p.path(v.Key)); err != nil {
+		return Volume{}, errors.Join(err, os.RemoveAll(dir))
+	}
+	if err := syncDir(filepath.Join(p.dir, volumesDir)); err != nil {
+		return Volume{}, errors.Join(err, os.Rename(p.path(v.Key), dir), os.RemoveAll(dir))
+	}
+	p.index(newEntry(v))
+	return v, nil
+}
+
+func (p *Pool) unfinished(key ident.Key) string {
+	return filepath.Join(p.dir, unfinishedDir, string(key)+"."+rand.Text())
+}
+
+func (p *Pool) build(dir string, v Volume, fill func(ident.Key, string) error) error {
+	if err := os.MkdirAll(filepath.Join(dir, refsDir), 0o700); err != nil {
+		return err
+	}
+	image := filepath.Join(dir, imageFile)
+	if err := p.makeImage(image, v); err != nil {
+		return err
+	}
+	if fill != nil {
+		if err := fill(v.Key, image); err != nil {
+			return err
+		}
+	}
+	if err := writeRecord(filepath.Join(dir, volumeFile), v); err != nil {
+		return err
+	}
+	return syncDir(dir)
+}
+
+// Delete hides a volume, and removes its image unless a reference holds it.
+func (p *Pool) Delete(key ident.Key) error {
+	e, err := p.usable(key)
+	if errors.Is(err, ErrNotFound) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if !e.deleted {
+		if err := os.Rename(p.path(key, volumeFile), p.path(key, deletedFile)); err != nil {
+			return err
+		}
+		p.mu.Lock()
+		e.deleted = true
+		p.listed.remove(key)
+		delete(p.names, e.Name)
+		p.mu.Unlock()
+	}
+	if err := syncDir(p.path(key)); err != nil {
+		return err
+	}
+	return p.Collect(key)
+}
+
+// Collect removes a volume if it is deleted and no reference holds it.
+func (p *Pool) Collect(key ident.Key) error {
+	p.mu.Lock()
+	e := p.volumes[key]
+	unused := e != nil && e.unused()
+	p.mu.Unlock()
+	if !unused {
+		return nil
+	}
+	dir := p.unfinished(key)
+	if err := os.Rename(p.path(key), dir); err != nil {
+		return err
+	}
+	p.mu.Lock()
+	delete(p.volumes, key)
+	p.mu.Unlock()
+	// Were the rename lost in a crash, half a volume would come back as damage.
+	if err := syncDir(filepath.Join(p.dir, volumesDir)); err != nil {
+		return err
+	}
+	return os.RemoveAll(dir)
+}
+
+func (e *entry) unused() bool {
+	return e.deleted && e.err == nil && len(e.refs) == 0 && len(e.badRefs) == 0
+}
+
+// usable gives the entry of a volume, deleted or not, that may be changed.
+func (p *Pool) usable(key ident.Key) (*entry, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e := p.volumes[key]
+	if e == nil {
+		return nil, fmt.Errorf("volume %s %w", key, ErrNotFound)
+	}
+	return e, e.err
+}

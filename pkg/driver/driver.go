@@ -1,0 +1,198 @@
+// Package driver serves the CSI Identity, Controller and Node services for the
+// volumes of one node. Every call is idempotent and safe beside any other, and
+// the process may be killed at any moment.
+package driver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
+)
+
+const (
+	driverName  = "csi.nilfs.io"
+	topologyKey = driverName + "/node"
+	// maxNodeID is the limit that CSI sets.
+	maxNodeID = 256
+)
+
+// Config describes a driver.
+type Config struct {
+	// Endpoint is where to listen, as unix:///PATH.
+	Endpoint string
+	// Pool is the directory of the volumes. It is created if need be.
+	Pool string
+	// NodeID is the node's name. It is part of every ID, so it must not change.
+	NodeID string
+	// Backend is "auto" (or empty), "kernel" or "fuse". It applies to volumes
+	// whose own backend parameter is auto.
+	Backend string
+	// AllowErrorsPanic permits the mount option errors=panic.
+	AllowErrorsPanic bool
+	// Executable is the nilfs-csi binary that serves FUSE mounts. The default
+	// is the running program.
+	Executable string
+	// Version is reported to callers.
+	Version string
+}
+
+// driver is what the three services share.
+type driver struct {
+	config    Config
+	node      ident.Node
+	pool      *pool.Pool
+	snapshots *snapshotter.Snapshotter
+	launcher  mount.Launcher
+	creations creations
+
+	autoBackend mount.Backend
+	noKernel    error // why the kernel backend cannot be used
+}
+
+// Run serves until ctx ends, and then waits for the calls under way. Volumes
+// stay mounted.
+func Run(ctx context.Context, config Config) error {
+	socket, err := socketPath(config.Endpoint)
+	if err != nil {
+		return err
+	}
+	d, err := newDriver(config)
+	if err != nil {
+		return err
+	}
+	defer d.pool.Close()
+	listener, err := listen(ctx, socket)
+	if err != nil {
+		return err
+	}
+
+	ctx, cancel := context.WithCancel(ctx)
+	var background sync.WaitGroup
+	defer background.Wait()
+	defer cancel()
+	d.creations.start = func(job func(context.Context)) { background.Go(func() { job(ctx) }) }
+	background.Go(func() { d.snapshots.Recover(ctx) })
+
+	server := grpc.NewServer(grpc.UnaryInterceptor(intercept))
+	csi.RegisterIdentityServer(server, identity{version: cmp.Or(config.Version, "unknown")})
+	csi.RegisterControllerServer(server, controller{driver: d})
+	csi.RegisterNodeServer(server, node{driver: d})
+	klog.InfoS("Serving", "endpoint", config.Endpoint, "pool", config.Pool, "node", d.node, "backend", d.autoBackend)
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(listener) }()
+	select {
+	case err = <-served:
+	case <-ctx.Done():
+	}
+	server.GracefulStop()
+	return err
+}
+
+func newDriver(config Config) (*driver, error) {
+	if config.Pool == "" {
+		return nil, errors.New("no pool directory is given")
+	}
+	if config.NodeID == "" || len(config.NodeID) > maxNodeID {
+		return nil, fmt.Errorf("the node ID must have 1 to %d bytes", maxNodeID)
+	}
+	backend, err := mount.ParseBackend(cmp.Or(config.Backend, string(mount.Auto)))
+	if err != nil {
+		return nil, fmt.Errorf("backend %q: %w", config.Backend, err)
+	}
+	d := &driver{
+		config:      config,
+		node:        ident.NodeOf(config.NodeID),
+		launcher:    mount.Process{Executable: config.Executable},
+		autoBackend: backend,
+		noKernel:    mount.CheckKernel(),
+	}
+	switch {
+	case backend == mount.Kernel && d.noKernel != nil:
+		return nil, d.noKernel
+	case backend == mount.Auto && d.noKernel != nil:
+		klog.InfoS("Using FUSE", "reason", d.noKernel.Error())
+		d.autoBackend = mount.FUSE
+	case backend == mount.Auto:
+		d.autoBackend = mount.Kernel
+	}
+	if d.pool, err = pool.Open(config.Pool); err != nil {
+		return nil, err
+	}
+	for _, problem := range d.pool.Problems() {
+		klog.ErrorS(problem, "A volume or snapshot is out of service")
+	}
+	d.snapshots = snapshotter.New(d.pool)
+	return d, nil
+}
+
+// backend gives the backend for a volume with these settings on this node.
+func (d *driver) backend(s pool.Settings) (mount.Backend, error) {
+	backend, err := mount.ParseBackend(s.Backend)
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("backend %q: %w", s.Backend, err)
+	case backend == mount.Auto:
+		return d.autoBackend, nil
+	case backend == mount.Kernel:
+		return backend, d.noKernel
+	}
+	return backend, nil
+}
+
+// key checks an ID from a caller, and gives its key on this node.
+func (d *driver) key(kind ident.Kind, field, s string) (ident.Key, error) {
+	if s == "" {
+		return "", missing(field)
+	}
+	id, err := ident.Parse(kind, s)
+	if err != nil {
+		return "", err
+	}
+	if id.Node != d.node {
+		return "", fmt.Errorf("%s %w: this is %s", id, errOtherNode, d.node)
+	}
+	return id.Key, nil
+}
+
+// volume gives the record of the volume with a caller's ID.
+func (d *driver) volume(id string) (pool.Volume, error) {
+	key, err := d.key(ident.Volume, "volume_id", id)
+	if err != nil {
+		return pool.Volume{}, err
+	}
+	return d.pool.Volume(key)
+}
+
+// lockVolume waits for its turn at the volume with a caller's ID, which need
+// not exist.
+func (d *driver) lockVolume(ctx context.Context, id string) (key ident.Key, unlock func(), err error) {
+	if key, err = d.key(ident.Volume, "volume_id", id); err == nil {
+		unlock, err = d.pool.Lock(ctx, key)
+	}
+	return key, unlock, err
+}
+
+func (d *driver) id(kind ident.Kind, key ident.Key) string {
+	return ident.ID{Kind: kind, Node: d.node, Key: key}.String()
+}
+
+func (d *driver) topology() *csi.Topology {
+	return &csi.Topology{Segments: map[string]string{topologyKey: string(d.node)}}
+}
+
+// within reports whether this node lies in a topology.
+func (d *driver) within(t *csi.Topology) bool {
+	value, ok := t.GetSegments()[topologyKey]
+	return !ok || value == string(d.node)
+}

@@ -1,0 +1,79 @@
+package driver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// The ways in which the driver itself refuses a call.
+var (
+	errInvalid     = errors.New("invalid argument")
+	errUnsupported = errors.New("not supported")
+	errRange       = errors.New("size out of range")
+	errConflict    = errors.New("already exists")
+	errInUse       = errors.New("in use")
+	errNotStaged   = errors.New("not staged")
+	errNotMounted  = errors.New("is not mounted")
+	errNotHere     = errors.New("cannot provision on this node")
+	errOtherNode   = errors.New("belongs to another node")
+	errToken       = errors.New("invalid starting_token")
+)
+
+// codeOf is searched in order. Any other error is Internal.
+var codeOf = []struct {
+	code   codes.Code
+	causes []error
+}{
+	{codes.InvalidArgument, []error{errInvalid, errUnsupported}},
+	{codes.OutOfRange, []error{errRange, syscall.EFBIG}},
+	{codes.AlreadyExists, []error{errConflict}},
+	{codes.Aborted, []error{errToken}},
+	// Only its owner knows whether a volume exists, so this is never NotFound.
+	{codes.Unavailable, []error{errOtherNode}},
+	{codes.NotFound, []error{pool.ErrNotFound, ident.ErrMalformed, errNotMounted}},
+	// On this code the scheduler tries another node.
+	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
+	{codes.FailedPrecondition, []error{
+		errInUse, errNotStaged, pool.ErrNewer, mount.ErrNoKernel,
+		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
+	}},
+	{codes.DeadlineExceeded, []error{context.DeadlineExceeded}},
+	{codes.Canceled, []error{context.Canceled}},
+}
+
+func toStatus(err error) error {
+	if _, ok := status.FromError(err); ok {
+		return err
+	}
+	message := strings.ReplaceAll(err.Error(), "\n", "; ")
+	for _, row := range codeOf {
+		for _, cause := range row.causes {
+			if errors.Is(err, cause) {
+				return status.Error(row.code, message)
+			}
+		}
+	}
+	return status.Error(codes.Internal, message)
+}
+
+func invalidf(format string, args ...any) error {
+	return fmt.Errorf("%w: %w", errInvalid, fmt.Errorf(format, args...))
+}
+
+func missing(field string) error { return invalidf("%s is missing", field) }
+
+// absent reports whether an error means that an ID names nothing, anywhere.
+func absent(err error) bool {
+	return errors.Is(err, pool.ErrNotFound) || errors.Is(err, ident.ErrMalformed)
+}

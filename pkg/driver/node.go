@@ -1,0 +1,184 @@
+package driver
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+)
+
+type node struct {
+	csi.UnimplementedNodeServer
+	*driver
+}
+
+func (n node) NodeGetInfo(context.Context, *csi.NodeGetInfoRequest) (*csi.NodeGetInfoResponse, error) {
+	return &csi.NodeGetInfoResponse{NodeId: n.config.NodeID, AccessibleTopology: n.topology()}, nil
+}
+
+func (node) NodeGetCapabilities(context.Context, *csi.NodeGetCapabilitiesRequest) (*csi.NodeGetCapabilitiesResponse, error) {
+	response := &csi.NodeGetCapabilitiesResponse{}
+	for _, t := range []csi.NodeServiceCapability_RPC_Type{
+		csi.NodeServiceCapability_RPC_STAGE_UNSTAGE_VOLUME,
+		csi.NodeServiceCapability_RPC_GET_VOLUME_STATS,
+	} {
+		response.Capabilities = append(response.Capabilities, &csi.NodeServiceCapability{
+			Type: &csi.NodeServiceCapability_Rpc{Rpc: &csi.NodeServiceCapability_RPC{Type: t}},
+		})
+	}
+	return response, nil
+}
+
+func (n node) NodeStageVolume(ctx context.Context, request *csi.NodeStageVolumeRequest) (*csi.NodeStageVolumeResponse, error) {
+	path, pathErr := n.mountPoint("staging_target_path", request.GetStagingTargetPath())
+	options, optionsErr := n.mountOptions(request.GetVolumeCapability())
+	if err := cmp.Or(pathErr, optionsErr); err != nil {
+		return nil, err
+	}
+	return &csi.NodeStageVolumeResponse{}, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
+		return n.stage(ctx, v, path, options)
+	})
+}
+
+func (n node) NodeUnstageVolume(ctx context.Context, request *csi.NodeUnstageVolumeRequest) (*csi.NodeUnstageVolumeResponse, error) {
+	path, err := n.mountPoint("staging_target_path", request.GetStagingTargetPath())
+	if err != nil {
+		return nil, err
+	}
+	return &csi.NodeUnstageVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ident.Key) error {
+		return n.unstage(ctx, key, path)
+	})
+}
+
+func (n node) NodePublishVolume(ctx context.Context, request *csi.NodePublishVolumeRequest) (*csi.NodePublishVolumeResponse, error) {
+	path, pathErr := n.mountPoint("target_path", request.GetTargetPath())
+	options, optionsErr := n.mountOptions(request.GetVolumeCapability())
+	switch err := cmp.Or(pathErr, optionsErr); {
+	case err != nil:
+		return nil, err
+	case request.GetVolumeId() == "":
+		return nil, missing("volume_id")
+	case request.GetStagingTargetPath() == "":
+		return nil, fmt.Errorf("%w: staging_target_path is missing", errNotStaged)
+	}
+	staging, err := n.mountPoint("staging_target_path", request.GetStagingTargetPath())
+	if err != nil {
+		return nil, err
+	}
+	if strings.HasPrefix(path+"/", staging+"/") || strings.HasPrefix(staging, path+"/") {
+		return nil, invalidf("target_path and staging_target_path overlap")
+	}
+	return &csi.NodePublishVolumeResponse{}, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
+		return n.publish(ctx, v, staging, path, options, request.GetReadonly())
+	})
+}
+
+func (n node) NodeUnpublishVolume(ctx context.Context, request *csi.NodeUnpublishVolumeRequest) (*csi.NodeUnpublishVolumeResponse, error) {
+	path, err := n.mountPoint("target_path", request.GetTargetPath())
+	if err != nil {
+		return nil, err
+	}
+	return &csi.NodeUnpublishVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ident.Key) error {
+		return n.unpublish(ctx, key, path)
+	})
+}
+
+func (n node) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolumeStatsRequest) (*csi.NodeGetVolumeStatsResponse, error) {
+	if request.GetVolumePath() == "" {
+		return nil, missing("volume_path")
+	}
+	response := &csi.NodeGetVolumeStatsResponse{}
+	return response, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
+		path := mount.Resolve(request.GetVolumePath())
+		m, ours, err := n.mountAt(v.Key, path)
+		switch {
+		case err != nil:
+			return err
+		case !ours:
+			return fmt.Errorf("volume %s %w at %q", v.Key, errNotMounted, path)
+		case m.Dead():
+			return fmt.Errorf("volume %s is %w: its FUSE server has died; the next stage or publish starts another", v.Key, errNotStaged)
+		}
+		response.Usage, err = n.usage(v, path)
+		return err
+	})
+}
+
+// usage counts the newest checkpoint's blocks as used. The file system's own
+// figure will not do, since it includes history and garbage.
+func (n node) usage(v pool.Volume, path string) ([]*csi.VolumeUsage, error) {
+	t, err := target.OpenMount(path, n.pool.Image(v.Key))
+	if err != nil {
+		return nil, err
+	}
+	defer t.Close()
+	stat, err := t.CheckpointStat()
+	if err != nil {
+		return nil, err
+	}
+	newest, err := t.Checkpoints(stat.Newest, 1)
+	if err != nil {
+		return nil, err
+	}
+	if len(newest) == 0 {
+		return nil, fmt.Errorf("volume %s does not list its newest checkpoint, %d", v.Key, stat.Newest)
+	}
+	var st unix.Statfs_t
+	if err := unix.Statfs(path, &st); err != nil {
+		return nil, fmt.Errorf("statfs %s: %w", path, err)
+	}
+	row := func(unit csi.VolumeUsage_Unit, total, used int64) *csi.VolumeUsage {
+		return &csi.VolumeUsage{Unit: unit, Total: total, Used: used, Available: max(total-used, 0)}
+	}
+	return []*csi.VolumeUsage{
+		row(csi.VolumeUsage_BYTES, v.Size, int64(newest[0].Blocks)*int64(v.Settings.BlockSize)),
+		row(csi.VolumeUsage_INODES, int64(st.Files), int64(newest[0].Inodes)),
+	}, nil
+}
+
+// mountPoint checks a path from a caller, and spells it as the mount table does.
+func (n node) mountPoint(field, path string) (string, error) {
+	if path == "" {
+		return "", missing(field)
+	}
+	if !filepath.IsAbs(path) || len(path) >= unix.PathMax || strings.ContainsRune(path, 0) {
+		return "", invalidf("%s %.200q is not an absolute path", field, path)
+	}
+	if path = mount.Resolve(path); n.pool.Overlaps(path) {
+		return "", invalidf("%s %q overlaps the pool", field, path)
+	}
+	return path, nil
+}
+
+// withVolume runs f under a volume's lock.
+func (n node) withVolume(ctx context.Context, id string, f func(pool.Volume) error) error {
+	return n.withKey(ctx, id, func(key ident.Key) error {
+		v, err := n.pool.Volume(key)
+		if err != nil {
+			return err
+		}
+		return f(v)
+	})
+}
+
+// withKey is withVolume for unmounting, which a damaged record must not hold up.
+func (n node) withKey(ctx context.Context, id string, f func(ident.Key) error) error {
+	key, unlock, err := n.lockVolume(ctx, id)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if _, err := n.pool.Volume(key); absent(err) {
+		return err
+	}
+	return f(key)
+}

@@ -1,0 +1,104 @@
+package driver
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+)
+
+func (c controller) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	if err := checkName(request.GetName()); err != nil {
+		return nil, err
+	}
+	if names := ownParameters(request.GetParameters()); len(names) > 0 {
+		return nil, invalidf("unknown parameter %.80q: a snapshot takes none", names[0])
+	}
+	volume, err := c.key(ident.Volume, "source_volume_id", request.GetSourceVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	r, err := c.snapshots.Create(ctx, request.GetName(), volume)
+	if err != nil {
+		return nil, err
+	}
+	if r.Volume != volume {
+		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, errConflict, c.id(ident.Volume, r.Volume))
+	}
+	return &csi.CreateSnapshotResponse{Snapshot: c.csiSnapshot(r)}, nil
+}
+
+func (c controller) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
+	key, err := c.key(ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+	if absent(err) {
+		return &csi.DeleteSnapshotResponse{}, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return &csi.DeleteSnapshotResponse{}, c.snapshots.Delete(ctx, key)
+}
+
+func (c controller) GetSnapshot(_ context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
+	r, err := c.snapshot(request.GetSnapshotId())
+	if err != nil {
+		return nil, err
+	}
+	return &csi.GetSnapshotResponse{Snapshot: c.csiSnapshot(r)}, nil
+}
+
+func (c controller) ListSnapshots(_ context.Context, request *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
+	refs, next, err := c.findSnapshots(request)
+	if err != nil && !absent(err) {
+		return nil, err
+	}
+	response := &csi.ListSnapshotsResponse{NextToken: string(next)}
+	for _, r := range refs {
+		response.Entries = append(response.Entries, &csi.ListSnapshotsResponse_Entry{Snapshot: c.csiSnapshot(r)})
+	}
+	return response, nil
+}
+
+func (c controller) findSnapshots(request *csi.ListSnapshotsRequest) (refs []pool.Ref, next ident.Key, err error) {
+	page, err := parsePage(request.GetStartingToken(), request.GetMaxEntries())
+	if err != nil {
+		return nil, "", err
+	}
+	var volume ident.Key
+	if id := request.GetSourceVolumeId(); id != "" {
+		if volume, err = c.key(ident.Volume, "source_volume_id", id); err != nil {
+			return nil, "", err
+		}
+	}
+	if request.GetSnapshotId() == "" {
+		refs, next = c.pool.Snapshots(volume, page)
+		return refs, next, nil
+	}
+	r, err := c.snapshot(request.GetSnapshotId())
+	if err != nil || volume != "" && r.Volume != volume {
+		return nil, "", err
+	}
+	return []pool.Ref{r}, "", nil
+}
+
+// snapshot gives the reference of the snapshot with a caller's ID.
+func (c controller) snapshot(id string) (pool.Ref, error) {
+	key, err := c.key(ident.Snapshot, "snapshot_id", id)
+	if err != nil {
+		return pool.Ref{}, err
+	}
+	return c.pool.Snapshot(key)
+}
+
+func (c controller) csiSnapshot(r pool.Ref) *csi.Snapshot {
+	return &csi.Snapshot{
+		SnapshotId:     c.id(ident.Snapshot, r.Key),
+		SourceVolumeId: c.id(ident.Volume, r.Volume),
+		SizeBytes:      r.Size,
+		CreationTime:   timestamppb.New(r.Created),
+		ReadyToUse:     true,
+	}
+}

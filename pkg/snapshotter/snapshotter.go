@@ -1,0 +1,207 @@
+// Package snapshotter keeps CSI snapshots as NILFS2 checkpoints, and makes
+// volumes from them.
+//
+// A snapshot is a reference in the pool to a checkpoint that is marked as a
+// snapshot. The mark is made before the reference and removed after it, and
+// the pool notes each mark that is between the two. So a crash never leaves a
+// reference without its mark, and Recover finds every mark without a reference.
+//
+// All methods are safe for concurrent use, and take the volume's lock
+// themselves unless they say otherwise.
+package snapshotter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// Snapshotter serves the volumes of one pool.
+type Snapshotter struct {
+	pool *pool.Pool
+	// snapshots is locked before any volume.
+	snapshots keylock.Set[ident.Key]
+}
+
+// New takes over the references in a pool that has just been opened. It lets
+// go of those of copies, which did not survive the process that ran them.
+func New(p *pool.Pool) *Snapshotter {
+	for _, r := range p.Copies() {
+		if err := p.DropRef(r); err != nil {
+			klog.ErrorS(err, "Cannot release the source of an interrupted copy", "volume", r.Volume)
+		}
+	}
+	return &Snapshotter{pool: p}
+}
+
+// Create snapshots a volume as it is now, durably. If a snapshot of that name
+// exists it is returned instead, whichever volume it is of.
+func (s *Snapshotter) Create(ctx context.Context, name string, volume ident.Key) (pool.Ref, error) {
+	key := ident.KeyOf(ident.Snapshot, name, 0)
+	unlock, err := s.snapshots.Lock(ctx, key)
+	if err != nil {
+		return pool.Ref{}, err
+	}
+	defer unlock()
+	if r, err := s.pool.Snapshot(key); !errors.Is(err, pool.ErrNotFound) {
+		return r, err
+	}
+	return s.holdPresent(ctx, pool.Ref{Kind: pool.Snapshot, Key: key, Volume: volume, Name: name})
+}
+
+// Delete removes a snapshot, if it exists.
+func (s *Snapshotter) Delete(ctx context.Context, key ident.Key) error {
+	unlock, err := s.snapshots.Lock(ctx, key)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	r, err := s.pool.Snapshot(key)
+	if errors.Is(err, pool.ErrNotFound) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return s.release(ctx, r)
+}
+
+// holdPresent completes r as a reference to all that its volume now holds.
+func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, error) {
+	unlock, err := s.pool.Lock(ctx, r.Volume)
+	if err != nil {
+		return pool.Ref{}, err
+	}
+	defer unlock()
+	v, err := s.pool.Volume(r.Volume)
+	if err != nil {
+		return pool.Ref{}, err
+	}
+	defer s.Tidy(ctx, r.Volume)
+	err = s.maintain(ctx, r.Volume, func(c nilfs.Control) error {
+		no, err := c.Sync()
+		if err != nil {
+			return err
+		}
+		marked, err := c.Snapshots(no, 1)
+		if err != nil {
+			return err
+		}
+		r.Checkpoint, r.Size, r.Created = no, v.Size, time.Now().UTC()
+		r, err = s.pool.AddRef(r, len(marked) > 0 && marked[0].No == no, func() error {
+			if err := c.SetSnapshot(no, true); err != nil {
+				return err
+			}
+			_, err := c.Sync()
+			return err
+		})
+		return err
+	})
+	return r, err
+}
+
+func (s *Snapshotter) release(ctx context.Context, r pool.Ref) error {
+	unlock, err := s.pool.Lock(ctx, r.Volume)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if err := s.pool.DropRef(r); err != nil {
+		return err
+	}
+	s.Tidy(ctx, r.Volume)
+	return nil
+}
+
+// Recover frees what an earlier process let go of but did not get to free.
+// It may run beside other calls.
+func (s *Snapshotter) Recover(ctx context.Context) {
+	for _, volume := range s.pool.Untidy() {
+		unlock, err := s.pool.Lock(ctx, volume)
+		if err != nil {
+			return
+		}
+		s.Tidy(ctx, volume)
+		unlock()
+	}
+}
+
+// Tidy frees what no reference holds: marks, or all of a deleted volume. The
+// caller holds the volume's lock. What cannot be freed now, say in a volume
+// that has turned read-only, is logged and stays noted for the next time.
+func (s *Snapshotter) Tidy(ctx context.Context, volume ident.Key) {
+	if err := errors.Join(s.pool.Collect(volume), s.unmarkLoose(ctx, volume)); err != nil {
+		klog.ErrorS(err, "Cannot free the space of deleted snapshots yet", "volume", volume)
+	}
+}
+
+func (s *Snapshotter) unmarkLoose(ctx context.Context, volume ident.Key) error {
+	loose := s.pool.LooseMarks(volume)
+	if len(loose) == 0 {
+		return nil
+	}
+	return s.maintain(ctx, volume, func(c nilfs.Control) error {
+		var failed error
+		var done []nilfs.CheckpointNo
+		for _, no := range loose {
+			if err := c.SetSnapshot(no, false); err == nil || errors.Is(err, nilfs.ErrNoCheckpoint) {
+				done = append(done, no)
+			} else {
+				failed = errors.Join(failed, fmt.Errorf("checkpoint %d: %w", no, err))
+			}
+		}
+		if _, err := c.Sync(); err != nil {
+			return err
+		}
+		for _, no := range done {
+			failed = errors.Join(failed, s.pool.ClearLoose(volume, no))
+		}
+		return failed
+	})
+}
+
+// maintain syncs a volume, mounted or not, and runs f with the cleaner kept out.
+func (s *Snapshotter) maintain(ctx context.Context, volume ident.Key, f func(nilfs.Control) error) error {
+	t, err := open(ctx, s.pool.Image(volume))
+	if err != nil {
+		return err
+	}
+	// Flushing the kernel's dirty pages may have to wait for the cleaner, so it
+	// comes first, and f gets the Control that does not flush.
+	if _, err = t.Sync(); err == nil {
+		err = t.Exclusive(ctx, func() error { return f(t.Control) })
+	}
+	return errors.Join(err, t.Close())
+}
+
+func open(ctx context.Context, image string) (*target.Target, error) {
+	t, err := target.OpenImage(image, true)
+	if !errors.Is(err, nilfs.ErrLocked) {
+		return t, err
+	}
+	mounts, err := mount.Of(image)
+	if err != nil {
+		return nil, err
+	}
+	// The kernel marks snapshots only through a writable mount.
+	for _, readOnly := range []bool{false, true} {
+		for _, m := range mounts {
+			if m.ReadOnly == readOnly && !m.Dead() {
+				return target.OpenMount(m.Path, image)
+			}
+		}
+	}
+	if err := mount.WaitUnlocked(ctx, image, mount.Grace); err != nil {
+		return nil, err
+	}
+	return target.OpenImage(image, true)
+}

@@ -1,0 +1,78 @@
+// Package driver tests the standalone command as a kubelet would use it, with
+// real mounts on both backends.
+package driver
+
+import (
+	"crypto/rand"
+	"os"
+	"reflect"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+)
+
+type (
+	spec = drivertest.Spec
+	// scenario gets a driver that is not started yet.
+	scenario func(t *testing.T, d *drivertest.Driver)
+)
+
+var onBothBackends = []scenario{
+	snapshotsOutliveTheirVolume,
+	snapshotHoldsUnsyncedWrites,
+	snapshotRetriesAgree,
+	unmountedVolumesTakeSnapshots,
+	copiesKeepEveryKindOfFile,
+	restoreHasTheSizeAskedFor,
+	tinyVolumesWork,
+	publishAfterRebootMountsTheRightVolume,
+	driverIsKilledBetweenAllCalls,
+	mountedImageStaysLockedWithoutTheDriver,
+	driverIsKilledDuringCalls,
+	readOnlyPublishing,
+	mountOptionsTakeEffect,
+	volumeInUseIsKept,
+	statisticsLeaveOutHistory,
+	fullPoolSparesThickVolumes,
+	trimLeavesThickImagesAllocated,
+	unreadableImageIsNeverFormatted,
+}
+
+func TestFUSE(t *testing.T) {
+	testenv.Need(t, testenv.FUSE)
+	run(t, "fuse", append(onBothBackends, deadServerIsReplaced, deadServerDoesNotBlockTeardown, demoPasses))
+}
+
+// TestKernel has all that needs the guest, so that it boots once.
+func TestKernel(t *testing.T) {
+	if testenv.InVM(t) {
+		run(t, "kernel", append(onBothBackends,
+			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule))
+	}
+}
+
+func run(t *testing.T, backend string, scenarios []scenario) {
+	binary := testenv.Binary(t)
+	for _, s := range scenarios {
+		name := runtime.FuncForPC(reflect.ValueOf(s).Pointer()).Name()
+		t.Run(name[strings.LastIndex(name, ".")+1:], func(t *testing.T) { s(t, drivertest.New(t, binary, backend)) })
+	}
+}
+
+func noise(size int) string {
+	piece := make([]byte, min(size, 1<<20-1))
+	rand.Read(piece)
+	return strings.Repeat(string(piece), size/len(piece)+1)[:size]
+}
+
+func writeSynced(d *drivertest.Driver, path, content string) {
+	f, err := os.Create(path)
+	d.Must(err)
+	defer f.Close()
+	_, err = f.WriteString(content)
+	d.Must(err)
+	d.Must(f.Sync())
+}

@@ -1,0 +1,172 @@
+package driver
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+func publishAfterRebootMountsTheRightVolume(t *testing.T, d *drivertest.Driver) {
+	a, b := d.Start().Mounted(spec{Name: "a"}), d.Mounted(spec{Name: "b"})
+	a.Write("f", "of a")
+	b.Write("f", "of b")
+	d.Stop()
+	d.UnmountAll()
+	d.Start()
+
+	// In this order each gets the device number that the other had.
+	d.Must(b.Publish())
+	crossed := a
+	crossed.Staging = b.Staging
+	d.Refused(crossed.Publish(), codes.FailedPrecondition, b.Staging)
+	d.Must(crossed.Unstage())
+	d.Must(a.Publish())
+	a.Expect("f", "of a")
+	b.Expect("f", "of b")
+
+	crossed = a
+	crossed.Target = b.Target
+	d.Refused(crossed.Publish(), codes.FailedPrecondition, b.Target)
+	d.Refused(crossed.Unpublish(), codes.FailedPrecondition, b.Target)
+	if mounts := d.Mounts(); len(mounts) != 4 {
+		t.Errorf("two published volumes have the mounts %v", mounts)
+	}
+}
+
+func driverIsKilledBetweenAllCalls(_ *testing.T, d *drivertest.Driver) {
+	v := d.Start().Create(spec{Name: "data"})
+	var snapshot string
+	for _, call := range []func() error{
+		func() error { return v.Stage() },
+		func() error { return v.Publish() },
+		func() error { v.Write("f", "kept"); snapshot = v.Snapshot("s"); return nil },
+		func() error { v.Expect("f", "kept"); return d.DropSnapshot(snapshot) },
+		v.Unpublish, v.Unstage, v.Delete,
+	} {
+		// Each call comes twice, as if the first answer had been lost.
+		d.Must(call())
+		d.Restart()
+		d.Must(call())
+	}
+	d.ExpectEmpty()
+}
+
+func mountedImageStaysLockedWithoutTheDriver(t *testing.T, d *drivertest.Driver) {
+	v := d.Start().Mounted(spec{Name: "data"})
+	d.Stop()
+	if image, err := nilfs.OpenImage(v.Image, nilfs.ReadWrite); err == nil {
+		t.Fatal("the mounted image opens for writing", image.Close())
+	} else if !errors.Is(err, nilfs.ErrLocked) {
+		t.Fatal(err)
+	}
+	writeSynced(d, v.Path("f"), "with no driver")
+	d.Start()
+	v.Unmount()
+	image, err := nilfs.OpenImage(v.Image, nilfs.ReadWrite)
+	d.Must(err)
+	d.Must(image.Close())
+	d.Must(v.Publish())
+	v.Expect("f", "with no driver")
+}
+
+// driverIsKilledDuringCalls holds wherever the kills land, so timing only
+// decides how much it covers.
+func driverIsKilledDuringCalls(t *testing.T, d *drivertest.Driver) {
+	v := d.Start().Mounted(spec{Name: "data"})
+	content := noise(1 << 20)
+	v.Write("f", content)
+	round := func() error {
+		s, err := v.TrySnapshot("s")
+		if err != nil {
+			return err
+		}
+		for _, source := range []string{s.GetSnapshotId(), v.ID} {
+			c, err := d.TryCreate(spec{Name: "copy of " + source, From: source})
+			if err = errors.Join(err, c.Delete()); err != nil {
+				return err
+			}
+		}
+		return d.DropSnapshot(s.GetSnapshotId())
+	}
+	start := time.Now()
+	d.Must(round())
+	whole := time.Since(start)
+	const kills = 8
+	for i := range time.Duration(kills) {
+		v.Write("round", fmt.Sprint(i))
+		ended := make(chan error)
+		go func() { ended <- round() }()
+		time.Sleep(whole * i / kills)
+		d.Stop()
+		<-ended
+		d.Start()
+		d.Must(round())
+	}
+	v.Expect("f", content)
+	v.Unmount()
+	if marks := v.Marks(); len(marks) > 0 {
+		t.Errorf("checkpoints %v are still snapshots", marks)
+	}
+	d.Must(v.Delete())
+	d.ExpectEmpty()
+}
+
+// killServer kills the FUSE server of one of this test's images.
+func killServer(t *testing.T, d *drivertest.Driver, v drivertest.Volume) {
+	commands, err := filepath.Glob("/proc/[0-9]*/cmdline")
+	d.Must(err)
+	for _, path := range commands {
+		if command, _ := os.ReadFile(path); strings.HasPrefix(string(command), "nilfs-csi\x00serve-fuse\x00"+v.Image+"\x00") {
+			pid, err := strconv.Atoi(filepath.Base(filepath.Dir(path)))
+			d.Must(err)
+			d.Must(syscall.Kill(pid, syscall.SIGKILL))
+			m, err := mount.At(v.Staging)
+			d.Must(err)
+			d.Eventually("the mount is dead", m.Dead)
+			return
+		}
+	}
+	t.Fatalf("%s has no server", v.Image)
+}
+
+func deadServerIsReplaced(t *testing.T, d *drivertest.Driver) {
+	v := d.Start().Mounted(spec{Name: "data"})
+	writeSynced(d, v.Path("f"), "synced")
+	held, err := os.Open(v.Path("f"))
+	d.Must(err)
+	defer held.Close()
+
+	killServer(t, d, v)
+	d.Must(v.Publish())
+	v.Expect("f", "synced")
+
+	killServer(t, d, v)
+	d.Must(v.Stage())
+	// The target is still dead here, and must not be used for the snapshot.
+	d.Mounted(spec{Name: "restored", From: v.Snapshot("s")}).Expect("f", "synced")
+	d.Must(v.Publish())
+	v.Expect("f", "synced")
+	v.Unmount()
+}
+
+func deadServerDoesNotBlockTeardown(t *testing.T, d *drivertest.Driver) {
+	v := d.Start().Mounted(spec{Name: "data"})
+	killServer(t, d, v)
+	d.Must(d.DropSnapshot(v.Snapshot("s")))
+	d.Refused(v.Delete(), codes.FailedPrecondition, "mounted")
+	v.Unmount()
+	d.Must(v.Delete())
+	d.ExpectEmpty()
+}
