@@ -91,6 +91,9 @@ func nodeOf(ino nilfs.Ino) uint64 {
 	return uint64(ino)
 }
 
+// lastLogged keeps a failed volume from logging the same error for each request.
+var lastLogged atomic.Value
+
 // status turns an error into a reply. Only a bare Errno is an answer about
 // the file; one wrapped in a device's error would mislead the application.
 func status(err error) gofuse.Status {
@@ -100,8 +103,11 @@ func status(err error) gofuse.Status {
 	if errno, ok := err.(syscall.Errno); ok { //nolint:errorlint // see above
 		return gofuse.Status(errno)
 	}
-	log.Printf("nilfs2: %v", err)
+	if text := err.Error(); lastLogged.Swap(text) != text {
+		log.Printf("nilfs2: %s", text)
+	}
 	switch {
+	case errors.Is(err, syscall.EIO):
 	case errors.Is(err, nilfs.ErrNoSpace):
 		return gofuse.Status(syscall.ENOSPC)
 	case errors.Is(err, nilfs.ErrReadOnly):
@@ -149,7 +155,9 @@ func (fs *fileSystem) Forget(node, count uint64) {
 	fs.change(nil, func() error {
 		fs.forgetting.Lock()
 		defer fs.forgetting.Unlock()
-		return fs.tree.Release(inoOf(node), count)
+		err := fs.tree.Release(inoOf(node), count)
+		count = 0 // the holds are gone even if the deletion has to be tried again
+		return err
 	})
 }
 
