@@ -41,10 +41,10 @@ func keepWritersOut(f *os.File) error {
 		err = reopenExclusively(f)
 	}
 	if errors.Is(err, unix.EWOULDBLOCK) || errors.Is(err, unix.EBUSY) {
-		err = nilfs.ErrLocked
+		return fmt.Errorf("%s is %w", f.Name(), nilfs.ErrLocked)
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %w", f.Name(), err)
+		return &os.PathError{Op: "lock", Path: f.Name(), Err: err}
 	}
 	return nil
 }
@@ -74,7 +74,7 @@ func refuseAttached(path string) error {
 			continue
 		}
 		if same, _ := sameFile(backing, resolved); same {
-			return fmt.Errorf("%s: %w (through /dev/%s)", path, nilfs.ErrLocked, filepath.Base(filepath.Dir(filepath.Dir(link))))
+			return fmt.Errorf("%s is %w (through /dev/%s)", path, nilfs.ErrLocked, filepath.Base(filepath.Dir(filepath.Dir(link))))
 		}
 	}
 	return nil
