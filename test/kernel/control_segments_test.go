@@ -58,9 +58,14 @@ func testSettling(t *testing.T, s subject) {
 	put(t, s.files, "/file", noise(0, 5*contractSegment))
 	must(t, s.Settle())
 	stat, newest := try(s.SegmentStat()).in(t), try(s.CheckpointStat()).in(t).Newest
-	if sb := s.img.superblock(t, ondisk.SuperblockOffset); stat.Segments != contractSegments || stat.Protected < 5 || stat.Protected != sb.LastSeq || sb.LastCheckpoint != newest {
-		t.Errorf("got %+v and checkpoint %d, with a superblock at checkpoint %d in sequence %d", stat, newest, sb.LastCheckpoint, sb.LastSeq)
+	for _, offset := range []int64{ondisk.SuperblockOffset, ondisk.SecondSuperblockOffset(contractBytes)} {
+		if sb := s.img.superblock(t, offset); stat.Protected < 5 || stat.Protected != sb.LastSeq || sb.LastCheckpoint != newest {
+			t.Errorf("got %+v and checkpoint %d, with a superblock at checkpoint %d in sequence %d", stat, newest, sb.LastCheckpoint, sb.LastSeq)
+		}
 	}
+	s.mustHaveSize(t, contractBytes)
+	must(t, os.Truncate(string(s.img), contractBytes))
+	s.resized()
 	s.mustHold(t, "/file", noise(0, 5*contractSegment))
 }
 

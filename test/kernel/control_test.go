@@ -38,7 +38,7 @@ type subject struct {
 	done    func()
 }
 
-func TestControlOfTheEngine(t *testing.T) { testControl(t, engineSubject) }
+func TestControlOfTheEngine(t *testing.T) { testControl(t, engineSubject, nil) }
 
 func engineSubject(t *testing.T, img image) subject {
 	s, _ := openSubject(t, img)
@@ -62,29 +62,45 @@ func TestControlOfAFUSEMount(t *testing.T) {
 		hangUp, closeVolume := release(t, client.Close), s.done
 		s.Control, s.done = client, func() { hangUp(); unmount(); closeVolume() }
 		return s
-	})
+	}, nil)
 }
 
-func TestControlOfAKernelMount(t *testing.T) {
+func TestControlUnderTheKernel(t *testing.T) {
 	if !inVM(t) {
 		return
 	}
 	if _, err := kernel.Open(t.TempDir()); !errors.Is(err, nilfs.ErrNotNILFS) {
 		t.Errorf("opening ext4 gave %v", err)
 	}
-	testControl(t, func(t *testing.T, img image) subject {
-		img.stopClock(t)
-		m := img.mount(t, 0)
-		hold := func(no nilfs.CheckpointNo) func() {
-			_, unmount := m.mountSnapshot(t, no)
-			return unmount
-		}
-		return subject{m, directory(m.dir), img, hold, func() { run(t, "losetup", "--set-capacity", m.device) }, m.done}
-	})
+	t.Run("ioctls", func(t *testing.T) { testControl(t, kernelSubject, goOn) })
+	t.Run("engine", func(t *testing.T) { testControl(t, engineSubject, goOn) })
 }
 
-// testControl is the contract of nilfs.Control.
-func testControl(t *testing.T, open func(*testing.T, image) subject) {
+// goOn has both sides read and then change what a case has left.
+func goOn(t *testing.T, img image) {
+	readBoth(t, img, nil)
+	v, done := img.open(t, nilfs.Options{})
+	put(t, engine{v.Present()}, "/by the engine", noise(0, 3*contractSegment))
+	done()
+	m := img.mount(t, 0)
+	put(t, directory(m.dir), "/by the kernel", noise(1, 3*contractSegment))
+	m.done()
+	img.fsck(t)
+}
+
+func kernelSubject(t *testing.T, img image) subject {
+	img.stopClock(t)
+	m := img.mount(t, 0)
+	hold := func(no nilfs.CheckpointNo) func() {
+		_, unmount := m.mountSnapshot(t, no)
+		return unmount
+	}
+	return subject{m, directory(m.dir), img, hold, func() { run(t, "losetup", "--set-capacity", m.device) }, m.done}
+}
+
+// testControl is the contract of nilfs.Control. After each case it hands the
+// image to then, if there is one.
+func testControl(t *testing.T, open func(*testing.T, image) subject, then func(*testing.T, image)) {
 	for _, c := range []struct {
 		name string
 		run  func(*testing.T, subject)
@@ -102,6 +118,9 @@ func testControl(t *testing.T, open func(*testing.T, image) subject) {
 			img.fsck(t)
 			if _, err := s.Sync(); err == nil {
 				t.Error("Sync works after Close")
+			}
+			if then != nil {
+				then(t, img)
 			}
 		})
 	}

@@ -19,6 +19,7 @@ type editor interface {
 	create(name string, f nilfs.NewFile) error
 	write(name string, data []byte, off int64) error
 	truncate(name string, size int64) error
+	punch(name string, off, length int64) error // not under the kernel's NILFS2
 	setMeta(name string, perm nilfs.Mode, uid, gid uint32, mtime time.Time) error
 	link(old, name string) error
 	rename(old, name string) error
@@ -42,13 +43,22 @@ func (d directory) create(name string, f nilfs.NewFile) error {
 	return unix.Mknod(d.path(name), uint32(f.Mode), int(f.Device))
 }
 
-func (d directory) write(name string, data []byte, off int64) error {
+func (d directory) with(name string, use func(*os.File) error) error {
 	f, err := os.OpenFile(d.path(name), os.O_WRONLY, 0)
 	if err != nil {
 		return err
 	}
-	_, err = f.WriteAt(data, off)
-	return errors.Join(err, f.Close())
+	return errors.Join(use(f), f.Close())
+}
+
+func (d directory) write(name string, data []byte, off int64) error {
+	return d.with(name, func(f *os.File) error { return errorOf(f.WriteAt(data, off)) })
+}
+
+func (d directory) punch(name string, off, length int64) error {
+	return d.with(name, func(f *os.File) error {
+		return unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length)
+	})
 }
 
 func (d directory) read(name string) ([]byte, error)       { return os.ReadFile(d.path(name)) }
@@ -81,6 +91,10 @@ func (e engine) create(name string, f nilfs.NewFile) error {
 
 func (e engine) write(name string, data []byte, off int64) error {
 	return e.at(name, func(ino nilfs.Ino) error { return errorOf(e.WriteAt(ino, data, off)) })
+}
+
+func (e engine) punch(name string, off, length int64) error {
+	return e.at(name, func(ino nilfs.Ino) error { return e.PunchHole(ino, off, length) })
 }
 
 func (e engine) read(name string) ([]byte, error) {

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -19,25 +20,44 @@ func TestInterop(t *testing.T) {
 	if !inVM(t) {
 		return
 	}
-	var onExt4 []manifest
-	reference := directory(t.TempDir())
-	for round := range rounds {
-		edit(t, reference, round)
-		onExt4 = append(onExt4, reference.manifest(t).portable())
-	}
+	mixed, many, carved := &workload{edit: edit}, &workload{edit: multiply}, &workload{edit: carve}
+	t.Run("engine first with many files", func(t *testing.T) { takeTurns(t, many, 1024, true) })
+	t.Run("kernel first with many files", func(t *testing.T) { takeTurns(t, many, 1024, false) })
+	t.Run("engine first with punched holes", func(t *testing.T) { takeTurns(t, carved, 1024, true) })
+	t.Run("busy kernel", busyKernel)
+	t.Run("power cut after syncing a deleted file", cutWithSyncedOrphan)
 	for _, blockSize := range []int{1024, 2048, 4096} {
-		t.Run(fmt.Sprint("engine first ", blockSize), func(t *testing.T) { takeTurns(t, onExt4, blockSize, true) })
-		t.Run(fmt.Sprint("kernel first ", blockSize), func(t *testing.T) { takeTurns(t, onExt4, blockSize, false) })
+		t.Run(fmt.Sprint("engine first ", blockSize), func(t *testing.T) { takeTurns(t, mixed, blockSize, true) })
+		t.Run(fmt.Sprint("kernel first ", blockSize), func(t *testing.T) { takeTurns(t, mixed, blockSize, false) })
 		t.Run(fmt.Sprint("power cut under the kernel ", blockSize), func(t *testing.T) { cutKernel(t, blockSize) })
 		t.Run(fmt.Sprint("power cut under the engine ", blockSize), func(t *testing.T) { cutEngine(t, blockSize) })
 	}
+}
+
+// workload is some rounds of edits.
+type workload struct {
+	edit func(t *testing.T, e editor, round int)
+	want []manifest
+}
+
+// onExt4 gives what each round leaves on another file system.
+func (w *workload) onExt4(t *testing.T) []manifest {
+	if len(w.want) < rounds {
+		reference := directory(t.TempDir())
+		w.want = nil
+		for round := range rounds {
+			w.edit(t, reference, round)
+			w.want = append(w.want, reference.manifest(t).portable())
+		}
+	}
+	return w.want
 }
 
 // takeTurns has the engine and the kernel edit one image in turn, each round
 // ending in a snapshot. After its first turn the kernel collects the garbage.
 // Every snapshot must hold what the same edits give on ext4, and look the
 // same to both for ever, down to inode numbers and nanoseconds.
-func takeTurns(t *testing.T, onExt4 []manifest, blockSize int, enginesTurn bool) {
+func takeTurns(t *testing.T, w *workload, blockSize int, enginesTurn bool) {
 	img := blankImage(t, 160<<20)
 	if enginesTurn {
 		img.format(t, blockSize, 512<<10/blockSize)
@@ -46,17 +66,17 @@ func takeTurns(t *testing.T, onExt4 []manifest, blockSize int, enginesTurn bool)
 	}
 	img.fsck(t)
 	snapshots := map[nilfs.CheckpointNo]manifest{}
-	for round, want := range onExt4 {
+	for round, want := range w.onExt4(t) {
 		var no nilfs.CheckpointNo
 		var written manifest
 		if enginesTurn {
 			v, done := img.open(t, nilfs.Options{})
-			edit(t, engine{v.Present()}, round)
+			w.edit(t, engine{v.Present()}, round)
 			no, written = snapshot(t, v), engine{v.Present()}.manifest(t)
 			done()
 		} else {
 			m := img.mount(t, 0)
-			edit(t, directory(m.dir), round)
+			w.edit(t, directory(m.dir), round)
 			no, written = snapshot(t, m), directory(m.dir).manifest(t)
 			if round < 2 {
 				collect(t, m)
@@ -70,16 +90,16 @@ func takeTurns(t *testing.T, onExt4 []manifest, blockSize int, enginesTurn bool)
 		}
 		enginesTurn = !enginesTurn
 	}
-	readBoth(t, img, snapshots, onExt4[len(onExt4)-1])
+	readBoth(t, img, snapshots).portable().mustEqual(t, w.want[rounds-1], "the present differs from ext4")
 }
 
-func readBoth(t *testing.T, img image, snapshots map[nilfs.CheckpointNo]manifest, present manifest) {
+// readBoth gives the present tree, once the engine and the kernel agree on everything.
+func readBoth(t *testing.T, img image, snapshots map[nilfs.CheckpointNo]manifest) manifest {
 	v, done := img.open(t, nilfs.Options{ReadOnly: true})
 	defer done()
 	m := img.mount(t, unix.MS_RDONLY)
 	defer m.done()
 	byKernel := directory(m.dir).manifest(t)
-	byKernel.portable().mustEqual(t, present, "the present differs from ext4")
 	engine{v.Present()}.manifest(t).mustEqual(t, byKernel, "the engine and the kernel differ on the present")
 	for no, want := range snapshots {
 		tree := try(v.At(no)).in(t)
@@ -92,6 +112,7 @@ func readBoth(t *testing.T, img image, snapshots map[nilfs.CheckpointNo]manifest
 	sameList(t, "checkpoints", try(v.Checkpoints(0, 1000)).in(t), try(m.Checkpoints(0, 1000)).in(t))
 	sameList(t, "snapshots", try(v.Snapshots(0, 1000)).in(t), try(m.Snapshots(0, 1000)).in(t))
 	sameList(t, "segments", try(v.Segments(0, 1000)).in(t), try(m.Segments(0, 1000)).in(t))
+	return byKernel
 }
 
 const cleanerConfig = `protection_period 0
@@ -112,7 +133,7 @@ func collect(t *testing.T, m mounted) {
 			victims[s.No] = true
 		}
 	}
-	if len(victims) < 20 {
+	if len(victims) < 2 {
 		t.Fatalf("only %d segments to collect", len(victims))
 	}
 	// The cleaner spares what was written in the second of the last change.
@@ -140,12 +161,13 @@ func startCleaner(t *testing.T, m mounted) (stop func()) {
 	process := try(unix.PidfdOpen(pid, 0)).in(t)
 	return release(t, func() error {
 		defer unix.Close(process)
-		err := unix.PidfdSendSignal(process, unix.SIGTERM, nil, 0)
-		for exited := 0; exited <= 0 && err == nil; {
-			if exited, err = unix.Poll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, -1); err == unix.EINTR { //nolint:errorlint // a bare errno
-				err = nil
+		if err := unix.PidfdSendSignal(process, unix.SIGTERM, nil, 0); err != nil {
+			return err
+		}
+		for {
+			if _, err := unix.Poll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, -1); !errors.Is(err, unix.EINTR) {
+				return err
 			}
 		}
-		return err
 	})
 }

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"errors"
 	"hash/crc32"
 	"io"
 	"io/fs"
@@ -63,7 +64,7 @@ func checksum(t *testing.T, size int64, readAt func([]byte, int64) (int, error))
 			off = size - step
 		}
 		p := readBuffer[:min(step, size-off)]
-		if n, err := readAt(p, off); n != len(p) || err != nil && err != io.EOF { //nolint:errorlint // ReadAt gives it bare
+		if n, err := readAt(p, off); n != len(p) || err != nil && !errors.Is(err, io.EOF) {
 			t.Fatalf("read %d of %d bytes at %d: %v", n, len(p), off, err)
 		}
 		sum = crc32.Update(sum, crc32.IEEETable, p)

@@ -56,12 +56,43 @@ func cutEngine(t *testing.T, blockSize int) {
 	put(t, e, "/filler", noise(2, cutSegmentBytes-databaseBytes-300_000))
 	put(t, e, "/database", noise(0, databaseBytes))
 	put(t, e, "/orphan", noise(1, 50_000))
-	e.Hold(try(e.Resolve("/orphan")).in(t).Ino)
+	orphan := try(e.Resolve("/orphan")).in(t).Ino
+	e.Hold(orphan)
 	must(t, e.remove("/orphan"))
 	try(v.Sync()).in(t)
+	// The kernel cannot mount a volume with a data-sync log for such a file.
+	try(e.WriteAt(orphan, noise(2, 100), 0)).in(t)
+	must(t, e.Fsync(orphan, true))
 	ino := try(e.Resolve("/database")).in(t).Ino
 	want := commit(t, e, func() error { return e.Fsync(ino, true) })
 	recoverBoth(t, img.copy(t), want)
+}
+
+// cutWithSyncedOrphan makes an image that the kernel writes but cannot
+// recover. The engine can.
+func cutWithSyncedOrphan(t *testing.T) {
+	img := blankImage(t, cutImageBytes)
+	img.mkfs(t, 4096, cutSegmentBytes/4096)
+	img.stopClock(t)
+	m := img.mount(t, 0)
+	d := directory(m.dir)
+	put(t, d, "/database", noise(0, databaseBytes))
+	put(t, d, "/orphan", noise(1, 50_000))
+	orphan := try(os.OpenFile(d.path("/orphan"), os.O_RDWR, 0)).in(t)
+	defer orphan.Close()
+	must(t, d.remove("/orphan"))
+	try(m.Sync()).in(t)
+	try(orphan.WriteAt(noise(2, 100), 0)).in(t)
+	must(t, unix.Fdatasync(int(orphan.Fd())))
+	cut := img.copy(t)
+	if notes := cut.fsck(t); !strings.Contains(notes, "kernel refuses") {
+		t.Errorf("fsck notes only %s", notes)
+	}
+	_, done := cut.open(t, nilfs.Options{})
+	done()
+	if !bytes.Equal(try(directory(cut.mount(t, 0).dir).read("/database")).in(t), noise(0, databaseBytes)) {
+		t.Error("recovery changed another file")
+	}
 }
 
 // recoverBoth has each side recover a copy of a cut image and change it, and

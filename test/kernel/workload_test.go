@@ -3,6 +3,7 @@ package kernel
 import (
 	"fmt"
 	"math/rand/v2"
+	"path"
 	"strings"
 	"testing"
 	"time"
@@ -120,5 +121,59 @@ func addOddities(t *testing.T, e editor, round int) {
 		{"socket", nilfs.NewFile{Mode: ondisk.ModeSocket | 0o700}},
 	} {
 		must(t, e.create(dir+"/"+f.name, f.NewFile))
+	}
+}
+
+// multiply takes the ifile into a second group of 8192 inodes, and empties
+// whole blocks of it.
+func multiply(t *testing.T, e editor, round int) {
+	const perDir = 60
+	name := func(round, i int) string { return fmt.Sprintf("/%d-%d/%d", round, i/perDir, i) }
+	if round == 0 {
+		must(t, e.setMeta("/", 0o755, 0, 0, chosenTime))
+	}
+	for i := range []int{8400, 100, 600}[round] {
+		if i%perDir == 0 {
+			must(t, e.create(path.Dir(name(round, i)), plainDir))
+		}
+		must(t, e.create(name(round, i), plainFile))
+	}
+	for i := 8400 - 200*round; round > 0 && i < 8600-200*round; i++ {
+		must(t, e.remove(name(0, i)))
+	}
+}
+
+// carve hands the kernel B-trees that it would never have built itself: ones
+// with holes punched out, of sizes at which a node of 63 children overflows.
+func carve(t *testing.T, e editor, round int) {
+	const block = 1024
+	random := rand.New(rand.NewPCG(uint64(round), 0))
+	if round == 0 {
+		must(t, e.setMeta("/", 0o755, 0, 0, chosenTime))
+	}
+	for i, blocks := range []int64{6, 7, 8, 9, 12, 63, 64, 65, 127, 189, 190, 191, 400, 1000, 3969, 3970, 4100} {
+		name, size := fmt.Sprint("/", i), blocks*block
+		switch round {
+		case 0:
+			put(t, e, name, noise(i, int(size)))
+			put(t, e, name+"whole", noise(i, int(min(size, 200*block))))
+			for range i {
+				must(t, e.punch(name, random.Int64N(size), 1+random.Int64N(size/4)))
+			}
+			put(t, e, name+"ends", noise(i, int(min(size, 200*block))))
+			must(t, e.punch(name+"ends", int64(i%3)*block, (min(blocks, 200)-int64(i%3+1+i%2))*block))
+		case 1:
+			for _, name := range []string{name, name + "whole", name + "ends"} {
+				for range 8 {
+					must(t, e.write(name, noise(i, 1+random.IntN(3*block)), random.Int64N(size)))
+					size -= random.Int64N(size/4 + 1)
+					must(t, e.truncate(name, size))
+				}
+				size = blocks * block
+			}
+		case 2:
+			must(t, e.punch(name, 0, 1+random.Int64N(size/2)))
+			must(t, e.remove(name+"whole"))
+		}
 	}
 }

@@ -148,8 +148,11 @@ func (w *treeWalk) checkInode(s *subject, inode *ondisk.Inode, keep bool) file {
 
 func (w *treeWalk) checkReplayed() {
 	for _, ino := range slices.Sorted(maps.Keys(w.summaries.replayed)) {
+		s := &subject{checkpoint: w.no, ino: ino}
 		if inode, _ := w.inode(ino); !inode.Mode.HasBlocks() {
-			w.problem(&subject{checkpoint: w.no, ino: ino}, "a data-sync log writes to this inode, which is no file")
+			w.problem(s, "a data-sync log writes to this inode, which is no file")
+		} else if inode.Links == 0 {
+			w.note(s, "a data-sync log writes to this deleted file, so the kernel refuses the volume until it has been mounted with FUSE")
 		}
 	}
 }
