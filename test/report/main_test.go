@@ -34,7 +34,7 @@ func TestReport(t *testing.T) {
 	if r.listSkips(true) == nil {
 		t.Error("a skip passed under CI=true")
 	}
-	r.skipped = []string{"m/pkg/nilfs/fuse TestPosix/Case: test.go:9: known flake"}
+	r.skipped = []string{"m/pkg/nilfs/fuse TestPosix/FstatDeleted: test.go:9: Known limitation"}
 	if err := r.listSkips(true); err != nil {
 		t.Errorf("an upstream skip failed: %v", err)
 	}
