@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 // batchTime is how long a reader keeps the cleaner out before it lets go, so
@@ -167,4 +168,12 @@ func (c readOnly) SegmentStat() (nilfs.SegmentStat, error) {
 
 func (c readOnly) Segments(from nilfs.SegmentNo, limit int) ([]nilfs.Segment, error) {
 	return step(c.reader, func() ([]nilfs.Segment, error) { return c.Control.Segments(from, limit) })
+}
+
+func (c readOnly) Lifetimes(blocks []nilfs.VBlockNo) ([]ondisk.DATEntry, error) {
+	return step(c.reader, func() ([]ondisk.DATEntry, error) { return c.Control.Lifetimes(blocks) })
+}
+
+func (c readOnly) LocateDAT(blocks []ondisk.BlockInfo) ([]nilfs.BlockNo, error) {
+	return step(c.reader, func() ([]nilfs.BlockNo, error) { return c.Control.LocateDAT(blocks) })
 }
