@@ -79,10 +79,18 @@ func checkModule(release string) error {
 	return err
 }
 
+// checkLoop tries a device out, because a container may have the control file
+// and yet see no new devices, or only a read-only /sys.
 func checkLoop(string) error {
-	f, err := os.OpenFile(loopControl, os.O_RDWR, 0)
+	number, err := controlLoops(unix.LOOP_CTL_ADD, -1)
 	if err != nil {
-		return fmt.Errorf("no loop devices: %w", err)
+		return fmt.Errorf("cannot add a loop device: %w", err)
 	}
-	return f.Close()
+	defer removeLoop(number)
+	for _, path := range []string{loopPath(number), discardLimitPath(number)} {
+		if err := unix.Access(path, unix.W_OK); err != nil {
+			return fmt.Errorf("%s: %w (a container needs the host's /dev and a writable /sys)", path, err)
+		}
+	}
+	return nil
 }

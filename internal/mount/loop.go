@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -50,10 +51,8 @@ func attach(image *nilfs.Image) (l loop, err error) {
 }
 
 func configure(number int, image *os.File) (*os.File, error) {
-	f, err := os.OpenFile(loopPrefix+strconv.Itoa(number), os.O_RDWR, 0)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w (a container needs the host's /dev)", err)
-	} else if err != nil {
+	f, err := os.OpenFile(loopPath(number), os.O_RDWR, 0)
+	if err != nil {
 		return nil, err
 	}
 	config := unix.LoopConfig{Fd: uint32(image.Fd()), Size: loopSectorSize}
@@ -67,16 +66,32 @@ func configure(number int, image *os.File) (*os.File, error) {
 
 // forbidDiscard keeps fstrim from punching holes in the image.
 func (l loop) forbidDiscard() error {
-	path := fmt.Sprintf("/sys/block/loop%d/queue/discard_max_bytes", l.number)
-	if err := os.WriteFile(path, []byte("0"), 0); err != nil {
+	if err := os.WriteFile(discardLimitPath(l.number), []byte("0"), 0); err != nil {
 		return fmt.Errorf("turn off discard for a thick volume: %w", err)
 	}
 	return nil
 }
 
-// removeLoop deletes a device that attach made. The kernel refuses while it is
-// attached or open, and an idle one that stays does no harm.
-func removeLoop(number int) { _, _ = controlLoops(unix.LOOP_CTL_REMOVE, number) }
+func loopPath(number int) string { return loopPrefix + strconv.Itoa(number) }
+
+func sysPath(number int, name string) string {
+	return fmt.Sprintf("/sys/block/loop%d/%s", number, name)
+}
+
+func discardLimitPath(number int) string { return sysPath(number, "queue/discard_max_bytes") }
+
+// removeLoop deletes a device that we made, unless it has an image. It waits
+// out udev, which opens a device after each change; if the device stays all the
+// same, it holds nothing.
+func removeLoop(number int) {
+	_ = retry(context.Background(), Grace, unix.EBUSY, func() error {
+		if _, err := os.Stat(sysPath(number, "loop")); err == nil {
+			return nil
+		}
+		_, err := controlLoops(unix.LOOP_CTL_REMOVE, number)
+		return err
+	})
+}
 
 func controlLoops(request uintptr, number int) (int, error) {
 	f, err := os.OpenFile(loopControl, os.O_RDWR, 0)

@@ -33,6 +33,19 @@ func WithKernel(r Request) error {
 		return err
 	}
 	defer image.Close()
+	err = mountLoop(image, r)
+	// The kernel cannot recover from a crash if a deleted file was synced since
+	// the last checkpoint, and would refuse the image for ever. The engine can.
+	if errors.Is(err, unix.ESTALE) {
+		if err := openAndClose(image, nilfs.Options{}); err != nil {
+			return fmt.Errorf("recover %s: %w", r.Image, err)
+		}
+		err = mountLoop(image, r)
+	}
+	return err
+}
+
+func mountLoop(image *nilfs.Image, r Request) error {
 	l, err := attach(image)
 	if err != nil {
 		return err
@@ -43,8 +56,8 @@ func WithKernel(r Request) error {
 	if err == nil {
 		flags, data := r.Options.forImage(r.Thin).split()
 		if err = unix.Mount(l.Name(), r.Dir, FSType, flags, data); err != nil {
-			// The kernel says little more than EINVAL.
-			err = errors.Join(fmt.Errorf("mount %s on %s: %w", r.Image, r.Dir, err), diagnose(image))
+			// The kernel says little more than EINVAL, so ask the engine too.
+			err = errors.Join(fmt.Errorf("mount %s on %s: %w", r.Image, r.Dir, err), openAndClose(image, nilfs.Options{ReadOnly: true}))
 		}
 	}
 	if err = errors.Join(err, l.Close()); err != nil {
@@ -53,8 +66,8 @@ func WithKernel(r Request) error {
 	return err
 }
 
-func diagnose(image *nilfs.Image) error {
-	v, err := nilfs.Open(image, nilfs.Options{ReadOnly: true})
+func openAndClose(image *nilfs.Image, o nilfs.Options) error {
+	v, err := nilfs.Open(image, o)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -77,7 +78,11 @@ func ParseOptions(items []string, allowPanic bool) (Options, error) {
 			chosen[o.setting] = name
 		}
 	}
-	return slices.Sorted(maps.Values(chosen)), nil
+	result := Options(slices.Sorted(maps.Values(chosen)))
+	if slices.Contains(result, "norecovery") && !result.ReadOnly() {
+		return nil, errors.New("mount option norecovery is allowed only with ro: writing without recovery would drop synced data")
+	}
+	return result, nil
 }
 
 func allowedOptions() string {

@@ -63,6 +63,7 @@ func TestBadMountOptionsAreNamedWithWhatIsAllowed(t *testing.T) {
 	v := d.Create(spec{Name: "v"})
 	for option, hint := range map[string]string{
 		"nogc": "nobarrier", "order=loose": "order=strict", "cp=": "snapshot", "bind": "noatime", "errors=panic": "--allow-errors-panic",
+		"norecovery": "only with ro",
 	} {
 		request := spec{Name: "w"}.Request()
 		request.VolumeCapabilities[0] = drivertest.Capability("noatime," + option)

@@ -14,6 +14,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
 // The ways in which the driver itself refuses a call.
@@ -36,7 +37,7 @@ var codeOf = []struct {
 	causes []error
 }{
 	{codes.InvalidArgument, []error{errInvalid, errUnsupported}},
-	{codes.OutOfRange, []error{errRange, syscall.EFBIG}},
+	{codes.OutOfRange, []error{errRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
 	{codes.AlreadyExists, []error{errConflict}},
 	{codes.Aborted, []error{errToken}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.

@@ -98,7 +98,10 @@ func (n node) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolume
 	}
 	response := &csi.NodeGetVolumeStatsResponse{}
 	return response, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
-		path := mount.Resolve(request.GetVolumePath())
+		path, err := n.mountPoint("volume_path", request.GetVolumePath())
+		if err != nil {
+			return fmt.Errorf("volume %s %w at %.200q", v.Key, errNotMounted, request.GetVolumePath())
+		}
 		m, ours, err := n.mountAt(v.Key, path)
 		switch {
 		case err != nil:

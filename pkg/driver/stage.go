@@ -60,7 +60,9 @@ func (n node) stage(ctx context.Context, v pool.Volume, path string, options mou
 		return err
 	case m == nil:
 		return n.mountImage(ctx, v, path, options)
-	case record.Path == path && !slices.Equal(record.Options, options):
+	case record.Path != path:
+		return n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options})
+	case !slices.Equal(record.Options, options):
 		return fmt.Errorf("a mount of volume %s %w at %s with the options %q", v.Key, errConflict, path, record.Options)
 	}
 	return nil

@@ -4,11 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
+
+// ErrTooSmall means that a source holds more than its copy has room for.
+var ErrTooSmall = errors.New("the source's files do not fit: ask for a larger volume")
 
 // Restore creates the volume v with the files of a snapshot, and nothing else
 // of its source. As with pool.Create, the caller sees to it that v is new.
@@ -31,7 +36,12 @@ func (s *Snapshotter) createFrom(ctx context.Context, v pool.Volume, hold func(i
 		if err != nil {
 			return err
 		}
-		if err = copyCheckpoint(ctx, s.pool.Image(r.Volume), r.Checkpoint, image); err != nil {
+		err = copyCheckpoint(ctx, s.pool.Image(r.Volume), r.Checkpoint, image)
+		// The pool's own disk being full comes with the path of the image.
+		if onDisk := new(*fs.PathError); errors.Is(err, nilfs.ErrNoSpace) && !errors.As(err, onDisk) {
+			err = ErrTooSmall
+		}
+		if err != nil {
 			err = fmt.Errorf("copy checkpoint %d of volume %s: %w", r.Checkpoint, r.Volume, err)
 		}
 		return errors.Join(err, s.release(ctx, r))

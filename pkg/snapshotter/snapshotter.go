@@ -92,12 +92,12 @@ func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, er
 		if err != nil {
 			return err
 		}
-		marked, err := c.Snapshots(no, 1)
+		found, err := c.Checkpoints(no, 1)
 		if err != nil {
 			return err
 		}
 		r.Checkpoint, r.Size, r.Created = no, v.Size, time.Now().UTC()
-		r, err = s.pool.AddRef(r, len(marked) > 0 && marked[0].No == no, func() error {
+		r, err = s.pool.AddRef(r, len(found) > 0 && found[0].No == no && found[0].Snapshot, func() error {
 			if err := c.SetSnapshot(no, true); err != nil {
 				return err
 			}

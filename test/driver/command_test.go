@@ -85,3 +85,16 @@ func nodeWithoutTheModule(t *testing.T, d *drivertest.Driver) {
 		t.Errorf("capacity for the kernel backend: %v, %v", capacity, err)
 	}
 }
+
+func secretsStayOutOfTheLog(t *testing.T, d *drivertest.Driver) {
+	d.Start()
+	for name, code := range map[string]codes.Code{"logged-name": codes.OK, "": codes.InvalidArgument} {
+		request := spec{Name: name}.Request()
+		request.Secrets = map[string]string{"password": "hunter2"}
+		_, err := d.CreateVolume(t.Context(), request)
+		d.Refused(err, code)
+	}
+	if log := d.Log(); strings.Contains(log, "hunter2") || !strings.Contains(log, "logged-name") || !strings.Contains(log, "name is missing") {
+		t.Errorf("the log:\n%s", log)
+	}
+}

@@ -27,11 +27,14 @@ var onBothBackends = []scenario{
 	unmountedVolumesTakeSnapshots,
 	copiesKeepEveryKindOfFile,
 	restoreHasTheSizeAskedFor,
+	fullVolumesRestore,
 	tinyVolumesWork,
 	publishAfterRebootMountsTheRightVolume,
+	stageRecordsAMountThatItFinds,
 	driverIsKilledBetweenAllCalls,
 	mountedImageStaysLockedWithoutTheDriver,
 	driverIsKilledDuringCalls,
+	volumeMountsAfterAPowerCut,
 	readOnlyPublishing,
 	mountOptionsTakeEffect,
 	volumeInUseIsKept,
@@ -43,7 +46,7 @@ var onBothBackends = []scenario{
 
 func TestFUSE(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
-	run(t, "fuse", append(onBothBackends, deadServerIsReplaced, deadServerDoesNotBlockTeardown, demoPasses))
+	run(t, "fuse", append(onBothBackends, deadServerIsReplaced, deadServerDoesNotBlockTeardown, secretsStayOutOfTheLog, demoPasses))
 }
 
 // TestKernel has all that needs the guest, so that it boots once.

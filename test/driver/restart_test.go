@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -42,6 +44,18 @@ func publishAfterRebootMountsTheRightVolume(t *testing.T, d *drivertest.Driver) 
 	d.Refused(crossed.Unpublish(), codes.FailedPrecondition, b.Target)
 	if mounts := d.Mounts(); len(mounts) != 4 {
 		t.Errorf("two published volumes have the mounts %v", mounts)
+	}
+}
+
+// A server may finish mounting after the driver that started it has died, and
+// after the next driver has given up on its own attempt.
+func stageRecordsAMountThatItFinds(t *testing.T, d *drivertest.Driver) {
+	v := d.Start().Mounted(spec{Name: "data"})
+	record := filepath.Join(filepath.Dir(v.Image), "stage.json")
+	d.Must(os.Remove(record))
+	d.Must(v.Stage())
+	if got, err := os.ReadFile(record); !strings.Contains(string(got), v.Staging) {
+		t.Errorf("the stage record is %q (%v)", got, err)
 	}
 }
 
@@ -104,13 +118,13 @@ func driverIsKilledDuringCalls(t *testing.T, d *drivertest.Driver) {
 	d.Must(round())
 	whole := time.Since(start)
 	const kills = 8
-	for i := range time.Duration(kills) {
+	for i := range kills {
 		v.Write("round", fmt.Sprint(i))
-		ended := make(chan error)
-		go func() { ended <- round() }()
-		time.Sleep(whole * i / kills)
+		var interrupted sync.WaitGroup
+		interrupted.Go(func() { t.Logf("kill %d: %v", i, round()) })
+		time.Sleep(whole / kills * time.Duration(i))
 		d.Stop()
-		<-ended
+		interrupted.Wait()
 		d.Start()
 		d.Must(round())
 	}
@@ -121,6 +135,40 @@ func driverIsKilledDuringCalls(t *testing.T, d *drivertest.Driver) {
 	}
 	d.Must(v.Delete())
 	d.ExpectEmpty()
+}
+
+// The kernel cannot replay a data-sync log of a deleted file by itself.
+func volumeMountsAfterAPowerCut(t *testing.T, d *drivertest.Driver) {
+	if d.Config.Backend == "kernel" {
+		testenv.ExpectKernelMessage(t, "error -116")
+	}
+	v := d.Start().Mounted(spec{Name: "data"})
+	v.Write("kept", "old")
+	v.Write("deleted", "old")
+	var files []*os.File
+	for _, name := range []string{"deleted", "kept"} {
+		f, err := os.OpenFile(v.Path(name), os.O_WRONLY, 0)
+		d.Must(err)
+		defer f.Close()
+		files = append(files, f)
+	}
+	d.Must(os.Remove(v.Path("deleted")))
+	v.Snapshot("s")
+	for _, f := range files {
+		_, err := f.WriteString("new")
+		d.Must(errors.Join(err, syscall.Fdatasync(int(f.Fd()))))
+	}
+	atTheCut, err := os.ReadFile(v.Image)
+	d.Must(errors.Join(err, files[0].Close(), files[1].Close()))
+	d.Stop()
+	d.UnmountAll()
+	d.Must(os.WriteFile(v.Image, atTheCut, 0))
+
+	d.Start()
+	d.Must(v.Stage())
+	d.Must(v.Publish())
+	v.Expect("kept", "new")
+	v.Unmount()
 }
 
 // killServer kills the FUSE server of one of this test's images.

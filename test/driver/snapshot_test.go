@@ -108,7 +108,7 @@ func unmountedVolumesTakeSnapshots(t *testing.T, d *drivertest.Driver) {
 	v.Unmount()
 }
 
-const noDumpFlag = 0x40
+const appendOnlyFlag = 0x20
 
 func copiesKeepEveryKindOfFile(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
@@ -165,7 +165,7 @@ func populate(d *drivertest.Driver, v drivertest.Volume) {
 	_, err = f.WriteAt([]byte("island"), 1<<20)
 	d.Must(err)
 	d.Must(f.Truncate(3 << 20))
-	d.Must(unix.IoctlSetPointerInt(int(f.Fd()), unix.FS_IOC_SETFLAGS, noDumpFlag))
+	d.Must(unix.IoctlSetPointerInt(int(f.Fd()), unix.FS_IOC_SETFLAGS, appendOnlyFlag))
 	d.Must(os.Chtimes(v.Path("shared"), time.Time{}, time.Unix(1e9, 123456789)))
 	d.Must(os.Chown(v.Target, 5, 6))
 }
@@ -235,4 +235,18 @@ func restoreHasTheSizeAskedFor(_ *testing.T, d *drivertest.Driver) {
 	larger.Expect("f", "kept")
 	writeSynced(d, larger.Path("fill"), noise(size-4096))
 	larger.Unmount()
+}
+
+func fullVolumesRestore(_ *testing.T, d *drivertest.Driver) {
+	noReserve := map[string]string{"historyReserve": "0%"}
+	v := d.Start().Mounted(spec{Name: "data", Parameters: map[string]string{"historyReserve": "100%"}})
+	content := noise(drivertest.Size)
+	v.Write("f", content)
+	d.Mounted(spec{Name: "full", From: v.Snapshot("full"), Parameters: noReserve}).Expect("f", content)
+
+	// Nothing keeps files out of the room that is meant for history.
+	v.Write("more", content[:drivertest.Size/2])
+	_, err := d.TryCreate(spec{Name: "overfull", From: v.ID, Parameters: noReserve})
+	d.Refused(err, codes.OutOfRange, "larger")
+	d.Mounted(spec{Name: "overfull", From: v.ID, Parameters: noReserve, Size: 2 * drivertest.Size}).Expect("f", content)
 }
