@@ -78,8 +78,8 @@ func (xs *dirIndexes) of(dir *file) (*dirIndex, error) {
 			xs.drop(dir.ino)
 			return nil, err
 		}
-		for d := range dir.records(off) { // measure has checked them
-			if d.Ino != 0 {
+		for d, err := range dir.records(off) {
+			if err == nil && d.Ino != 0 {
 				xs.insert(dir.ino, maphash.Bytes(nameSeed, d.Name), off)
 			}
 		}
