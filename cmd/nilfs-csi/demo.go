@@ -61,7 +61,9 @@ func runDemo(ctx context.Context, n *narrator) error {
 	}
 	n.say("pool %s", c.pool)
 	n.say("%s backend%s", backend, why)
-	err = demoStory(ctx, n, c)
+	if err = demoStory(ctx, n, c); ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
 	n.step("Clean up")
 	if err := errors.Join(err, c.close(context.WithoutCancel(ctx))); err != nil {
 		return err

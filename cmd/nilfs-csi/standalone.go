@@ -33,7 +33,7 @@ func newStandaloneCommand() *cobra.Command {
 	flags.StringVar(&config.Endpoint, "endpoint", "", "the socket to listen on, as `unix:///PATH`")
 	flags.StringVar(&config.Pool, "pool", "", "the `DIR` that holds the volumes")
 	flags.StringVar(&config.NodeID, "node-id", "", "this node's `NAME`, which is part of every ID (default: the host name)")
-	flags.StringVar(&config.Backend, "backend", "auto", "`auto|kernel|fuse`: how to mount volumes that do not choose")
+	flags.StringVar(&config.Backend, "backend", "auto", "how to mount volumes that do not choose: auto, kernel or fuse")
 	flags.BoolVar(&config.AllowErrorsPanic, "allow-errors-panic", false, "permit the mount option errors=panic, which can halt this node")
 	var logFlags flag.FlagSet
 	klog.InitFlags(&logFlags)
