@@ -1,0 +1,100 @@
+package pool
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+const statusFile = "status.json"
+
+// View is a pool directory as seen by a process that does not own it.
+type View string
+
+// View gives the pool as others see it.
+func (p *Pool) View() View { return View(p.dir) }
+
+// ViewOf gives the pool and the key of an image that lies in one.
+func ViewOf(image string) (View, ident.Key, bool) {
+	dir := filepath.Dir(image)
+	key, ok := ident.ParseKey(filepath.Base(dir))
+	v := View(filepath.Dir(filepath.Dir(dir)))
+	return v, key, ok && v.Image(key) == image
+}
+
+func (v View) path(key ident.Key, name string) string {
+	return filepath.Join(string(v), volumesDir, string(key), name)
+}
+
+// Image gives the path of a volume's image.
+func (v View) Image(key ident.Key) string { return v.path(key, imageFile) }
+
+// Volume reads the record of a volume that is not deleted.
+func (v View) Volume(key ident.Key) (Volume, error) {
+	record, err := readRecord[Volume](v.path(key, volumeFile))
+	record.Key = key
+	return record, err
+}
+
+// Staged gives the path of each volume that has a readable stage record.
+func (v View) Staged() (map[ident.Key]string, error) {
+	entries, err := os.ReadDir(filepath.Join(string(v), volumesDir))
+	paths := map[ident.Key]string{}
+	for _, e := range entries {
+		if key, ours := ident.ParseKey(e.Name()); ours {
+			if s, err := readRecord[Stage](v.path(key, stageFile)); err == nil {
+				paths[key] = s.Path
+			}
+		}
+	}
+	return paths, err
+}
+
+// Status is what the cleaner last found in a volume. It is only a report:
+// nothing is lost with it.
+type Status struct {
+	// Updated is when the status last changed. An idle volume's stays as it is.
+	Updated time.Time `json:"updated"`
+	// Live, Snapshots and History are the bytes that the present holds, that only
+	// snapshots add and that only other checkpoints add. Free needs no cleaning.
+	Live      int64     `json:"liveBytes"`
+	Snapshots int64     `json:"snapshotBytes"`
+	History   int64     `json:"historyBytes"`
+	Free      int64     `json:"freeBytes"`
+	Oldest    time.Time `json:"oldestCheckpoint"`
+	LastPass  time.Time `json:"lastPass,omitzero"`
+	// HistoryCut is when history last had to give way to writes.
+	HistoryCut time.Time `json:"historyCut,omitzero"`
+	// Full says that space is short and nothing more can be reclaimed.
+	Full bool `json:"full,omitempty"`
+	// Damaged lists segments that failed their checksums and are set aside.
+	Damaged []nilfs.SegmentNo `json:"damagedSegments,omitempty"`
+	// Error is why the cleaner's last attempt failed.
+	Error     string          `json:"error,omitempty"`
+	ScrubFrom nilfs.SegmentNo `json:"scrubFrom,omitempty"`
+}
+
+func (s Status) validate() error {
+	if s.Updated.IsZero() {
+		return errors.New("it lacks a time")
+	}
+	return nil
+}
+
+// Status reads a volume's status, which is zero if there is no usable one.
+func (v View) Status(key ident.Key) Status {
+	s, _ := readRecord[Status](v.path(key, statusFile))
+	return s
+}
+
+// SetStatus writes a volume's status.
+func (v View) SetStatus(key ident.Key, s Status) error {
+	if _, err := readRecord[Status](v.path(key, statusFile)); errors.Is(err, ErrNewer) {
+		return err
+	}
+	return writeRecord(v.path(key, statusFile), s)
+}

@@ -1,0 +1,172 @@
+// Package gc decides which checkpoints a NILFS2 volume keeps and which
+// segments to clean, and carries that out through nilfs.Control. It works alike
+// on a kernel mount, a FUSE mount and an unmounted image.
+//
+// A block is live while the present or any remaining checkpoint holds it. A
+// pass first deletes the checkpoints that retention gives up, then lists what
+// remains, and frees only what none of those needs. So every listed checkpoint
+// stays whole, and one that becomes a snapshot during a pass is safe.
+//
+// Nothing else may clean or resize the volume during a call: a stale plan
+// destroys data. Writers may go on.
+package gc
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sort"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// Policy ranks the segments that could be cleaned.
+type Policy string
+
+// The policies, where u is the live fraction of a segment.
+const (
+	CostBenefit Policy = "cost-benefit" // the highest (1-u)*age/(1+u); the default
+	Greedy      Policy = "greedy"       // the lowest u
+	Timestamp   Policy = "timestamp"    // the one written first
+)
+
+// ParsePolicy checks the name of a policy.
+func ParsePolicy(name string) (Policy, error) {
+	if p := Policy(name); p == CostBenefit || p == Greedy || p == Timestamp {
+		return p, nil
+	}
+	return "", fmt.Errorf("%q is not a cleaner policy: use %s, %s or %s", name, CostBenefit, Greedy, Timestamp)
+}
+
+// Config says what to keep and how to clean.
+type Config struct {
+	// History is how far back checkpoints are kept while there is room. A gap
+	// between two is then at most a tenth of its age.
+	History time.Duration
+	// MinHistory is kept even where writes are refused for it.
+	MinHistory time.Duration
+	Policy     Policy
+	// WearLevelling makes about one victim in a hundred a fully live segment.
+	WearLevelling bool
+}
+
+// Volume is what a cleaner works on.
+type Volume struct {
+	nilfs.Control
+	// Device is only read, and must show what the file system has written: for
+	// a mounted image, open it with nilfs.ReadBeside.
+	Device nilfs.Device
+}
+
+// Cleaner cleans one volume. Between passes it remembers a bounded amount,
+// about half a MiB at most. It is not safe for concurrent use.
+type Cleaner struct {
+	Config
+	table table
+	picks int // since the last one for wear levelling
+}
+
+// Goal says how hard a pass tries.
+type Goal struct {
+	// Bytes is the space to gain, for which history gives way. With 0, only
+	// segments that are nearly dead are cleaned.
+	Bytes int64
+	// Urgent accepts any gain, because writes are about to be refused.
+	Urgent bool
+}
+
+// Damage is a segment that failed its checks and was set aside, unchanged.
+type Damage struct {
+	Segment nilfs.SegmentNo
+	Err     error
+}
+
+// Result says what a pass did.
+type Result struct {
+	Cleaned []nilfs.SegmentNo
+	Moved   int64 // bytes of live blocks
+	Deleted int   // checkpoints
+	Cut     int   // of Deleted, those that would have stayed if there had been room
+	Damaged []Damage
+}
+
+// Progress reports whether another pass may achieve more.
+func (r Result) Progress() bool { return len(r.Cleaned) > 0 || r.Cut > 0 || len(r.Damaged) > 0 }
+
+// The highest live fraction of a victim. Cleaning at u writes u/(1-u) bytes
+// for each byte that it gains.
+const (
+	tidyLimit    = 0.15 // when no space is needed
+	historyLimit = 0.75 // beyond this, history gives way first
+	calmLimit    = 0.90
+	urgentLimit  = 0.98
+)
+
+// Pass applies retention and then cleans one batch of segments, as many as the
+// goal needs and as safely fit into the free space.
+func (c *Cleaner) Pass(v Volume, now time.Time, goal Goal) (Result, error) {
+	p, err := newPass(v)
+	if err != nil {
+		return Result{}, err
+	}
+	err = c.run(p, now, goal)
+	if p.result.Deleted > 0 && len(p.result.Cleaned) == 0 {
+		_, syncErr := v.Sync()
+		err = errors.Join(err, syncErr)
+	}
+	return p.result, err
+}
+
+func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
+	if err := p.listCheckpoints(); err != nil {
+		return err
+	}
+	if p.budget < fixedCost {
+		return nil // even a checkpoint may not fit
+	}
+	if err := p.delete(newTimeline(p.checkpoints, now).expired(max(c.History, c.MinHistory))); err != nil {
+		return err
+	}
+	if err := c.table.refresh(p); err != nil {
+		return err
+	}
+	want, limit := p.blocksIn(goal.Bytes), tidyLimit
+	if want > 0 {
+		var err error
+		if limit, err = c.yieldHistory(p, now, want, goal.Urgent); err != nil {
+			return err
+		}
+	}
+	victims, err := c.choose(p, want, limit)
+	if err != nil {
+		return err
+	}
+	return p.clean(victims)
+}
+
+// yieldHistory deletes as few checkpoints as make the wanted gain cheap, and
+// gives the limit for victims.
+func (c *Cleaner) yieldHistory(p *pass, now time.Time, want int, urgent bool) (limit float64, err error) {
+	limit = calmLimit
+	if urgent {
+		limit = urgentLimit
+	}
+	order := newTimeline(p.checkpoints, now).sacrifices(c.MinHistory)
+	order = slices.DeleteFunc(order, func(no nilfs.CheckpointNo) bool { return p.busy[no] })
+	if len(order) == 0 {
+		return limit, nil
+	}
+	// The table may be a sample, and then stands for many times its own size.
+	want = min(want, max(len(c.table.segments)/16, 2)*p.geo.BlocksPerSegment)
+	gain := func(count int, limit float64) int { return c.table.gain(p, p.held.without(order[:count]), limit) }
+	if gain(len(order), historyLimit) >= want {
+		limit = historyLimit
+	}
+	want = min(want, gain(len(order), limit))
+	count := sort.Search(len(order), func(count int) bool { return gain(count, limit) >= want })
+	before := p.result.Deleted
+	err = p.delete(order[:count])
+	p.result.Cut = p.result.Deleted - before
+	return limit, err
+}

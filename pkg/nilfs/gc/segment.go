@@ -1,0 +1,121 @@
+package gc
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// readSummaries describes every block of a segment, in the pass's scratch space.
+func (p *pass) readSummaries(s nilfs.Segment) (logs []chain.Log, blocks []ondisk.BlockInfo, err error) {
+	p.infos = p.infos[:0]
+	for log, err := range p.logs.Segment(s.No, s.Blocks) {
+		if err == nil {
+			p.infos, err = p.logs.Blocks(p.infos, log)
+		}
+		if err != nil {
+			return nil, nil, err
+		}
+		logs = append(logs, log)
+	}
+	return logs, p.infos, nil
+}
+
+// lifetimes asks the volume about blocks of one segment. A block of the DAT
+// lives for ever if it is current, and never if not.
+func (p *pass) lifetimes(blocks []ondisk.BlockInfo) ([]lifetime, error) {
+	virtual := make([]nilfs.VBlockNo, 0, len(blocks))
+	var dat []ondisk.BlockInfo
+	for _, b := range blocks {
+		if b.Ino == ondisk.DATIno {
+			dat = append(dat, b)
+		} else {
+			virtual = append(virtual, b.VBlock)
+		}
+	}
+	entries, err := p.Lifetimes(virtual)
+	if err != nil {
+		return nil, err
+	}
+	places, err := p.LocateDAT(dat)
+	if err != nil {
+		return nil, err
+	}
+	lives := make([]lifetime, len(blocks))
+	for i, b := range blocks {
+		if b.Ino == ondisk.DATIno {
+			if places[0] == b.Block {
+				lives[i] = lifetime{p.held.newest(), ondisk.Forever}
+			}
+			places = places[1:]
+			continue
+		}
+		e := entries[0]
+		if e.Block != b.Block {
+			return nil, ondisk.Corruptf("the summary puts virtual block %d at block %d, and the DAT at %d", b.VBlock, b.Block, e.Block)
+		}
+		lives[i], entries = lifetime{e.Start, e.End}, entries[1:]
+	}
+	return lives, nil
+}
+
+// victim is a segment whose every block has been judged.
+type victim struct {
+	nilfs.Segment
+	load
+	logs []chain.Log
+	live []ondisk.BlockInfo // in the order of the device
+	dead []nilfs.VBlockNo
+	// lives belongs to live.
+	lives []lifetime
+}
+
+// load is what the policies know of a segment.
+type load struct {
+	seq    nilfs.Seq
+	blocks float64 // that are live
+	born   float64 // their mean checkpoint number, a clock that never jumps
+}
+
+func (p *pass) measure(s nilfs.Segment) (*victim, error) {
+	logs, blocks, err := p.readSummaries(s)
+	if err != nil {
+		return nil, err
+	}
+	lives, err := p.lifetimes(blocks)
+	if err != nil {
+		return nil, err
+	}
+	v := &victim{Segment: s, logs: logs}
+	if len(logs) > 0 {
+		v.seq = logs[0].Seq
+	}
+	for i, b := range blocks {
+		if p.held.holds(lives[i]) {
+			v.live, v.lives = append(v.live, b), append(v.lives, lives[i])
+			v.born += float64(lives[i].start)
+		} else if b.Ino != ondisk.DATIno {
+			v.dead = append(v.dead, b.VBlock)
+		}
+	}
+	v.blocks = float64(len(v.live))
+	v.born /= max(v.blocks, 1)
+	return v, nil
+}
+
+// verify checks the logs that hold live blocks, since moving a block gives it
+// a fresh checksum whatever it holds.
+func (p *pass) verify(v *victim) error {
+	for _, log := range v.logs {
+		i, _ := slices.BinarySearchFunc(v.live, log.Start, func(b ondisk.BlockInfo, at nilfs.BlockNo) int { return cmp.Compare(b.Block, at) })
+		if i < len(v.live) && v.live[i].Block < log.End() {
+			if err := p.logs.Verify(log); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

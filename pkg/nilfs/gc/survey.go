@@ -1,0 +1,102 @@
+package gc
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// surveySegments is how many segments a survey samples, which puts its
+// estimates within a few percent of the volume's size.
+const surveySegments = 256
+
+// Usage says what fills a volume, in bytes. Snapshots and History are estimates.
+type Usage struct {
+	Live      int64 // the newest checkpoint
+	Snapshots int64 // held by snapshots, but not by the present
+	History   int64 // held by other checkpoints only
+	Free      int64 // that writers may take without any cleaning
+	Oldest    time.Time
+	SetAside  []nilfs.SegmentNo // damaged segments
+}
+
+// Survey finds out what fills a volume. It changes nothing.
+func Survey(v Volume) (Usage, error) {
+	p, err := newPass(v)
+	if err != nil {
+		return Usage{}, err
+	}
+	if err := p.listCheckpoints(); err != nil {
+		return Usage{}, err
+	}
+	blockSize := int64(p.geo.BlockSize)
+	u := Usage{
+		Live:   int64(p.checkpoints[len(p.checkpoints)-1].Blocks) * blockSize,
+		Free:   max(int64(p.stat.Clean)-int64(p.geo.ReservedSegments()), 0) * p.geo.SegmentBytes(),
+		Oldest: p.checkpoints[0].Time, SetAside: p.setAside,
+	}
+	var snapshots []nilfs.CheckpointNo
+	for _, cp := range p.checkpoints {
+		if cp.Snapshot {
+			snapshots = append(snapshots, cp.No)
+		}
+	}
+	var seen, inSnapshots, inHistory float64
+	for _, i := range spreadOver(len(p.idle), surveySegments) {
+		t, err := p.sample(p.idle[i])
+		if err != nil {
+			continue // damage is for the scrubber to report
+		}
+		seen += float64(t.Blocks)
+		for _, s := range t.samples {
+			switch {
+			case s.end == ondisk.Forever:
+			case anyWithin(snapshots, s.lifetime):
+				inSnapshots += t.weight
+			case p.held.holds(s.lifetime):
+				inHistory += t.weight
+			}
+		}
+	}
+	scale := float64(p.used*blockSize) / max(seen, 1)
+	u.Snapshots, u.History = int64(inSnapshots*scale), int64(inHistory*scale)
+	return u, nil
+}
+
+// spreadOver picks at most limit indexes below count, one from each equal part.
+func spreadOver(count, limit int) []int {
+	indexes := make([]int, min(count, limit))
+	for i := range indexes {
+		from, to := i*count/len(indexes), (i+1)*count/len(indexes)
+		indexes[i] = from + rand.IntN(to-from)
+	}
+	return indexes
+}
+
+// Scrub verifies the checksums of the first segment in use at or after from,
+// and sets it aside if they fail. It gives where to go on, or 0 at the end.
+func Scrub(v Volume, from nilfs.SegmentNo) (next nilfs.SegmentNo, damaged []Damage, err error) {
+	p, err := newPass(v)
+	if err != nil {
+		return from, nil, err
+	}
+	for _, s := range p.idle {
+		if s.No >= from {
+			if err = p.scrub(s); err != nil {
+				err = p.reject(s.No, err)
+			}
+			return s.No + 1, p.result.Damaged, err
+		}
+	}
+	return 0, nil, nil
+}
+
+func (p *pass) scrub(s nilfs.Segment) error {
+	logs, _, err := p.readSummaries(s)
+	for i := 0; err == nil && i < len(logs); i++ {
+		err = p.logs.Verify(logs[i])
+	}
+	return err
+}
