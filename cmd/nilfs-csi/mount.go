@@ -11,16 +11,18 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuseserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 )
 
 func newMountCommand() *cobra.Command {
 	var options []string
+	var cleaning cleaner.Settings
 	cmd := &cobra.Command{
 		Use:   "mount IMAGE DIR",
 		Short: "Mount an image through FUSE",
-		Long: "Mount an image through FUSE, and stay in the foreground until it is unmounted or interrupted.\n\n" +
+		Long: "Mount an image through FUSE, and stay in the foreground until it is unmounted or interrupted.\nIt cleans as it goes.\n\n" +
 			"With --at the mount is read-only, and IMAGE may be mounted elsewhere meanwhile.",
 		Args: withUsage(cobra.ExactArgs(2)),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -48,7 +50,7 @@ func newMountCommand() *cobra.Command {
 			defer func() { _ = os.RemoveAll(socketDir) }()
 			signals := serverSignals(syscall.SIGHUP)
 			m, err := patiently(cmd.Context(), func() (*fuseserver.Mount, error) {
-				return fuseserver.Start(cmd.Context(), image, dir, filepath.Join(socketDir, "control"), o)
+				return fuseserver.Start(cmd.Context(), image, dir, filepath.Join(socketDir, "control"), o, &cleaning)
 			})
 			if err != nil {
 				return err
@@ -57,6 +59,7 @@ func newMountCommand() *cobra.Command {
 			return m.Run(signals)
 		},
 	}
+	addCleaningFlags(cmd, &cleaning)
 	cmd.Flags().String("at", "", "show the past: "+whenHelp)
 	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "mount options, separated by commas, on top of nosuid,nodev")
 	return cmd
@@ -100,7 +103,7 @@ func newServeFUSECommand() *cobra.Command {
 			var m *fuseserver.Mount
 			o, err := fuseserver.ParseOptions(options)
 			if err == nil {
-				m, err = fuseserver.Start(cmd.Context(), args[0], args[1], socket, o)
+				m, err = fuseserver.Start(cmd.Context(), args[0], args[1], socket, o, nil)
 			}
 			if readyFD >= 0 {
 				reportReady(os.NewFile(uintptr(readyFD), "ready"), err)

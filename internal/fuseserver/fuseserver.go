@@ -10,6 +10,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
@@ -24,8 +25,9 @@ type Mount struct {
 }
 
 // Start mounts image on dir for all users. A mount of a checkpoint works
-// beside any other of the same image, and has no use for the socket.
-func Start(ctx context.Context, image, dir, socket string, o Options) (*Mount, error) {
+// beside any other of the same image, and has no use for the socket. With cleaning
+// nil, the image is a pool's volume, which that pool's cleaner looks after.
+func Start(ctx context.Context, image, dir, socket string, o Options, cleaning *cleaner.Settings) (*Mount, error) {
 	m := &Mount{dir: dir, sync: func() error { return nil }}
 	o.mount.Image, o.mount.AllowOther = image, true
 	var v *nilfs.Volume
@@ -52,6 +54,12 @@ func Start(ctx context.Context, image, dir, socket string, o Options) (*Mount, e
 		m.close = func() error { return errors.Join(v.Close(), device.Close()) }
 		if !o.volume.ReadOnly {
 			m.sync = func() error { _, err := v.Sync(); return err }
+			served, err := cleaner.Serve(v, image, cleaning)
+			if err != nil {
+				return nil, errors.Join(err, m.close())
+			}
+			o.mount.MakeRoom = served.MakeRoom
+			m.close = func() error { return errors.Join(served.Close(), v.Close(), device.Close()) }
 		}
 	}
 	var err error

@@ -2,6 +2,7 @@ package pool
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"time"
@@ -10,7 +11,9 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-const statusFile = "status.json"
+// statusFile has a directory to itself, because a record is written through a
+// temporary file beside it, and the driver writes its own at the same time.
+const statusFile = "cleaner/status.json"
 
 // View is a pool directory as seen by a process that does not own it.
 type View string
@@ -94,6 +97,9 @@ func (v View) Status(key ident.Key) Status {
 // SetStatus writes a volume's status.
 func (v View) SetStatus(key ident.Key, s Status) error {
 	if _, err := readRecord[Status](v.path(key, statusFile)); errors.Is(err, ErrNewer) {
+		return err
+	}
+	if err := os.Mkdir(filepath.Dir(v.path(key, statusFile)), 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	return writeRecord(v.path(key, statusFile), s)

@@ -24,7 +24,7 @@ func TestFUSEMount(t *testing.T) {
 		dir := t.TempDir()
 		o, err := fuseserver.ParseOptions(options)
 		must(t, err)
-		m, err := fuseserver.Start(t.Context(), image, dir, image+".socket", o)
+		m, err := fuseserver.Start(t.Context(), image, dir, image+".socket", o, nil)
 		must(t, err)
 		t.Cleanup(func() { must(t, errors.Join(unix.Unmount(dir, unix.MNT_DETACH), m.Run(nil))) })
 		return dir

@@ -1,6 +1,7 @@
 package nilfs
 
 import (
+	"errors"
 	"fmt"
 	"syscall"
 
@@ -14,6 +15,10 @@ import (
 func (v *Volume) CleanSegments(pass Pass) error {
 	return v.durably(func() error {
 		if err := v.writable(); err != nil {
+			return err
+		}
+		// Fresh data goes first, to lie apart from the old.
+		if err := v.stop(v.present.flush()); err != nil {
 			return err
 		}
 		victims, err := v.checkVictims(pass.Segments)
@@ -95,8 +100,8 @@ func (v *Volume) checkPass(pass Pass, victims map[SegmentNo]bool) error {
 	}
 	// Beside what is counted here come the nodes above it and the few blocks
 	// of any checkpoint.
-	metadata := min(2*len(datBlocks), v.dat.sizeInBlocks()) + len(victims) + 2*ondisk.MinBlocksPerSegment
-	if need := withSummaries(len(pass.Move) + metadata + 4*v.dirty + v.dat.retiredBlocks()); need > free {
+	metadata := min(2*len(datBlocks), v.dat.sizeInBlocks()) + len(victims)/4 + ondisk.MinBlocksPerSegment
+	if need := withSummaries(len(pass.Move) + metadata + v.dirty + v.pendingBlocks()); need > free {
 		return fmt.Errorf("%w: the pass may take %d blocks, and %d are free", ErrNoSpace, need, free)
 	}
 	return nil
@@ -154,4 +159,47 @@ func (v *Volume) move(b ondisk.BlockInfo) error {
 		return err
 	}
 	return v.dat.update(b.VBlock, func(e *ondisk.DATEntry) { e.Block = moved.at })
+}
+
+// Trim implements Control.
+func (v *Volume) Trim() error {
+	dev, ok := v.dev.(Discarder)
+	if !ok {
+		return fmt.Errorf("the device cannot discard: %w", errors.ErrUnsupported)
+	}
+	for next, more := SegmentNo(0), true; more; {
+		err := v.view(func() (err error) {
+			// A segment is free only once the checkpoint that says so is durable.
+			if err := inOrder(v.writable, v.queue.Drain); err != nil {
+				return err
+			}
+			next, err = v.trimRun(dev, next)
+			more = uint64(next) < v.geo.Segments
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// trimRun discards the clean segments from first on, a bounded number of
+// them, and gives where to go on.
+func (v *Volume) trimRun(dev Discarder, first SegmentNo) (SegmentNo, error) {
+	const maxRun = 32
+	end := first
+	for ; uint64(end) < v.geo.Segments && end-first < maxRun; end++ {
+		if u, err := v.sufile.get(end); err != nil {
+			return 0, err
+		} else if u.Flags != 0 {
+			break
+		}
+	}
+	if end == first {
+		return first + 1, nil
+	}
+	from, _ := v.geo.SegmentRange(first)
+	_, to := v.geo.SegmentRange(end - 1)
+	return end, dev.Discard(v.geo.Offset(from), v.geo.Offset(to-from))
 }

@@ -50,6 +50,9 @@ type Control interface {
 	// Settle does a Sync and points both superblocks at the newest checkpoint,
 	// so that every segment before its own may be cleaned.
 	Settle() error
+	// Trim gives the clean segments back to the device: in a file they become
+	// holes. It fails with errors.ErrUnsupported where that cannot be done safely.
+	Trim() error
 	// PreferSegments asks that new logs go to the given bytes [start, end) of
 	// the device while a segment there is clean.
 	PreferSegments(start, end int64) error

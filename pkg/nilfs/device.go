@@ -12,3 +12,9 @@ type Device interface {
 	// Size gives the present size in bytes.
 	Size() (int64, error)
 }
+
+// Discarder is a Device that can take back space, for Control.Trim.
+type Discarder interface {
+	// Discard says that the content of a range no longer matters.
+	Discard(off, length int64) error
+}

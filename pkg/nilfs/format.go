@@ -16,6 +16,8 @@ const (
 	superblockArea  = 4096 // at each end of the device
 	minSegments     = 2 * ondisk.MinReservedSegments
 	maxSegmentBytes = 1 << 30
+
+	kernelCommitBlocks = 3600
 )
 
 // FormatOptions describes a new file system. Zero fields take their defaults.
@@ -61,6 +63,11 @@ func (o FormatOptions) superblock(size int64) (*ondisk.Superblock, error) {
 		return nil, fmt.Errorf("the label is longer than %d bytes or holds a NUL", len(sb.Label))
 	}
 	copy(sb.Label[:], o.Label)
+	// The kernel counts dirty blocks against the free space, but shows them to
+	// nobody. On a small device it must write them out sooner than by default.
+	if early := size / 32 / int64(o.BlockSize); early < kernelCommitBlocks {
+		sb.CommitBlocks = uint32(early)
+	}
 	sb.LogBlockSize = uint32(bits.Len(uint(o.BlockSize / 2048)))
 	sb.FirstDataBlock = BlockNo(superblockArea / o.BlockSize)
 	sb.Segments = sb.Geometry().SegmentsIn(size)

@@ -130,5 +130,10 @@ func (i *Image) Flush() error {
 	}
 }
 
+// Discard implements Discarder.
+func (i *Image) Discard(off, length int64) error {
+	return os.NewSyscallError("fallocate", unix.Fallocate(int(i.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length))
+}
+
 // Size implements Device.
 func (i *Image) Size() (int64, error) { return i.file.Seek(0, io.SeekEnd) }

@@ -194,6 +194,10 @@ func (v *Volume) Segments(from SegmentNo, limit int) (list []Segment, err error)
 		}
 		return nil
 	})
+	// The caller may go on to read these segments from the device.
+	if err == nil && v.queue.Drain() != nil {
+		err = v.Err()
+	}
 	return list, err
 }
 

@@ -174,6 +174,12 @@ func (c *Client) Settle() error {
 	return err
 }
 
+// Trim implements [nilfs.Control].
+func (c *Client) Trim() error {
+	_, err := c.call(request{Call: callTrim})
+	return err
+}
+
 // PreferSegments implements [nilfs.Control].
 func (c *Client) PreferSegments(start, end int64) error {
 	_, err := c.call(request{Call: callPreferSegments, Start: start, End: end})

@@ -166,6 +166,8 @@ func dispatch(c nilfs.Control, q *request, r *response) (err error) {
 		err = c.CleanSegments(q.Pass)
 	case callSettle:
 		err = c.Settle()
+	case callTrim:
+		err = c.Trim()
 	case callPreferSegments:
 		err = c.PreferSegments(q.Start, q.End)
 	case callResize:

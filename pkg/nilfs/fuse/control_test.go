@@ -71,6 +71,7 @@ func (r *recorder) LocateDAT(blocks []ondisk.BlockInfo) ([]nilfs.BlockNo, error)
 }
 func (r *recorder) CleanSegments(p nilfs.Pass) error      { return r.note("CleanSegments", p) }
 func (r *recorder) Settle() error                         { return r.note("Settle") }
+func (r *recorder) Trim() error                           { return r.note("Trim") }
 func (r *recorder) PreferSegments(start, end int64) error { return r.note("Prefer", start, end) }
 func (r *recorder) Resize(size int64) error               { return r.note("Resize", size) }
 

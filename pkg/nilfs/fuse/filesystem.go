@@ -27,6 +27,7 @@ type fileSystem struct {
 	identity  Identity
 	blockSize uint32
 	dirSync   bool
+	makeRoom  func() bool
 
 	// forgetting is shared from finding an inode until holding it, and
 	// exclusive to release one. That closes the gap between the two, since the
@@ -44,6 +45,7 @@ func newFileSystem(v *nilfs.Volume, id Identity, o Options) (*fileSystem, gofuse
 		RawFileSystem: gofuse.NewDefaultRawFileSystem(),
 		volume:        v,
 		identity:      id,
+		makeRoom:      o.MakeRoom,
 		blockSize:     uint32(v.Geometry().BlockSize),
 		dirSync:       o.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
 	}
@@ -118,8 +120,13 @@ func status(err error) gofuse.Status {
 
 // change runs every operation that may run out of space. An op holds no lock
 // of the server's when it returns, and may be run again after ErrNoSpace.
-func (*fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
-	return status(op())
+func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
+	for {
+		st := status(op())
+		if st != gofuse.Status(syscall.ENOSPC) || fs.makeRoom == nil || !fs.makeRoom() {
+			return st
+		}
+	}
 }
 
 // changeDir is change for an operation on the names in a directory.

@@ -37,6 +37,7 @@ const (
 	callLocateDAT         call = "LocateDAT"
 	callCleanSegments     call = "CleanSegments"
 	callSettle            call = "Settle"
+	callTrim              call = "Trim"
 	callPreferSegments    call = "PreferSegments"
 	callResize            call = "Resize"
 )

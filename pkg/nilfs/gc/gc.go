@@ -14,6 +14,7 @@ package gc
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sort"
 	"time"
@@ -65,6 +66,11 @@ type Cleaner struct {
 	Config
 	table table
 	picks int // since the last one for wear levelling
+	// tidy is the newest checkpoint at which nothing was left to tidy up.
+	tidy nilfs.CheckpointNo
+	// unreadable segments are left alone until the given time, so that one of
+	// them does not fail every pass.
+	unreadable map[nilfs.SegmentNo]time.Time
 }
 
 // Goal says how hard a pass tries.
@@ -110,7 +116,15 @@ func (c *Cleaner) Pass(v Volume, now time.Time, goal Goal) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
+	maps.DeleteFunc(c.unreadable, func(_ nilfs.SegmentNo, until time.Time) bool { return now.After(until) })
+	p.idle = slices.DeleteFunc(p.idle, func(s nilfs.Segment) bool { return !c.unreadable[s.No].IsZero() })
 	err = c.run(p, now, goal)
+	for _, no := range p.failed {
+		if c.unreadable == nil {
+			c.unreadable = map[nilfs.SegmentNo]time.Time{}
+		}
+		c.unreadable[no] = now.Add(time.Hour)
+	}
 	if p.result.Deleted > 0 && len(p.result.Cleaned) == 0 {
 		_, syncErr := v.Sync()
 		err = errors.Join(err, syncErr)
@@ -128,6 +142,10 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	if err := p.delete(newTimeline(p.checkpoints, now).expired(max(c.History, c.MinHistory))); err != nil {
 		return err
 	}
+	if goal.Bytes == 0 && p.result.Deleted == 0 && p.held.newest() == c.tidy {
+		c.table = table{} // an idle volume costs no memory
+		return nil
+	}
 	if err := c.table.refresh(p); err != nil {
 		return err
 	}
@@ -141,6 +159,9 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	victims, err := c.choose(p, want, limit)
 	if err != nil {
 		return err
+	}
+	if len(victims.victims) == 0 {
+		c.tidy = p.held.newest()
 	}
 	return p.clean(victims)
 }

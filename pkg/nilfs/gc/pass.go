@@ -3,6 +3,7 @@ package gc
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"math/bits"
 	"slices"
 
@@ -33,24 +34,34 @@ type pass struct {
 	busy        map[nilfs.CheckpointNo]bool // could not be deleted
 
 	infos  []ondisk.BlockInfo // scratch
+	failed []nilfs.SegmentNo  // could not be read
 	result Result
+}
+
+// Geometry reads the volume's layout from a superblock.
+func (v Volume) Geometry() (ondisk.Geometry, error) {
+	size, err := v.Device.Size()
+	if err != nil {
+		return ondisk.Geometry{}, err
+	}
+	supers := chain.ReadSupers(v.Device, size)
+	for _, s := range supers {
+		if s.Err == nil {
+			return s.Geometry(), nil
+		}
+	}
+	return ondisk.Geometry{}, supers[0].Err
 }
 
 func newPass(v Volume) (*pass, error) {
 	p := &pass{Volume: v, busy: map[nilfs.CheckpointNo]bool{}}
-	size, err := v.Device.Size()
-	if err != nil {
+	var err error
+	if p.geo, err = v.Geometry(); err != nil {
 		return nil, err
-	}
-	supers := chain.ReadSupers(v.Device, size)
-	i := slices.IndexFunc(supers[:], func(s chain.Super) bool { return s.Err == nil })
-	if i < 0 {
-		return nil, supers[0].Err
 	}
 	if p.stat, err = v.SegmentStat(); err != nil {
 		return nil, err
 	}
-	p.geo = supers[i].Geometry()
 	p.geo.Segments = p.stat.Segments
 	p.logs = chain.NewReader(v.Device, p.geo)
 	p.budget = p.room(p.stat)
@@ -189,7 +200,8 @@ func (p *pass) arrange(blocks []ondisk.BlockInfo) {
 // reject sets a damaged segment aside. It passes on any other error.
 func (p *pass) reject(no nilfs.SegmentNo, cause error) error {
 	if !errors.Is(cause, nilfs.ErrCorrupt) {
-		return cause
+		p.failed = append(p.failed, no)
+		return fmt.Errorf("segment %d: %w", no, cause)
 	}
 	p.result.Damaged = append(p.result.Damaged, Damage{no, cause})
 	if err := p.SetSegmentFlags(no, ondisk.SegmentDirty|ondisk.SegmentError); err != nil {

@@ -59,3 +59,11 @@ func (c *Client) Sync() (nilfs.CheckpointNo, error) {
 	err := syncCheckpoint.call(c, &no)
 	return no, err
 }
+
+// Freeze waits for the changes under way, writes everything out and then holds
+// back every further change, those of this interface too, until Thaw. That
+// outlasts the process. It fails with nilfs.ErrBusy if the volume is frozen.
+func (c *Client) Freeze() error { return freeze.call(c, new(int32)) }
+
+// Thaw undoes Freeze, whoever called it. It fails with EINVAL if nobody did.
+func (c *Client) Thaw() error { return thaw.call(c, new(int32)) }

@@ -26,23 +26,26 @@ type request[T any] struct {
 }
 
 var (
-	changeCPMode     = request[cpMode]{"CHANGE_CPMODE", toKernel, 0x80}
-	deleteCheckpoint = request[nilfs.CheckpointNo]{"DELETE_CHECKPOINT", toKernel, 0x81}
-	getCPInfo        = request[vector]{"GET_CPINFO", fromKernel, 0x82}
-	getCPStat        = request[cpStat]{"GET_CPSTAT", fromKernel, 0x83}
-	getSUInfo        = request[vector]{"GET_SUINFO", fromKernel, 0x84}
-	getSUStat        = request[suStat]{"GET_SUSTAT", fromKernel, 0x85}
-	getVInfo         = request[vector]{"GET_VINFO", toKernel | fromKernel, 0x86}
-	getBDescs        = request[vector]{"GET_BDESCS", toKernel | fromKernel, 0x87}
-	cleanSegments    = request[[5]vector]{"CLEAN_SEGMENTS", toKernel, 0x88}
-	syncCheckpoint   = request[nilfs.CheckpointNo]{"SYNC", fromKernel, 0x8a}
-	resize           = request[int64]{"RESIZE", toKernel, 0x8b}
-	setAllocRange    = request[[2]int64]{"SET_ALLOC_RANGE", toKernel, 0x8c}
-	setSUInfo        = request[vector]{"SET_SUINFO", toKernel, 0x8d}
+	changeCPMode     = request[cpMode]{"CHANGE_CPMODE", toKernel, 'n'<<8 | 0x80}
+	deleteCheckpoint = request[nilfs.CheckpointNo]{"DELETE_CHECKPOINT", toKernel, 'n'<<8 | 0x81}
+	getCPInfo        = request[vector]{"GET_CPINFO", fromKernel, 'n'<<8 | 0x82}
+	getCPStat        = request[cpStat]{"GET_CPSTAT", fromKernel, 'n'<<8 | 0x83}
+	getSUInfo        = request[vector]{"GET_SUINFO", fromKernel, 'n'<<8 | 0x84}
+	getSUStat        = request[suStat]{"GET_SUSTAT", fromKernel, 'n'<<8 | 0x85}
+	getVInfo         = request[vector]{"GET_VINFO", toKernel | fromKernel, 'n'<<8 | 0x86}
+	getBDescs        = request[vector]{"GET_BDESCS", toKernel | fromKernel, 'n'<<8 | 0x87}
+	cleanSegments    = request[[5]vector]{"CLEAN_SEGMENTS", toKernel, 'n'<<8 | 0x88}
+	syncCheckpoint   = request[nilfs.CheckpointNo]{"SYNC", fromKernel, 'n'<<8 | 0x8a}
+	resize           = request[int64]{"RESIZE", toKernel, 'n'<<8 | 0x8b}
+	setAllocRange    = request[[2]int64]{"SET_ALLOC_RANGE", toKernel, 'n'<<8 | 0x8c}
+	setSUInfo        = request[vector]{"SET_SUINFO", toKernel, 'n'<<8 | 0x8d}
+	freeze           = request[int32]{"FIFREEZE", toKernel | fromKernel, 'X'<<8 | 119}
+	thaw             = request[int32]{"FITHAW", toKernel | fromKernel, 'X'<<8 | 120}
+	trim             = request[trimRange]{"FITRIM", toKernel | fromKernel, 'X'<<8 | 121}
 )
 
 func (r request[T]) call(c *Client, arg *T) error {
-	code := r.direction | unsafe.Sizeof(*arg)<<16 | 'n'<<8 | r.number
+	code := r.direction | unsafe.Sizeof(*arg)<<16 | r.number
 	errno := unix.EINTR
 	for errno == unix.EINTR {
 		if c.conn.Control(func(fd uintptr) {

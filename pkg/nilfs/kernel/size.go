@@ -80,12 +80,7 @@ func (c *Client) presentSize() (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	info, err := c.dir.Stat()
-	if err != nil {
-		return 0, err
-	}
-	sys := info.Sys().(*syscall.Stat_t)
-	device, err := os.Readlink(fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(sys.Dev), unix.Minor(sys.Dev)))
+	device, err := c.sysDevice()
 	if err != nil {
 		return 0, err
 	}
@@ -101,6 +96,16 @@ func (c *Client) presentSize() (int64, error) {
 		size = int64(stat.Segments)*g.SegmentBytes() + tailBytes
 	}
 	return size, nil
+}
+
+// sysDevice gives the directory of the volume's device in /sys.
+func (c *Client) sysDevice() (string, error) {
+	info, err := c.dir.Stat()
+	if err != nil {
+		return "", err
+	}
+	sys := info.Sys().(*syscall.Stat_t)
+	return filepath.EvalSymlinks(fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(sys.Dev), unix.Minor(sys.Dev)))
 }
 
 func readNumber(dir, name string) (int64, error) {

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"errors"
+	"flag"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+)
+
+func newCleanerCommand() *cobra.Command {
+	config := cleaner.Config{ScrubPeriod: cleaner.DefaultScrubPeriod}
+	var metricsAddress string
+	cmd := &cobra.Command{
+		Use:   "cleaner --pool DIR",
+		Short: "Keep all the staged volumes of a node clean",
+		Args:  withUsage(cobra.NoArgs),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if config.Pool == "" {
+				return usageError(cmd, errors.New("--pool is required"))
+			}
+			group, ctx := errgroup.WithContext(cmd.Context())
+			if metricsAddress != "" {
+				registry := prometheus.NewRegistry()
+				registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+				config.Metrics = registry
+				group.Go(func() error { return cleaner.ServeMetrics(ctx, metricsAddress, registry) })
+			}
+			group.Go(func() error { return cleaner.Run(ctx, config) })
+			return group.Wait()
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&config.Pool, "pool", "", "the `DIR` that holds the volumes")
+	flags.StringVar(&metricsAddress, "metrics-address", "", "serve /metrics and /healthz on `HOST:PORT`")
+	flags.BoolVar(&config.WearLevelling, "wear-levelling", false, wearLevellingHelp)
+	flags.Var((*span)(&config.ScrubPeriod), "scrub-period", "how long verifying every checksum of a volume takes")
+	var logFlags flag.FlagSet
+	klog.InitFlags(&logFlags)
+	flags.AddGoFlag(logFlags.Lookup("v"))
+	return cmd
+}

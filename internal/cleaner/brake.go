@@ -1,0 +1,131 @@
+package cleaner
+
+import (
+	"cmp"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// brake makes writers on a kernel mount wait for the cleaner, where the kernel
+// would refuse them, by freezing the file system.
+//
+// A freeze holds back the cleaner's own changes too. But it shuts out new
+// changes at once and then waits for those under way. So a thaw that a freeze
+// follows closely lets the waiting pass in, runs it to its end, and lets each
+// writer have little more than one call.
+type brake struct {
+	client  *kernel.Client
+	waiting atomic.Int32 // calls of the cleaner that a freeze may be holding up
+	frozen  bool
+}
+
+// yield asks for thaws until the returned function is first called.
+func (b *brake) yield() (done func()) {
+	if b == nil {
+		return func() {}
+	}
+	b.waiting.Add(1)
+	return sync.OnceFunc(func() { b.waiting.Add(-1) })
+}
+
+// during runs work, and meanwhile holds writers back whenever space is
+// dangerously short. It always ends with the volume thawed.
+func (b *brake) during(work func() error, level func(nilfs.SegmentStat) marks) error {
+	if b == nil {
+		return work()
+	}
+	done := make(chan error, 1)
+	go func() { done <- work() }()
+	var failure error
+	for {
+		pause := idlePoll
+		if stat, err := b.client.SegmentStat(); err != nil || failure != nil {
+			failure = errors.Join(b.set(false), cmp.Or(failure, err))
+		} else {
+			m := level(stat)
+			pause, failure = m.pause(), b.steer(m)
+		}
+		if b.frozen {
+			pause = busyPoll
+		}
+		select {
+		case err := <-done:
+			return errors.Join(err, failure, b.set(false))
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (b *brake) steer(m marks) error {
+	if !b.frozen {
+		return b.set(m.free < m.danger)
+	}
+	if m.free >= m.safe {
+		return b.set(false)
+	}
+	if b.waiting.Load() == 0 {
+		return nil
+	}
+	if err := b.set(false); err != nil {
+		return err
+	}
+	// Time for a row of quick calls, such as deleting checkpoints.
+	for until := time.Now().Add(busyPoll); b.waiting.Load() > 0 && time.Now().Before(until); {
+		time.Sleep(busyPoll / 10)
+	}
+	return b.set(true)
+}
+
+func (b *brake) set(frozen bool) error {
+	switch {
+	case frozen == b.frozen:
+		return nil
+	case !frozen:
+		b.frozen = false
+		return thaw(b.client)
+	}
+	err := b.client.Freeze()
+	if b.frozen = err == nil; errors.Is(err, nilfs.ErrBusy) {
+		return nil // someone else's freeze, and theirs to end
+	}
+	return err
+}
+
+// control is the Control for a cleaner: its changes get through the brake.
+type control struct {
+	*target.Target
+	brake *brake
+}
+
+// Sync leaves out the pages of mappings, which may be waiting for room.
+func (c control) Sync() (nilfs.CheckpointNo, error) {
+	defer c.brake.yield()()
+	return c.Control.Sync()
+}
+
+func (c control) DeleteCheckpoints(nos []nilfs.CheckpointNo) error {
+	defer c.brake.yield()()
+	return c.Target.DeleteCheckpoints(nos)
+}
+
+func (c control) SetSegmentFlags(no nilfs.SegmentNo, flags ondisk.SegmentFlags) error {
+	defer c.brake.yield()()
+	return c.Target.SetSegmentFlags(no, flags)
+}
+
+func (c control) CleanSegments(pass nilfs.Pass) error {
+	defer c.brake.yield()()
+	return c.Target.CleanSegments(pass)
+}
+
+func (c control) Settle() error {
+	defer c.brake.yield()()
+	return c.Target.Settle()
+}

@@ -1,0 +1,179 @@
+package cleaner
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
+)
+
+// choresDue spaces out the work that no writer is waiting for, by what it costs.
+func (w *worker) choresDue() bool {
+	since := time.Since(w.choresDone)
+	pause := func(share, least time.Duration) time.Duration {
+		return min(max(share*w.choresTook, least), maxChorePause)
+	}
+	switch {
+	case w.changed.Before(w.choresDone) && !w.cleaned:
+		return since > pause(busyShare, retentionInterval)
+	case time.Since(w.changed) > quietTime:
+		return since > pause(quietShare, idlePoll)
+	}
+	return since > pause(busyShare, quietTime)
+}
+
+// chores applies retention, frees the segments that cost next to nothing,
+// gives them back to the device and measures what fills the volume.
+func (w *worker) chores(ctx context.Context, s *session) error {
+	began, before := time.Now(), w.last.newest.No
+	stale := w.cleaned || !w.changed.Before(w.choresDone)
+	defer func() { w.choresDone, w.choresTook = began, time.Since(began) }()
+	more := true
+	for more && time.Since(began) < fullPause {
+		result, err := w.pass(ctx, s, gc.Goal{})
+		if err != nil {
+			return err
+		}
+		if m := w.marks(w.last); w.roomDue(m) {
+			if _, err := w.makeRoom(ctx, s, func(m marks) int64 { return m.stop }); err != nil {
+				return err
+			}
+			break
+		}
+		more = result.Progress()
+	}
+	if !stale && w.last.newest.No == before {
+		return nil
+	}
+	if w.cleaned = more; w.current.Trim {
+		if err := s.target.Trim(); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+			return err
+		}
+	}
+	return w.survey(ctx, s)
+}
+
+func (w *worker) survey(ctx context.Context, s *session) error {
+	defer w.turns.take(ctx, maxEase)()
+	u, err := gc.Survey(s.volume())
+	if err != nil {
+		return err
+	}
+	w.held = u.Snapshots
+	m := w.marks(w.last)
+	w.setStatus(func(s *pool.Status) {
+		s.Live, s.Snapshots, s.History, s.Free = u.Live, u.Snapshots, u.History, u.Free
+		s.Oldest, s.Damaged, s.Full = u.Oldest, u.SetAside, s.Full && m.free < m.danger
+	})
+	return nil
+}
+
+// scrub verifies as many segments as are due for all to be done in one period.
+func (w *worker) scrub(ctx context.Context, s *session) error {
+	each := max(cmp.Or(w.current.ScrubPeriod, DefaultScrubPeriod)/time.Duration(w.last.Segments), time.Millisecond)
+	pause := max(each, idlePoll)
+	first := w.scrubDue.IsZero()
+	if w.scrubDue = time.Now().Add(pause); first {
+		return nil
+	}
+	next := w.report.status().ScrubFrom
+	for range pause / each {
+		var result gc.Result
+		err := s.exclusive(ctx, func() (err error) {
+			next, result.Damaged, err = gc.Scrub(s.volume(), next)
+			return err
+		})
+		w.noteResult(result)
+		// Not worth a write of its own: it goes out with the next real change.
+		w.report.update(func(f *facts) { f.ScrubFrom = next })
+		if err != nil || next == 0 {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *worker) noteResult(r gc.Result) {
+	now := time.Now()
+	w.report.update(func(f *facts) {
+		f.moved += r.Moved
+		f.scrubErrors += len(r.Damaged)
+		if len(r.Cleaned) > 0 {
+			f.LastPass, w.cleaned = now, true
+		}
+		if r.Cut > 0 {
+			f.HistoryCut = now
+			f.cuts++
+		}
+	})
+	if r.Progress() {
+		w.log.V(3).Info("Pass", "cleaned", len(r.Cleaned), "moved", r.Moved, "deleted", r.Deleted, "cut", r.Cut)
+	}
+	for _, d := range r.Damaged {
+		w.log.Error(d.Err, "Set a damaged segment aside", "segment", d.Segment)
+		w.setStatus(func(s *pool.Status) { s.Damaged = append(slices.Clone(s.Damaged), d.Segment) })
+	}
+}
+
+func (w *worker) noteError(err error) {
+	text := ""
+	if err != nil {
+		text = err.Error()
+		w.report.update(func(f *facts) { f.errors++ })
+	}
+	if text != w.report.status().Error {
+		if err != nil {
+			w.log.Error(err, "Cleaning failed")
+		}
+		w.setStatus(func(s *pool.Status) { s.Error = text })
+	}
+}
+
+// setStatus changes the status, and publishes it if that made a difference.
+func (w *worker) setStatus(change func(*pool.Status)) {
+	before := w.report.status()
+	after := before
+	if change(&after); reflect.DeepEqual(before, after) {
+		return
+	}
+	after.Updated = time.Now()
+	w.report.update(func(f *facts) { f.Status = after })
+	if w.publish == nil {
+		return
+	}
+	if err := w.publish(after); err != nil { // a full pool must not stop cleaning
+		w.log.V(2).Info("Cannot write the status", "err", err)
+	}
+}
+
+// trustAfter is how long a leap of the clock into the future is ignored.
+const trustAfter = time.Hour
+
+// clock gives the time for retention. A clock that is set far ahead by mistake
+// would make all history expire at once, so a leap counts only once it has lasted.
+type clock struct {
+	anchor time.Time // has a monotonic reading
+	leapt  time.Time
+}
+
+func (c *clock) now() time.Time {
+	now := time.Now()
+	if !c.anchor.IsZero() {
+		steady := c.anchor.Round(0).Add(now.Sub(c.anchor))
+		if now.Round(0).Sub(steady) > time.Minute {
+			if c.leapt.IsZero() {
+				c.leapt = now
+			}
+			if now.Sub(c.leapt) < trustAfter {
+				return steady
+			}
+		}
+	}
+	c.anchor, c.leapt = now, time.Time{}
+	return now
+}

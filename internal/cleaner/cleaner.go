@@ -1,0 +1,154 @@
+// Package cleaner decides which volume to clean, when and how hard. What to
+// keep and which segments to take is for package gc.
+//
+// Each volume has a worker of its own, so one that hangs holds up no other. A
+// worker looks at its volume's free space the more often the less there is, and
+// has the volume open only while it works on it.
+package cleaner
+
+import (
+	"context"
+	"maps"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
+)
+
+// DefaultScrubPeriod is how long it takes to verify every checksum once.
+const DefaultScrubPeriod = 7 * 24 * time.Hour
+
+const (
+	// rescanInterval is how often the pool is searched, in case its watch misses something.
+	rescanInterval = 5 * time.Second
+	// stopPatience is how long a worker gets to thaw its volume at the end.
+	stopPatience = 20 * time.Second
+)
+
+// Settings say how to look after one volume.
+type Settings struct {
+	gc.Config
+	// Trim gives cleaned segments back to the device.
+	Trim bool
+	// ScrubPeriod is how long verifying the whole volume takes. 0 means DefaultScrubPeriod.
+	ScrubPeriod time.Duration
+}
+
+// ConfigOf gives the settings of a pool's volume.
+func ConfigOf(s pool.Settings) Settings {
+	return Settings{
+		Config: gc.Config{History: time.Duration(s.History), MinHistory: time.Duration(s.MinHistory), Policy: gc.Policy(s.CleanerPolicy)},
+		Trim:   s.Thin,
+	}
+}
+
+// Config describes the cleaner of a node.
+type Config struct {
+	Pool          string
+	WearLevelling bool
+	ScrubPeriod   time.Duration
+	Metrics       prometheus.Registerer // may be nil
+}
+
+type sidecar struct {
+	Config
+	view     pool.View
+	reports  *reports
+	turns    turns
+	writes   *writeWatch
+	running  map[ident.Key]*assignment
+	finished sync.WaitGroup
+}
+
+// assignment is a worker for one stage record.
+type assignment struct {
+	dir  string
+	stop context.CancelFunc
+}
+
+// Run looks after every staged volume of a pool until ctx ends.
+func Run(ctx context.Context, c Config) error {
+	dir, err := filepath.Abs(c.Pool)
+	if err != nil {
+		return err
+	}
+	s := &sidecar{Config: c, view: pool.View(dir), reports: newReports(), running: map[ident.Key]*assignment{}}
+	if c.Metrics != nil {
+		if err := c.Metrics.Register(s.reports); err != nil {
+			return err
+		}
+	}
+	s.writes = newWriteWatch()
+	defer s.writes.close()
+	// Staging ends with a mount, and a writer may be at work right after it.
+	mounts := watchMounts(ctx)
+	for ctx.Err() == nil {
+		s.assign(ctx)
+		select {
+		case <-ctx.Done():
+		case <-mounts:
+		case <-time.After(rescanInterval):
+		}
+	}
+	done := make(chan struct{})
+	go func() {
+		s.finished.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(stopPatience):
+		klog.InfoS("Leaving a volume that does not answer")
+	}
+	return nil
+}
+
+// assign makes the workers match the volumes that are staged and mounted.
+func (s *sidecar) assign(ctx context.Context) {
+	staged, err := s.view.Staged()
+	if err == nil {
+		err = keepMounted(staged)
+	}
+	if err != nil {
+		klog.V(2).InfoS("Cannot list the pool", "err", err)
+		return
+	}
+	maps.DeleteFunc(s.running, func(key ident.Key, a *assignment) bool {
+		gone := staged[key] != a.dir
+		if gone {
+			a.stop()
+		}
+		return gone
+	})
+	for key, dir := range staged {
+		if s.running[key] == nil {
+			workerCtx, stop := context.WithCancel(ctx)
+			s.running[key] = &assignment{dir, stop}
+			s.finished.Go(func() { s.serve(workerCtx, key, dir) })
+		}
+	}
+}
+
+func (s *sidecar) serve(ctx context.Context, key ident.Key, dir string) {
+	report := s.reports.add(key, s.view.Status(key))
+	defer s.reports.remove(key, report)
+	w := &worker{
+		source: &mounted{dir: dir, image: s.view.Image(key), writes: s.writes}, turns: &s.turns, report: report,
+		log: klog.LoggerWithValues(klog.Background(), "volume", key),
+		settings: func() (Settings, error) {
+			record, err := s.view.Volume(key)
+			report.update(func(r *facts) { r.claim = record.Claim })
+			settings := ConfigOf(record.Settings)
+			settings.WearLevelling, settings.ScrubPeriod = s.WearLevelling, s.ScrubPeriod
+			return settings, err
+		},
+		publish: func(status pool.Status) error { return s.view.SetStatus(key, status) },
+	}
+	w.run(ctx)
+}

@@ -1,0 +1,57 @@
+package cleaner
+
+import (
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+const (
+	// topSpeed is the fastest that a writer is taken to use up space, in bytes per second.
+	topSpeed = 2 << 30
+	// unseenBytes is what the kernel may hold dirty before it writes any out.
+	// It refuses writes as if that had been written.
+	unseenBytes = 16 << 20
+
+	busyPoll = 2 * time.Millisecond
+	idlePoll = time.Second
+)
+
+// marks are levels of the space that writers may take, in bytes.
+type marks struct {
+	free   int64 // the level now
+	danger int64 // below this, writers are held back
+	safe   int64 // and from this on they are let go
+	start  int64 // below this, cleaning starts
+	stop   int64 // and it ends here
+	floor  int64 // at or below this, writes are refused
+}
+
+// newMarks keeps as little free as is safe: whatever is free can neither hold
+// history nor let garbage ripen. held is what snapshots hold, and rate is how
+// many bytes are written in a second.
+func newMarks(g ondisk.Geometry, s state, held, rate int64) marks {
+	g.Segments = s.Segments
+	segment, reserved := g.SegmentBytes(), int64(g.ReservedSegments())
+	capacity := (int64(s.Segments) - reserved) * segment
+	spare := max(capacity-int64(s.newest.Blocks)*int64(g.BlockSize)-held, 0)
+
+	danger := unseenBytes + 2*segment + min(capacity/200, 256<<20)
+	start := danger + max(unseenBytes/2, 2*segment, capacity/100, min(rate, spare/16))
+	stop := start + max(4*segment, capacity/100)
+	// A nearly full volume gets a share of what it has to spare.
+	scale := min(1, 0.6*float64(spare)/float64(stop))
+	level := func(bytes, leastSegments int64) int64 { return max(int64(float64(bytes)*scale), leastSegments*segment) }
+	m := marks{
+		free: (int64(s.Clean) - reserved) * segment, floor: segment,
+		danger: level(danger, 3), start: level(start, 4), stop: level(stop, 5),
+	}
+	m.safe = min(m.start, m.danger+unseenBytes)
+	return m
+}
+
+// pause is how long the fastest writer needs to come into danger.
+func (m marks) pause() time.Duration {
+	seconds := float64(m.free-m.danger) / topSpeed
+	return max(time.Duration(min(seconds, idlePoll.Seconds())*float64(time.Second)), busyPoll)
+}

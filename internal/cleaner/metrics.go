@@ -1,0 +1,151 @@
+package cleaner
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+)
+
+// facts is what is known of one volume.
+type facts struct {
+	pool.Status
+	claim                     pool.Claim
+	checked                   time.Time
+	written, moved            int64
+	cuts, scrubErrors, errors int
+}
+
+// report is facts that can be read while a worker hangs.
+type report struct {
+	mu    sync.Mutex
+	facts facts
+}
+
+func (r *report) update(change func(*facts)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	change(&r.facts)
+}
+
+func (r *report) read() facts {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.facts
+}
+
+func (r *report) status() pool.Status { return r.read().Status }
+
+type metric struct {
+	desc  *prometheus.Desc
+	kind  prometheus.ValueType
+	value func(*facts) float64
+}
+
+// reports is the Prometheus collector of all volumes.
+type reports struct {
+	metrics []metric
+	mu      sync.Mutex
+	byKey   map[ident.Key]*report
+}
+
+func seconds(t time.Time) float64 {
+	if t.IsZero() {
+		return 0
+	}
+	return float64(t.Unix())
+}
+
+func newReports() *reports {
+	r := &reports{byKey: map[ident.Key]*report{}}
+	define := func(kind prometheus.ValueType) func(name, help string, value func(*facts) float64) {
+		return func(name, help string, value func(*facts) float64) {
+			desc := prometheus.NewDesc("nilfs_"+name, help, []string{"volume", "namespace", "claim"}, nil)
+			r.metrics = append(r.metrics, metric{desc, kind, value})
+		}
+	}
+	gauge, counter := define(prometheus.GaugeValue), define(prometheus.CounterValue)
+	gauge("volume_live_bytes", "Bytes that the present holds.", func(f *facts) float64 { return float64(f.Live) })
+	gauge("volume_snapshot_bytes", "Estimated bytes that snapshots hold and the present does not.", func(f *facts) float64 { return float64(f.Snapshots) })
+	gauge("volume_history_bytes", "Estimated bytes that only ordinary checkpoints hold.", func(f *facts) float64 { return float64(f.History) })
+	gauge("volume_free_bytes", "Bytes that can be written without cleaning.", func(f *facts) float64 { return float64(f.Free) })
+	gauge("volume_oldest_checkpoint_timestamp_seconds", "The oldest time that can be restored.", func(f *facts) float64 { return seconds(f.Oldest) })
+	gauge("volume_write_amplification", "Bytes written with cleaning, over bytes written without.", func(f *facts) float64 {
+		return 1 + float64(f.moved)/float64(max(f.written, f.moved/100, 1))
+	})
+	gauge("volume_full", "1 if space is short and nothing more can be reclaimed.", func(f *facts) float64 {
+		if f.Full {
+			return 1
+		}
+		return 0
+	})
+	gauge("volume_damaged_segments", "Segments set aside for a wrong checksum.", func(f *facts) float64 { return float64(len(f.Damaged)) })
+	gauge("cleaner_last_pass_timestamp_seconds", "When segments were last cleaned.", func(f *facts) float64 { return seconds(f.LastPass) })
+	gauge("cleaner_last_check_timestamp_seconds", "When the volume last answered. The cleaner is stalled if this is old.", func(f *facts) float64 { return seconds(f.checked) })
+	counter("volume_history_cuts_total", "Passes in which history gave way to writes.", func(f *facts) float64 { return float64(f.cuts) })
+	counter("scrub_errors_total", "Damaged segments found.", func(f *facts) float64 { return float64(f.scrubErrors) })
+	counter("cleaner_errors_total", "Attempts that failed.", func(f *facts) float64 { return float64(f.errors) })
+	counter("cleaner_moved_bytes_total", "Live bytes that were moved.", func(f *facts) float64 { return float64(f.moved) })
+	return r
+}
+
+func (r *reports) add(key ident.Key, last pool.Status) *report {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.byKey[key] = &report{facts: facts{Status: last, checked: time.Now()}}
+	return r.byKey[key]
+}
+
+func (r *reports) remove(key ident.Key, old *report) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.byKey[key] == old {
+		delete(r.byKey, key)
+	}
+}
+
+// Describe implements prometheus.Collector.
+func (r *reports) Describe(out chan<- *prometheus.Desc) {
+	for _, m := range r.metrics {
+		out <- m.desc
+	}
+}
+
+// Collect implements prometheus.Collector.
+func (r *reports) Collect(out chan<- prometheus.Metric) {
+	r.mu.Lock()
+	all := maps.Clone(r.byKey)
+	r.mu.Unlock()
+	for key, report := range all {
+		f := report.read()
+		for _, m := range r.metrics {
+			out <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(&f), string(key), f.claim.Namespace, f.claim.Name)
+		}
+	}
+}
+
+// ServeMetrics serves /metrics and /healthz until ctx ends.
+func ServeMetrics(ctx context.Context, address string, g prometheus.Gatherer) error {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return err
+	}
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(g, promhttp.HandlerOpts{}))
+	mux.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,216 @@
+package cleaner
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+const (
+	// quietTime without a checkpoint means that the writers have stopped.
+	quietTime = 7 * time.Second
+	// retentionInterval is how often an idle volume's checkpoints are looked at.
+	retentionInterval = time.Minute
+	// Chores pause for this many times what they took, within limits.
+	quietShare, busyShare = 10, 100
+	maxChorePause         = 10 * time.Minute
+	// fullPause is the longest wait before a full volume is tried again.
+	fullPause = 10 * time.Second
+)
+
+// worker looks after one volume.
+type worker struct {
+	source   source
+	settings func() (Settings, error)
+	turns    *turns
+	report   *report
+	publish  func(pool.Status) error // may be nil
+	log      klog.Logger
+
+	current Settings
+	cleaner gc.Cleaner
+	geo     ondisk.Geometry // zero until the first session
+	held    int64           // by snapshots, at the last survey
+	clock   clock
+
+	last     state
+	lastLook time.Time
+	rate     float64   // bytes written in a second
+	changed  time.Time // when someone else last made a checkpoint
+	cleaned  bool      // since the last chores
+
+	choresDone time.Time
+	choresTook time.Duration
+	scrubDue   time.Time
+	fullSince  time.Time // when cleaning last gave up
+	fullTook   time.Duration
+}
+
+func (w *worker) run(ctx context.Context) {
+	defer w.source.close()
+	for backoff := idlePoll / 10; ctx.Err() == nil; {
+		pause, err := w.step(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		w.noteError(err)
+		if err == nil {
+			if backoff = idlePoll / 10; pause > 0 {
+				w.source.await(ctx, pause)
+			}
+			continue
+		}
+		sleep(ctx, backoff)
+		backoff = min(2*backoff, fullPause)
+	}
+}
+
+// step does what is due, and says how long nothing can become urgent.
+func (w *worker) step(ctx context.Context) (time.Duration, error) {
+	s, err := w.source.probe()
+	if err != nil {
+		return 0, err
+	}
+	if s.newest.No != w.last.newest.No {
+		w.changed = time.Now()
+	}
+	w.observe(s, 0)
+	if w.geo.BlockSize != 0 {
+		if m := w.marks(s); !w.roomDue(m) && !w.choresDue() && time.Now().Before(w.scrubDue) {
+			return m.pause(), nil
+		}
+	}
+	return 0, w.inSession(func(session *session) error {
+		s, err := w.look(session, 0)
+		if err == nil && w.roomDue(w.marks(s)) {
+			_, err = w.makeRoom(ctx, session, func(m marks) int64 { return m.stop })
+		}
+		if err == nil && w.choresDue() {
+			err = w.chores(ctx, session)
+		}
+		if err == nil && time.Now().After(w.scrubDue) {
+			err = w.scrub(ctx, session)
+		}
+		return err
+	})
+}
+
+func (w *worker) inSession(work func(*session) error) (err error) {
+	if w.current, err = w.settings(); err != nil {
+		return err
+	}
+	w.cleaner.Config = w.current.Config
+	s, err := w.source.open()
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.close()) }()
+	if w.geo.BlockSize == 0 {
+		if w.geo, err = s.volume().Geometry(); err != nil {
+			return err
+		}
+	}
+	// The brake runs beside the work, and so gets its own copy of what it needs.
+	geo, last, held, rate := w.geo, w.last, w.held, int64(w.rate)
+	return s.brake.during(func() error { return work(s) }, func(stat nilfs.SegmentStat) marks {
+		return newMarks(geo, state{stat, last.newest}, held, rate)
+	})
+}
+
+func (w *worker) marks(s state) marks { return newMarks(w.geo, s, w.held, int64(w.rate)) }
+
+// look reads the state after the worker itself has gained some bytes.
+func (w *worker) look(s *session, gained int64) (state, error) {
+	now, err := readState(s.target)
+	if err == nil {
+		w.observe(now, gained)
+	}
+	return now, err
+}
+
+// observe follows the writers' speed, by the space that went beside our gain.
+func (w *worker) observe(s state, gained int64) {
+	const memory = 2 * time.Second
+	var written int64
+	if s.Segments == w.last.Segments {
+		written = max((int64(w.last.Clean)-int64(s.Clean))*w.geo.SegmentBytes()+gained, 0)
+	}
+	now := time.Now()
+	elapsed := max(now.Sub(w.lastLook), time.Microsecond)
+	w.rate += (float64(written)/elapsed.Seconds() - w.rate) * min(elapsed.Seconds()/memory.Seconds(), 1)
+	if written > 0 {
+		w.changed = now
+	}
+	w.last, w.lastLook = s, now
+	w.report.update(func(f *facts) { f.checked, f.written = now, f.written+written })
+}
+
+func (w *worker) roomDue(m marks) bool {
+	switch since := time.Since(w.fullSince); {
+	case m.free >= m.start:
+		return false
+	case w.changed.After(w.fullSince):
+		return m.free < m.danger || since > quietShare*w.fullTook
+	default:
+		// Only time can help: history ages, and a reader lets go of its checkpoint.
+		return since > max(fullPause, busyShare*w.fullTook)
+	}
+}
+
+// makeRoom cleans up to a level, and reports whether writes have room. To let
+// other work in it may stop early, but not while the volume is in danger.
+func (w *worker) makeRoom(ctx context.Context, s *session, level func(marks) int64) (bool, error) {
+	began, synced := time.Now(), false
+	for {
+		m := w.marks(w.last)
+		if m.free >= level(m) || m.free >= m.safe && time.Since(began) > fullPause {
+			w.fullSince, w.fullTook = time.Time{}, 0
+			w.setStatus(func(s *pool.Status) { s.Full = false })
+			return true, nil
+		}
+		attempt, urgent := time.Now(), m.free < m.danger
+		result, err := w.pass(ctx, s, gc.Goal{Bytes: level(m) - m.free, Urgent: urgent})
+		switch {
+		case err != nil:
+			return false, err
+		case result.Progress():
+			synced = false
+		case !synced && urgent:
+			// The newest checkpoint may still hold what has since been deleted.
+			if _, err := s.volume().Sync(); err != nil {
+				return false, err
+			}
+			if _, err := w.look(s, 0); err != nil {
+				return false, err
+			}
+			synced = true
+		default:
+			w.fullSince, w.fullTook = time.Now(), time.Since(attempt)
+			m = w.marks(w.last)
+			w.setStatus(func(s *pool.Status) { s.Full = m.free < m.danger })
+			return m.free > m.floor, nil
+		}
+	}
+}
+
+func (w *worker) pass(ctx context.Context, s *session, goal gc.Goal) (result gc.Result, err error) {
+	m := w.marks(w.last)
+	defer w.turns.take(ctx, float64(m.free)/float64(m.danger))()
+	err = s.exclusive(ctx, func() (err error) {
+		result, err = w.cleaner.Pass(s.volume(), w.clock.now(), goal)
+		return err
+	})
+	w.noteResult(result)
+	if err != nil {
+		return result, err
+	}
+	_, err = w.look(s, int64(len(result.Cleaned))*w.geo.SegmentBytes()-result.Moved)
+	return result, err
+}
