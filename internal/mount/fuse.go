@@ -12,6 +12,8 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+
+	"github.com/moby/sys/mountinfo"
 )
 
 // The files of a FUSE server, which lie beside its image.
@@ -39,9 +41,18 @@ func (p Process) Launch(ctx context.Context, r Request) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	cmd, err := p.Start(r)
+	if err == nil {
+		go func() { _ = cmd.Wait() }() // how it ends shows in its log and its mount
+	}
+	return err
+}
+
+// Start gives a server that has mounted the image. The caller must wait for it.
+func (p Process) Start(r Request) (*exec.Cmd, error) {
 	answer, ready, err := os.Pipe()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer answer.Close()
 	dir := filepath.Dir(r.Image)
@@ -66,17 +77,30 @@ func (p Process) Launch(ctx context.Context, r Request) error {
 		cmd.Stderr = log
 	}
 	if err := errors.Join(cmd.Start(), ready.Close()); err != nil {
-		return fmt.Errorf("start the FUSE server: %w", err)
+		return nil, fmt.Errorf("start the FUSE server: %w", err)
 	}
 	lines := bufio.NewReader(answer)
 	said, err := lines.ReadString('\n')
 	if said == "ok\n" {
-		go func() { _ = cmd.Wait() }() // how it ends shows in its log and its mount
-		return nil
+		return cmd, nil
 	}
 	rest, _ := io.ReadAll(lines)
 	if said = strings.TrimSpace(said + string(rest)); said == "" {
 		said = fmt.Sprintf("no answer (%v); see %s", err, filepath.Join(dir, logFile))
 	}
-	return fmt.Errorf("the FUSE server failed: %s: %w", said, cmp.Or(cmd.Wait(), errors.New("it exited")))
+	return nil, fmt.Errorf("the FUSE server failed: %s: %w", said, cmp.Or(cmd.Wait(), errors.New("it exited")))
+}
+
+// Abandoned lists the images that have a FUSE mount whose server is dead.
+func Abandoned() ([]string, error) {
+	entries, err := table(func(i *mountinfo.Info) bool { return i.FSType == fuseType })
+	var images []string
+	asked := map[uint64]bool{}
+	for _, e := range entries {
+		if !asked[e.device] && e.Dead() {
+			images = append(images, e.source)
+		}
+		asked[e.device] = true
+	}
+	return images, err
 }

@@ -1,0 +1,92 @@
+// Package cluster connects the controller to the node plugins: it knows which
+// there are, keeps the keys of the mutual TLS between them, and chooses the node
+// for a new volume. docs/architecture.md gives the reasoning.
+package cluster
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+)
+
+// Errors to match with errors.Is.
+var (
+	// ErrUnavailable means that the answer depends on something out of reach.
+	ErrUnavailable = errors.New("unavailable")
+	// ErrStale means that someone else saved the keys first.
+	ErrStale = errors.New("the keys have changed meanwhile")
+)
+
+// Cluster is what a controller or a node plugin runs in.
+type Cluster struct {
+	API
+	// KeyLifetime is how long new keys are valid.
+	KeyLifetime time.Duration
+	// KeyRefresh is how often the keys are read. It must be well under a
+	// quarter of their lifetime.
+	KeyRefresh time.Duration
+	// Patience is how long a question to all nodes waits for a slow one.
+	Patience time.Duration
+	// ReportEvery is how often a node looks for something to warn of.
+	ReportEvery time.Duration
+}
+
+// New gives a cluster with the usual timing.
+func New(api API) Cluster {
+	return Cluster{
+		API:         api,
+		KeyLifetime: 365 * 24 * time.Hour,
+		KeyRefresh:  30 * time.Second,
+		Patience:    3 * time.Second,
+		ReportEvery: 10 * time.Second,
+	}
+}
+
+// API is all that the driver needs of the API server.
+type API interface {
+	// LoadKeys gives the stored keys, which are zero if there are none.
+	LoadKeys(ctx context.Context) (StoredKeys, error)
+	// SaveKeys replaces the keys of that revision, or fails with ErrStale.
+	SaveKeys(ctx context.Context, keys StoredKeys) error
+	// WatchNodes calls update with all members, at first and after each change,
+	// until ctx ends.
+	WatchNodes(ctx context.Context, update func([]Member))
+	// Claim gives the claim for which a volume is being made, which is zero if
+	// it no longer exists.
+	Claim(ctx context.Context, namespace, name, volumeName string) (Claim, error)
+	// Warn tells the owner of a volume's claim, if it has one.
+	Warn(ctx context.Context, w Warning) error
+}
+
+// StoredKeys are the keys as the API server holds them.
+type StoredKeys struct {
+	Data     []byte
+	Revision string
+}
+
+// Member is one node's plugin.
+type Member struct {
+	Node ident.Node
+	// Address is the HOST:PORT of its node API, or empty if it has none yet.
+	Address string
+	// DownSince is zero while the plugin is ready.
+	DownSince time.Time
+}
+
+// Claim is what placement needs of a PersistentVolumeClaim.
+type Claim struct {
+	Created time.Time
+	// Selected is the scheduler's choice, and empty with Immediate binding.
+	Selected ident.Node
+}
+
+// Warning is something that the owner of a volume should know.
+type Warning struct {
+	// VolumeName is the name in the request that made the volume.
+	VolumeName string
+	Volume     ident.ID
+	Reason     string
+	Message    string
+}
