@@ -3,13 +3,13 @@ package fuseserver
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 )
@@ -18,30 +18,6 @@ import (
 type Options struct {
 	volume nilfs.Options
 	mount  fuse.Options
-}
-
-const atimeFlags = unix.MS_NOATIME | unix.MS_RELATIME | unix.MS_STRICTATIME
-
-// flags gives what each option does to the flags of mount(2).
-var flags = map[string]struct{ set, clear uintptr }{
-	"ro": {set: unix.MS_RDONLY}, "rw": {clear: unix.MS_RDONLY},
-	"nosuid": {set: unix.MS_NOSUID}, "suid": {clear: unix.MS_NOSUID},
-	"nodev": {set: unix.MS_NODEV}, "dev": {clear: unix.MS_NODEV},
-	"noexec": {set: unix.MS_NOEXEC}, "exec": {clear: unix.MS_NOEXEC},
-	"sync": {set: unix.MS_SYNCHRONOUS}, "async": {clear: unix.MS_SYNCHRONOUS},
-	"dirsync": {set: unix.MS_DIRSYNC},
-	"noatime": {unix.MS_NOATIME, atimeFlags}, "atime": {clear: unix.MS_NOATIME},
-	"relatime": {unix.MS_RELATIME, atimeFlags}, "norelatime": {clear: unix.MS_RELATIME},
-	"strictatime": {unix.MS_STRICTATIME, atimeFlags}, "nostrictatime": {clear: unix.MS_STRICTATIME},
-	"nodiratime": {set: unix.MS_NODIRATIME}, "diratime": {clear: unix.MS_NODIRATIME},
-	"lazytime": {set: unix.MS_LAZYTIME}, "nolazytime": {clear: unix.MS_LAZYTIME},
-	"nosymfollow": {set: unix.MS_NOSYMFOLLOW}, "symfollow": {clear: unix.MS_NOSYMFOLLOW},
-	"defaults": {},
-
-	// These let a volume move between backends with the same options. The
-	// engine always flushes, never discards, and stops writing at an error.
-	"barrier": {}, "nobarrier": {}, "discard": {}, "nodiscard": {},
-	"errors=continue": {}, "errors=remount-ro": {}, "errors=panic": {},
 }
 
 // ParseOptions reads options separated by commas, as mount(8) takes them. Of
@@ -66,10 +42,8 @@ func ParseOptions(list string) (Options, error) {
 }
 
 func (o *Options) set(option string) error {
-	if f, ok := flags[option]; ok {
-		o.mount.Flags = o.mount.Flags&^f.clear | f.set
-		return nil
-	}
+	var known bool
+	o.mount.Flags, known = mount.ApplyOption(o.mount.Flags, option)
 	switch name, value, _ := strings.Cut(option, "="); {
 	case option == "norecovery":
 		o.volume.NoRecovery = true
@@ -83,9 +57,12 @@ func (o *Options) set(option string) error {
 		o.mount.Checkpoint = nilfs.CheckpointNo(no)
 	case slices.Contains([]string{"context", "fscontext", "defcontext", "rootcontext"}, name):
 		o.mount.Data = append(o.mount.Data, option)
+	case known:
+		// The rest of NILFS2's own options have no effect: the engine always
+		// flushes, never discards, and stops writing at an error.
 	default:
-		return fmt.Errorf("unknown mount option %q; allowed: order=relaxed, order=strict, norecovery, cp=N, context=LABEL, %s",
-			option, strings.Join(slices.Sorted(maps.Keys(flags)), ", "))
+		return fmt.Errorf("unknown mount option %q; allowed: cp=N, context=LABEL, %s",
+			option, strings.Join(mount.OptionNames(), ", "))
 	}
 	return nil
 }

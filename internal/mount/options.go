@@ -53,6 +53,23 @@ var options = map[string]option{
 	"diratime":      {setting: "diratime"},
 	"lazytime":      {setting: "lazytime", flag: unix.MS_LAZYTIME},
 	"nolazytime":    {setting: "lazytime"},
+	"nosymfollow":   {setting: "symfollow", flag: unix.MS_NOSYMFOLLOW},
+	"symfollow":     {setting: "symfollow"},
+}
+
+// OptionNames lists the options that both backends take.
+func OptionNames() []string { return slices.Sorted(maps.Keys(options)) }
+
+// ApplyOption gives the flags for mount(2) after one more option, and reports
+// whether that is among OptionNames.
+func ApplyOption(flags uintptr, name string) (uintptr, bool) {
+	chosen, known := options[name]
+	for _, o := range options {
+		if o.setting == chosen.setting {
+			flags &^= o.flag
+		}
+	}
+	return flags | chosen.flag, known
 }
 
 // Options are checked mount options, sorted, with one choice for each setting.
@@ -79,24 +96,27 @@ func ParseOptions(items []string, allowPanic bool) (Options, error) {
 		}
 	}
 	result := Options(slices.Sorted(maps.Values(chosen)))
-	if slices.Contains(result, "norecovery") && !result.ReadOnly() {
+	if result.Untouched() && !result.ReadOnly() {
 		return nil, errors.New("mount option norecovery is allowed only with ro: writing without recovery would drop synced data")
 	}
 	return result, nil
 }
 
 func allowedOptions() string {
-	return strings.Join(Options(slices.Sorted(maps.Keys(options))).without(panicOption), ", ")
+	return strings.Join(Options(OptionNames()).without(panicOption), ", ")
 }
 
 // ReadOnly reports whether the options ask for a read-only mount.
 func (o Options) ReadOnly() bool { return slices.Contains(o, "ro") }
 
+// Untouched reports whether the options ask that the image is never written.
+func (o Options) Untouched() bool { return slices.Contains(o, "norecovery") }
+
 // forImage gives the options of the image's own mount. That stays writable
 // under a read-only bind mount, or nothing could snapshot or clean it; but
 // with norecovery the user has asked that the image be left as it is.
 func (o Options) forImage(thin bool) Options {
-	if !slices.Contains(o, "norecovery") {
+	if !o.Untouched() {
 		o = o.without("ro")
 	}
 	if !thin {

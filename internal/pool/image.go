@@ -8,7 +8,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 const (
@@ -17,14 +19,31 @@ const (
 	// minRoom is the room for files in the smallest image. Less would not even
 	// hold a few directories and their history.
 	minRoom = 16 << 20
+	// The cleaner needs room to work in beside a claim that is full, whatever is
+	// kept for history. Most of it lets a kernel mount's writer run ahead.
+	minReserve        = 48 << 20
+	minReservePercent = 3
 	// headroom is never given to images, so that records can still be written.
 	headroom = 16 << 20
 )
 
+// room gives what an image holds beside the format's overhead.
+func (s Settings) room(size int64) int64 {
+	size = max(size, minRoom)
+	return size + max((size*int64(max(s.ReservePercent, minReservePercent))+99)/100, minReserve)
+}
+
+// ImageSize gives the size that an image of the geometry g needs for size
+// bytes of files. An image keeps its geometry as it grows.
+func (s Settings) ImageSize(size int64, g ondisk.Geometry) int64 {
+	return nilfs.SizeFor(s.room(size), nilfs.FormatOptions{
+		BlockSize: g.BlockSize, BlocksPerSegment: g.BlocksPerSegment, ReservedPercent: g.ReservedPercent,
+	})
+}
+
 // layout gives the size and geometry of the image for size bytes of files.
 func (s Settings) layout(size int64) (int64, nilfs.FormatOptions) {
-	room := max(size, minRoom)
-	room += (room*int64(s.ReservePercent) + 99) / 100
+	room := s.room(size)
 	o := nilfs.FormatOptions{BlockSize: s.BlockSize, BlocksPerSegment: s.BlocksPerSegment}
 	if o.BlocksPerSegment == 0 {
 		o.BlocksPerSegment = nilfs.DefaultBlocksPerSegment(room, o.BlockSize)
@@ -67,32 +86,32 @@ func (p *Pool) makeImage(path string, v Volume) error {
 }
 
 func (p *Pool) allocate(path string, size int64, thin bool) error {
-	p.allocating.Lock()
-	defer p.allocating.Unlock()
-	p.refillSpare()
-	free, err := p.free()
-	if err != nil {
-		return err
-	}
-	if size > free {
-		return fmt.Errorf("%w: the image needs %d bytes, and %s has %d to give", ErrFull, size, p.dir, free)
-	}
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	if thin {
-		err = f.Truncate(size)
-	} else if err = fallocate(f, size); errors.Is(err, unix.EOPNOTSUPP) {
-		err = fmt.Errorf("the pool's file system cannot reserve space, so it holds only volumes with provisioning=thin: %w", err)
-	}
-	return errors.Join(err, f.Close())
+	return errors.Join(p.Enlarge(thin)(f, 0, size), f.Close())
 }
 
-func fallocate(f *os.File, size int64) error {
-	for {
-		if err := unix.Fallocate(int(f.Fd()), 0, 0, size); !errors.Is(err, unix.EINTR) {
-			return os.NewSyscallError("fallocate", err)
+// Enlarge gives the way to make an image larger at the pool's expense. That
+// fails with ErrFull unless the pool has the room, even for a thin image.
+func (p *Pool) Enlarge(thin bool) target.Enlarge {
+	return func(f *os.File, from, to int64) error {
+		p.allocating.Lock()
+		defer p.allocating.Unlock()
+		p.refillSpare()
+		free, err := p.free()
+		switch {
+		case err != nil:
+			return err
+		case to-from > free:
+			return fmt.Errorf("%w: the image needs %d bytes more, and %s has %d to give", ErrFull, to-from, p.dir, free)
+		case thin:
+			return f.Truncate(to)
 		}
+		if err = target.Allocate(f, from, to); errors.Is(err, unix.EOPNOTSUPP) {
+			err = fmt.Errorf("the pool's file system cannot reserve space, so it holds only volumes with provisioning=thin: %w", err)
+		}
+		return err
 	}
 }

@@ -216,12 +216,7 @@ func (p *Pool) Lock(ctx context.Context, key ident.Key) (unlock func(), err erro
 }
 
 // Image gives the path of a volume's image.
-func (p *Pool) Image(key ident.Key) string { return ImageIn(p.dir, key) }
-
-// ImageIn is Image for someone who does not own the pool.
-func ImageIn(dir string, key ident.Key) string {
-	return filepath.Join(dir, volumesDir, string(key), imageFile)
-}
+func (p *Pool) Image(key ident.Key) string { return p.View().Image(key) }
 
 // Overlaps reports whether a mount at path would hide any of the pool's files.
 func (p *Pool) Overlaps(path string) bool {

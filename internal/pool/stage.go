@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 )
 
@@ -73,5 +75,5 @@ func (p *Pool) refillSpare() {
 		return
 	}
 	defer f.Close()
-	_ = fallocate(f, spareBytes)
+	_ = unix.Fallocate(int(f.Fd()), 0, 0, spareBytes)
 }

@@ -74,6 +74,36 @@ func (p *Pool) Volume(key ident.Key) (Volume, error) {
 	return e.Volume, e.err
 }
 
+// Stored gives the record of a volume that still has an image, deleted or not.
+func (p *Pool) Stored(key ident.Key) (Volume, error) {
+	e, err := p.usable(key)
+	if err != nil {
+		return Volume{}, err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return e.Volume, nil
+}
+
+// SetSize records the size of a volume whose image has grown to hold it.
+func (p *Pool) SetSize(key ident.Key, size int64) error {
+	v, err := p.Volume(key)
+	if err != nil {
+		return err
+	}
+	v.Size = size
+	if err := writeRecord(p.path(key, volumeFile), v); err != nil {
+		return err
+	}
+	if err := syncDir(p.path(key)); err != nil {
+		return err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.volumes[key].Size = size
+	return nil
+}
+
 // VolumeNamed gives the volume that a request with this name made.
 func (p *Pool) VolumeNamed(name string) (Volume, error) {
 	key, err := p.keyFor(name)

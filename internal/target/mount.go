@@ -107,6 +107,7 @@ func (t *Target) openFUSE(dir, image string) error {
 		return err
 	}
 	t.Control, t.closers = client, append(t.closers, client)
+	t.path = image
 	t.flush = func() error { return client.FlushMappings(dir) }
 	t.findImage(func() (string, error) { return image, nil })
 	return nil
@@ -137,6 +138,7 @@ func (t *Target) openKernel(root *os.File, m *mountinfo.Info, image string) erro
 		return err
 	}
 	t.Control, t.closers = client, append(t.closers, client)
+	t.device = &mountedDevice{m.Source, dev}
 	t.flush = func() error { return os.NewSyscallError("syncfs", unix.Syncfs(int(root.Fd()))) }
 	t.findImage(func() (string, error) {
 		if image != "" {

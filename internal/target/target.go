@@ -29,6 +29,8 @@ type Target struct {
 
 	image      func() (*lockFile, error) // lazy: listing a kernel mount needs no right to its image
 	flush      func() error              // hands over the kernel's dirty pages; nil unless mounted read-write
+	path       string                    // of the image that the engine has open, here or in a FUSE server
+	device     *mountedDevice            // nil unless the kernel has it mounted
 	writable   bool
 	checkpoint nilfs.CheckpointNo // of a mount that shows only that
 	closers    []io.Closer
@@ -70,7 +72,7 @@ func OpenImage(path string, write bool) (*Target, error) {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), locks.Close(), image.Close())
 	}
 	return &Target{
-		Control: v, writable: true, closers: []io.Closer{image, locks, v},
+		Control: v, path: path, writable: true, closers: []io.Closer{image, locks, v},
 		image: func() (*lockFile, error) { return locks, nil },
 	}, nil
 }

@@ -28,7 +28,7 @@ func smallPool(t *testing.T, d *drivertest.Driver) {
 	testenv.Need(t, testenv.Loop, testenv.Program("mkfs.ext4"))
 	disk := filepath.Join(d.Dir, "disk")
 	d.Must(os.Mkdir(d.Config.Pool, 0o700))
-	for _, words := range [][]string{{"mkfs.ext4", "-q", "-m0", "-b4096", disk, "160M"}, {"mount", "-o", "loop", disk, d.Config.Pool}} {
+	for _, words := range [][]string{{"mkfs.ext4", "-q", "-m0", "-b4096", disk, "256M"}, {"mount", "-o", "loop", disk, d.Config.Pool}} {
 		if out, err := exec.CommandContext(t.Context(), words[0], words[1:]...).CombinedOutput(); err != nil {
 			t.Fatalf("%v: %v: %s", words, err, out)
 		}

@@ -239,14 +239,14 @@ func restoreHasTheSizeAskedFor(_ *testing.T, d *drivertest.Driver) {
 
 func fullVolumesRestore(_ *testing.T, d *drivertest.Driver) {
 	noReserve := map[string]string{"historyReserve": "0%"}
-	v := d.Start().Mounted(spec{Name: "data", Parameters: map[string]string{"historyReserve": "100%"}})
+	v := d.Start().Mounted(spec{Name: "data", Parameters: map[string]string{"historyReserve": "600%"}})
 	content := noise(drivertest.Size)
 	v.Write("f", content)
 	d.Mounted(spec{Name: "full", From: v.Snapshot("full"), Parameters: noReserve}).Expect("f", content)
 
 	// Nothing keeps files out of the room that is meant for history.
-	v.Write("more", content[:drivertest.Size/2])
+	v.Write("more", noise(7*drivertest.Size/2))
 	_, err := d.TryCreate(spec{Name: "overfull", From: v.ID, Parameters: noReserve})
 	d.Refused(err, codes.OutOfRange, "larger")
-	d.Mounted(spec{Name: "overfull", From: v.ID, Parameters: noReserve, Size: 2 * drivertest.Size}).Expect("f", content)
+	d.Mounted(spec{Name: "overfull", From: v.ID, Parameters: noReserve, Size: 5 * drivertest.Size}).Expect("f", content)
 }
