@@ -53,6 +53,10 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(
 		newDemoCommand(),
 		newStandaloneCommand(),
+		newControllerCommand(),
+		newNodeCommand(),
+		newCleanerCommand(),
+		newFUSEHostCommand(),
 		newMkfsCommand(),
 		newFsckCommand(),
 		newMountCommand(),
@@ -62,6 +66,8 @@ func newRootCommand() *cobra.Command {
 		newMkcpCommand(),
 		newChcpCommand(),
 		newRmcpCommand(),
+		newCleanCommand(),
+		newResizeCommand(),
 		newServeFUSECommand(),
 	)
 	return root

@@ -1,8 +1,8 @@
 package main
 
 import (
-	"errors"
 	"flag"
+	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -16,11 +16,8 @@ func newStandaloneCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "standalone --endpoint unix:///PATH --pool DIR",
 		Short: "Serve all of CSI for one node, without Kubernetes",
-		Args:  withUsage(cobra.NoArgs),
+		Args:  withUsage(onlyFlags("endpoint", "pool")),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if config.Endpoint == "" || config.Pool == "" {
-				return usageError(cmd, errors.New("--endpoint and --pool are required"))
-			}
 			if !cmd.Flags().Changed("node-id") {
 				if config.NodeID, err = os.Hostname(); err != nil {
 					return err
@@ -29,14 +26,40 @@ func newStandaloneCommand() *cobra.Command {
 			return driver.Run(cmd.Context(), config)
 		},
 	}
+	addPoolFlags(cmd, &config)
+	cmd.Flag("node-id").Usage += " (default: the host name)"
+	return cmd
+}
+
+// onlyFlags allows no arguments, and wants a value for each of these flags.
+func onlyFlags(required ...string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		for _, name := range required {
+			if cmd.Flag(name).Value.String() == "" {
+				return fmt.Errorf("--%s is required", name)
+			}
+		}
+		return cobra.NoArgs(cmd, args)
+	}
+}
+
+func addPoolFlags(cmd *cobra.Command, config *driver.Config) {
+	addServerFlags(cmd, &config.Endpoint, &config.MetricsAddress)
 	flags := cmd.Flags()
-	flags.StringVar(&config.Endpoint, "endpoint", "", "the socket to listen on, as `unix:///PATH`")
 	flags.StringVar(&config.Pool, "pool", "", "the `DIR` that holds the volumes")
-	flags.StringVar(&config.NodeID, "node-id", "", "this node's `NAME`, which is part of every ID (default: the host name)")
+	flags.StringVar(&config.NodeID, "node-id", "", "this node's `NAME`, which is part of every ID")
 	flags.StringVar(&config.Backend, "backend", "auto", "how to mount volumes that do not choose: auto, kernel or fuse")
 	flags.BoolVar(&config.AllowErrorsPanic, "allow-errors-panic", false, "permit the mount option errors=panic, which can halt this node")
+}
+
+func addServerFlags(cmd *cobra.Command, endpoint, metricsAddress *string) {
+	cmd.Flags().StringVar(endpoint, "endpoint", "", "the socket to listen on, as `unix:///PATH`")
+	cmd.Flags().StringVar(metricsAddress, "metrics-address", "", "serve /metrics and /healthz on `HOST:PORT`")
+	addVerbosityFlag(cmd)
+}
+
+func addVerbosityFlag(cmd *cobra.Command) {
 	var logFlags flag.FlagSet
 	klog.InitFlags(&logFlags)
-	flags.AddGoFlag(logFlags.Lookup("v"))
-	return cmd
+	cmd.Flags().AddGoFlag(logFlags.Lookup("v"))
 }

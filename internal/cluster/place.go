@@ -18,8 +18,10 @@ const downMargin = 15 * time.Second
 type Wish struct {
 	// Name is the same in every retry.
 	Name string
-	// Allowed are the nodes that will do, best first. Nil allows all.
+	// Allowed are the nodes that will do. Nil allows all.
 	Allowed []ident.Node
+	// Preferred are tried first, in this order.
+	Preferred []ident.Node
 	// Only, if set, is the one node that will do. The caller must keep to it in
 	// its retries, until that node has refused.
 	Only ident.Node
@@ -85,20 +87,28 @@ func (n *Nodes) Place(ctx context.Context, w Wish) ([]*Peer, error) {
 
 // candidates lists the nodes among which there is a free choice, in an order on
 // which all controllers agree.
-func (n *Nodes) candidates(w Wish, members []*Peer) (peers []*Peer) {
-	switch {
-	case w.Only != "":
-	case w.Allowed != nil:
-		for _, node := range w.Allowed {
+func (n *Nodes) candidates(w Wish, members []*Peer) []*Peer {
+	if w.Only != "" {
+		return nil
+	}
+	peers := slices.Clone(members)
+	if w.Allowed != nil {
+		peers = nil
+		for _, node := range slices.Compact(slices.Sorted(slices.Values(w.Allowed))) {
 			peers = append(peers, n.Peer(node))
 		}
-	default:
-		// Ranking by a hash spreads volumes, and keeps its order as nodes come and go.
-		rank := make(map[*Peer]ident.Key, len(members))
-		for _, p := range members {
-			rank[p] = ident.KeyOf(ident.Volume, string(p.Node)+":"+w.Name, 0)
-		}
-		peers = slices.SortedFunc(slices.Values(members), func(a, b *Peer) int { return cmp.Compare(rank[a], rank[b]) })
 	}
+	preference := map[ident.Node]int{}
+	for i, node := range slices.Backward(w.Preferred) {
+		preference[node] = i - len(w.Preferred)
+	}
+	// Ranking by a hash spreads volumes, and keeps its order as nodes come and go.
+	hash := map[ident.Node]ident.Key{}
+	for _, p := range peers {
+		hash[p.Node] = ident.KeyOf(ident.Volume, string(p.Node)+":"+w.Name, 0)
+	}
+	slices.SortFunc(peers, func(a, b *Peer) int {
+		return cmp.Or(cmp.Compare(preference[a.Node], preference[b.Node]), cmp.Compare(hash[a.Node], hash[b.Node]))
+	})
 	return peers
 }

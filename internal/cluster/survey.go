@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"google.golang.org/grpc/connectivity"
 )
 
 // lateAnswer is how long a question stays open after its asker has moved on.
@@ -24,7 +26,11 @@ func Survey[T any](ctx context.Context, n *Nodes, peers []*Peer, ask func(contex
 	return survey(ctx, n, peers, (*Peer).responsive, ask)
 }
 
-func (p *Peer) responsive() bool { return p.DownSince.IsZero() && !p.silent.Load() }
+// responsive is true also of a connected plugin whose pod is not ready, which
+// may be for the sake of another container.
+func (p *Peer) responsive() bool {
+	return !p.silent.Load() && (p.DownSince.IsZero() || p.conn != nil && p.conn.GetState() == connectivity.Ready)
+}
 
 func survey[T any](ctx context.Context, n *Nodes, peers []*Peer, await func(*Peer) bool, ask func(context.Context, *Peer) (T, error)) ([]Answer[T], error) {
 	waiting, cancel := context.WithTimeout(ctx, n.cluster.Patience)

@@ -1,6 +1,7 @@
-// Package driver serves the CSI Identity, Controller and Node services for the
-// volumes of one node. Every call is idempotent and safe beside any other, and
-// the process may be killed at any moment.
+// Package driver serves the CSI Identity, Controller and Node services: all in
+// one process with Run, or across a cluster with RunNode and RunController.
+// Every call is idempotent and safe beside any other, and any process may be
+// killed at any moment.
 package driver
 
 import (
@@ -14,9 +15,11 @@ import (
 	"google.golang.org/grpc"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/socket"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
@@ -45,6 +48,8 @@ type Config struct {
 	Executable string
 	// Version is reported to callers.
 	Version string
+	// MetricsAddress, if set, is the HOST:PORT for /metrics and /healthz.
+	MetricsAddress string
 }
 
 // driver is what the three services share.
@@ -55,15 +60,27 @@ type driver struct {
 	snapshots *snapshotter.Snapshotter
 	launcher  mount.Launcher
 	creations creations
+	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
+	deaths chan ident.Key
 
 	autoBackend mount.Backend
 	noKernel    error // why the kernel backend cannot be used
 }
 
-// Run serves until ctx ends, and then waits for the calls under way. Volumes
-// stay mounted.
+// Run serves and cleans the volumes of one node until ctx ends, and then waits
+// for the calls under way. Volumes stay mounted.
 func Run(ctx context.Context, config Config) error {
-	socket, err := socketPath(config.Endpoint)
+	return runPool(ctx, config, func(p *process, d *driver, endpoint *grpc.Server) {
+		csi.RegisterControllerServer(endpoint, controller{driver: d})
+		p.run(func(ctx context.Context) error {
+			return cleaner.Run(ctx, cleaner.Config{Pool: string(d.pool.View()), Metrics: p.metrics})
+		})
+	})
+}
+
+// runPool serves the Node service of a pool, and whatever extend adds.
+func runPool(ctx context.Context, config Config, extend func(p *process, d *driver, endpoint *grpc.Server)) error {
+	path, err := socketPath(config.Endpoint)
 	if err != nil {
 		return err
 	}
@@ -72,31 +89,22 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer d.pool.Close()
-	listener, err := listen(ctx, socket)
+	listener, err := socket.Listen(ctx, path)
 	if err != nil {
 		return err
 	}
 
-	ctx, cancel := context.WithCancel(ctx)
-	var background sync.WaitGroup
-	defer background.Wait()
-	defer cancel()
-	d.creations.start = func(job func(context.Context)) { background.Go(func() { job(ctx) }) }
-	background.Go(func() { d.snapshots.Recover(ctx) })
-
-	server := grpc.NewServer(grpc.UnaryInterceptor(intercept))
-	csi.RegisterIdentityServer(server, identity{version: cmp.Or(config.Version, "unknown")})
-	csi.RegisterControllerServer(server, controller{driver: d})
-	csi.RegisterNodeServer(server, node{driver: d})
+	p := newProcess(ctx, d.node, config.MetricsAddress)
+	var jobs sync.WaitGroup
+	defer jobs.Wait()
+	d.creations.start = func(job func(context.Context)) { jobs.Go(func() { job(p.ctx) }) }
+	p.background(d.snapshots.Recover)
+	endpoint := p.newEndpoint(config.Version)
+	csi.RegisterNodeServer(endpoint, node{driver: d})
+	extend(p, d, endpoint)
 	klog.InfoS("Serving", "endpoint", config.Endpoint, "pool", config.Pool, "node", d.node, "backend", d.autoBackend)
-	served := make(chan error, 1)
-	go func() { served <- server.Serve(listener) }()
-	select {
-	case err = <-served:
-	case <-ctx.Done():
-	}
-	server.GracefulStop()
-	return err
+	p.serve(endpoint, listener)
+	return p.wait()
 }
 
 func newDriver(config Config) (*driver, error) {

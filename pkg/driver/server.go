@@ -1,74 +1,117 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"os"
 	"path"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
 
+	"github.com/container-storage-interface/spec/lib/go/csi"
 	"github.com/kubernetes-csi/csi-lib-utils/protosanitizer"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/status"
 	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/socket"
 )
 
-// maxSocketPath is what fits in sun_path.
-const maxSocketPath = 107
-
 func socketPath(endpoint string) (string, error) {
-	socket, ok := strings.CutPrefix(endpoint, "unix://")
-	if !ok || !filepath.IsAbs(socket) {
+	path, ok := strings.CutPrefix(endpoint, "unix://")
+	if !ok || !filepath.IsAbs(path) {
 		return "", fmt.Errorf("endpoint %q is not of the form unix:///PATH", endpoint)
 	}
-	if len(socket) > maxSocketPath {
-		return "", fmt.Errorf("endpoint %q is too long: a socket's path has at most %d bytes", endpoint, maxSocketPath)
+	if len(path) > socket.MaxPath {
+		return "", fmt.Errorf("endpoint %q is too long: a socket's path has at most %d bytes", endpoint, socket.MaxPath)
 	}
-	return socket, nil
+	return path, nil
 }
 
-// listen replaces the socket of a driver that was killed, and nothing else.
-func listen(ctx context.Context, socket string) (net.Listener, error) {
-	if info, err := os.Lstat(socket); err == nil {
-		if info.Mode().Type() != fs.ModeSocket {
-			return nil, fmt.Errorf("endpoint %s exists and is not a socket", socket)
-		}
-		conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
-		if err == nil {
-			return nil, errors.Join(fmt.Errorf("endpoint %s is in use by another process", socket), conn.Close())
-		}
-		if !errors.Is(err, syscall.ECONNREFUSED) {
-			return nil, err
-		}
-		if err := os.Remove(socket); err != nil {
-			return nil, err
-		}
-	}
-	if err := os.MkdirAll(filepath.Dir(socket), 0o750); err != nil {
-		return nil, err
-	}
-	// Whoever can connect can mount anywhere. A socket's file takes its mode
-	// from the descriptor, so it is never open to others.
-	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
-		controlErr := c.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) })
-		return errors.Join(controlErr, err)
-	}}
-	return config.Listen(ctx, "unix", socket)
+// process is the servers and loops of a running driver. If one fails, all end.
+type process struct {
+	ctx     context.Context
+	group   *errgroup.Group
+	node    ident.Node // empty in the controller
+	metrics *prometheus.Registry
+	calls   *prometheus.HistogramVec
 }
 
-// intercept logs each call without its secrets, and gives its error a code.
-func intercept(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+func newProcess(ctx context.Context, node ident.Node, metricsAddress string) *process {
+	p := &process{node: node, metrics: prometheus.NewRegistry()}
+	p.group, p.ctx = errgroup.WithContext(ctx)
+	p.calls = prometheus.NewHistogramVec(prometheus.HistogramOpts{
+		Name:    "nilfs_csi_call_duration_seconds",
+		Help:    "How long calls took, by their method and gRPC code.",
+		Buckets: []float64{.005, .025, .1, .25, .5, 1, 2.5, 5, 10, 30, 120},
+	}, []string{"method", "code"})
+	p.metrics.MustRegister(p.calls, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	if metricsAddress != "" {
+		p.run(func(ctx context.Context) error { return cleaner.ServeMetrics(ctx, metricsAddress, p.metrics) })
+	}
+	return p
+}
+
+func (p *process) run(part func(context.Context) error) {
+	p.group.Go(func() error { return part(p.ctx) })
+}
+
+func (p *process) background(part func(context.Context)) {
+	p.run(func(ctx context.Context) error {
+		part(ctx)
+		return nil
+	})
+}
+
+func (p *process) wait() error { return p.group.Wait() }
+
+func (p *process) newServer(options ...grpc.ServerOption) *grpc.Server {
+	return grpc.NewServer(append(options, grpc.UnaryInterceptor(p.intercept))...)
+}
+
+// newEndpoint gives the server for a CSI socket.
+func (p *process) newEndpoint(version string) *grpc.Server {
+	server := p.newServer()
+	csi.RegisterIdentityServer(server, identity{version: cmp.Or(version, "unknown")})
+	return server
+}
+
+// serve lets the calls under way finish when the process ends.
+func (p *process) serve(server *grpc.Server, listener net.Listener) {
+	p.run(func(context.Context) error {
+		if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
+			return err
+		}
+		return nil
+	})
+	p.background(func(ctx context.Context) {
+		<-ctx.Done()
+		server.GracefulStop()
+	})
+}
+
+// intercept times each call, logs it without its secrets, and gives its error a code.
+func (p *process) intercept(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
 	start := time.Now()
-	response, err := handle(ctx, request)
-	method := path.Base(info.FullMethod)
-	details := []any{"method", method, "request", protosanitizer.StripSecrets(request), "took", time.Since(start)}
+	if err = cluster.CheckAddressee(ctx, p.node); err == nil {
+		response, err = handle(ctx, request)
+	}
 	if err != nil {
 		err = toStatus(err)
+	}
+	method, took := path.Base(info.FullMethod), time.Since(start)
+	p.calls.WithLabelValues(method, status.Code(err).String()).Observe(took.Seconds())
+	details := []any{"method", method, "request", protosanitizer.StripSecrets(request), "took", took}
+	if err != nil {
 		klog.ErrorS(err, "Call failed", details...)
 		return nil, err
 	}

@@ -1,0 +1,29 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/fusehost"
+)
+
+func newFUSEHostCommand() *cobra.Command {
+	var socket string
+	cmd := &cobra.Command{
+		Use:   "fuse-host --socket SOCKET",
+		Short: "Run one node's FUSE servers, so that they outlive its node plugin",
+		Args:  withUsage(onlyFlags("socket")),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			// Neither a second SIGTERM nor a broken log may end the container while
+			// volumes are open. Signals that are ignored, not caught, pass to children.
+			signal.Notify(make(chan os.Signal, 1), syscall.SIGTERM, syscall.SIGPIPE)
+			return fusehost.Run(cmd.Context(), socket)
+		},
+	}
+	cmd.Flags().StringVar(&socket, "socket", "", "the `SOCKET` to listen on")
+	addVerbosityFlag(cmd)
+	return cmd
+}

@@ -1,0 +1,37 @@
+package main
+
+import (
+	"fmt"
+	"net"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
+	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
+)
+
+func newNodeCommand() *cobra.Command {
+	config := driver.NodeConfig{Config: driver.Config{Version: buildVersion()}}
+	var objects kube.Config
+	var apiAddress string
+	cmd := &cobra.Command{
+		Use:   "node --endpoint unix:///PATH --pool DIR --node-id NAME --namespace NS --tls-secret NAME --fuse-host SOCKET",
+		Short: "Serve one node's kubelet, and the controller's calls about its pool",
+		Args:  withUsage(onlyFlags("endpoint", "pool", "node-id", "namespace", "tls-secret", "api-address", "fuse-host")),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			objects.Host = config.NodeID
+			if config.Cluster, err = joinCluster(cmd.Context(), objects); err != nil {
+				return err
+			}
+			if config.API, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", apiAddress); err != nil {
+				return fmt.Errorf("--api-address: %w", err)
+			}
+			return driver.RunNode(cmd.Context(), config)
+		},
+	}
+	addPoolFlags(cmd, &config.Config)
+	addClusterFlags(cmd, &objects)
+	cmd.Flags().StringVar(&apiAddress, "api-address", ":9807", "serve the controller on `HOST:PORT`")
+	cmd.Flags().StringVar(&config.FUSEHost, "fuse-host", "", "the `SOCKET` of this node's fuse-host")
+	return cmd
+}

@@ -1,0 +1,51 @@
+package driver
+
+import (
+	"context"
+	"errors"
+	"net"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/fusehost"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+)
+
+// NodeConfig describes a node plugin.
+type NodeConfig struct {
+	Config
+	Cluster cluster.Cluster
+	// API accepts the controller's connections.
+	API net.Listener
+	// FUSEHost is the socket of the daemon that starts FUSE servers.
+	FUSEHost string
+}
+
+// RunNode serves the kubelet at the endpoint, and the node's Controller service
+// over mutual TLS, until ctx ends. Only the second needs the API server, and
+// only to learn the keys.
+func RunNode(ctx context.Context, config NodeConfig) error {
+	defer config.API.Close()
+	return runPool(ctx, config.Config, func(p *process, d *driver, _ *grpc.Server) {
+		d.launcher = fusehost.Client(config.FUSEHost)
+		d.startReports(p.ctx, config.Cluster)
+		keys := cluster.NewKeyring(config.Cluster, cluster.Node)
+		p.background(keys.Run)
+		api := p.newServer(cluster.ServerOptions(keys)...)
+		csi.RegisterControllerServer(api, controller{driver: d})
+		cluster.RegisterPlacement(api, d.holds)
+		p.serve(api, config.API)
+	})
+}
+
+// holds reports whether this node has a volume of that name, even a damaged one,
+// or is making one. A job ends only after its volume is in the pool, hence the order.
+func (d *driver) holds(name string) bool {
+	d.creations.mu.Lock()
+	making := d.creations.jobs[name] != nil
+	d.creations.mu.Unlock()
+	_, err := d.pool.VolumeNamed(name)
+	return making || !errors.Is(err, pool.ErrNotFound)
+}

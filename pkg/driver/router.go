@@ -1,0 +1,117 @@
+package driver
+
+import (
+	"context"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/socket"
+)
+
+// ControllerConfig describes a controller. Its other fields are as in Config.
+type ControllerConfig struct {
+	Cluster        cluster.Cluster
+	Endpoint       string
+	Version        string
+	MetricsAddress string
+}
+
+// RunController serves the Controller service of a whole cluster until ctx ends,
+// by passing each call to the node that it concerns. It keeps no state, so any
+// number may run.
+func RunController(ctx context.Context, config ControllerConfig) error {
+	path, err := socketPath(config.Endpoint)
+	if err != nil {
+		return err
+	}
+	listener, err := socket.Listen(ctx, path)
+	if err != nil {
+		return err
+	}
+	p := newProcess(ctx, "", config.MetricsAddress)
+	keys := cluster.NewKeyring(config.Cluster, cluster.Controller)
+	nodes := cluster.NewNodes(config.Cluster, keys)
+	p.background(keys.Run)
+	p.background(nodes.Run)
+	endpoint := p.newEndpoint(config.Version)
+	csi.RegisterControllerServer(endpoint, router{api: config.Cluster.API, nodes: nodes})
+	klog.InfoS("Serving", "endpoint", config.Endpoint)
+	p.serve(endpoint, listener)
+	return p.wait()
+}
+
+// router is the Controller service of a cluster. It checks no more of a request
+// than it needs to find the node.
+type router struct {
+	csi.UnimplementedControllerServer
+	api   cluster.API
+	nodes *cluster.Nodes
+}
+
+// method is a method of csi.ControllerClient.
+type method[Request, Response any] func(csi.ControllerClient, context.Context, Request, ...grpc.CallOption) (Response, error)
+
+// forward passes a call to the owner of the ID in one of the request's fields.
+func forward[Request, Response any](ctx context.Context, r router, call method[Request, Response], request Request, kind ident.Kind, field, id string) (none Response, _ error) {
+	if id == "" {
+		return none, missing(field)
+	}
+	parsed, err := ident.Parse(kind, id)
+	if err != nil {
+		return none, err
+	}
+	return call(csi.NewControllerClient(r.nodes.Peer(parsed.Node)), ctx, request)
+}
+
+func (router) ControllerGetCapabilities(ctx context.Context, request *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
+	return controller{}.ControllerGetCapabilities(ctx, request)
+}
+
+func (r router) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+	if absent(err) {
+		return &csi.DeleteVolumeResponse{}, nil
+	}
+	return response, err
+}
+
+func (r router) ControllerGetVolume(ctx context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r router) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
+	if request.GetCapacityRange() == nil {
+		return nil, missing("capacity_range")
+	}
+	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r router) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
+	if len(request.GetVolumeCapabilities()) == 0 {
+		return nil, missing("volume_capabilities")
+	}
+	return forward(ctx, r, csi.ControllerClient.ValidateVolumeCapabilities, request, ident.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	if err := checkName(request.GetName()); err != nil {
+		return nil, err
+	}
+	return forward(ctx, r, csi.ControllerClient.CreateSnapshot, request, ident.Volume, "source_volume_id", request.GetSourceVolumeId())
+}
+
+func (r router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteSnapshot, request, ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+	if absent(err) {
+		return &csi.DeleteSnapshotResponse{}, nil
+	}
+	return response, err
+}
+
+func (r router) GetSnapshot(ctx context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.GetSnapshot, request, ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+}

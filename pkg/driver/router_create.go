@@ -1,0 +1,85 @@
+package driver
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+)
+
+func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (response *csi.CreateVolumeResponse, err error) {
+	wish, err := r.wish(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	peers, err := r.nodes.Place(ctx, wish)
+	if err != nil {
+		return nil, err
+	}
+	for _, peer := range peers {
+		// Only this code says for sure that the node has not made the volume.
+		if response, err = csi.NewControllerClient(peer).CreateVolume(ctx, request); status.Code(err) != codes.ResourceExhausted {
+			return response, err
+		}
+	}
+	if len(peers) > 1 {
+		return nil, fmt.Errorf("%w, nor on %d others: %s", errNotHere, len(peers)-1, status.Convert(err).Message())
+	}
+	if request.GetVolumeContentSource() != nil {
+		return nil, fmt.Errorf("%w: a restore or clone is made on its source's node, %s; make room there, allow it in the StorageClass, "+
+			"and give the pod the nodeSelector %s=%[2]s: %[4]s", errNotHere, peers[0].Node, topologyKey, status.Convert(err).Message())
+	}
+	return nil, err
+}
+
+func (r router) wish(ctx context.Context, request *csi.CreateVolumeRequest) (w cluster.Wish, err error) {
+	w.Name = request.GetName()
+	if err := checkName(w.Name); err != nil {
+		return w, err
+	}
+	topology := request.GetAccessibilityRequirements()
+	w.Preferred = nodesOf(topology.GetPreferred())
+	// A topology that names no node takes in all of them.
+	if allowed := nodesOf(topology.GetRequisite()); !slices.Contains(allowed, "") {
+		w.Allowed = allowed
+	}
+	// The scheduler's choice gives way to the source's node. Refusing would have
+	// it choose again, with nothing to keep it from the same node; shown a volume
+	// elsewhere, it follows.
+	if source := request.GetVolumeContentSource(); source != nil {
+		w.Only, err = sourceNode(source)
+		return w, err
+	}
+	// The request alone does not tell the scheduler's choice from a mere preference.
+	if given := request.GetParameters(); given[claimNamespaceKey] != "" && given[claimNameKey] != "" {
+		var claim cluster.Claim
+		claim, err = r.api.Claim(ctx, given[claimNamespaceKey], given[claimNameKey], w.Name)
+		w.Only, w.Since = claim.Selected, claim.Created
+	}
+	return w, err
+}
+
+func nodesOf(topologies []*csi.Topology) (nodes []ident.Node) {
+	for _, t := range topologies {
+		nodes = append(nodes, ident.Node(t.GetSegments()[topologyKey]))
+	}
+	return nodes
+}
+
+func sourceNode(source *csi.VolumeContentSource) (ident.Node, error) {
+	kind, id := ident.Volume, source.GetVolume().GetVolumeId()
+	if source.GetSnapshot() != nil {
+		kind, id = ident.Snapshot, source.GetSnapshot().GetSnapshotId()
+	}
+	if id == "" {
+		return "", missing("the ID in volume_content_source")
+	}
+	parsed, err := ident.Parse(kind, id)
+	return parsed.Node, err
+}
