@@ -125,6 +125,22 @@ func (v Volume) Unstage() error {
 	return err
 }
 
+// Expand calls ControllerExpandVolume, and gives the new capacity.
+func (v Volume) Expand(size int64) (int64, error) {
+	response, err := v.d.ControllerExpandVolume(v.d.t.Context(), &csi.ControllerExpandVolumeRequest{
+		VolumeId: v.ID, CapacityRange: &csi.CapacityRange{RequiredBytes: size},
+	})
+	return response.GetCapacityBytes(), err
+}
+
+// ExpandOnNode calls NodeExpandVolume at the Target, and gives the new capacity.
+func (v Volume) ExpandOnNode(size int64) (int64, error) {
+	response, err := v.d.NodeExpandVolume(v.d.t.Context(), &csi.NodeExpandVolumeRequest{
+		VolumeId: v.ID, VolumePath: v.Target, CapacityRange: &csi.CapacityRange{RequiredBytes: size},
+	})
+	return response.GetCapacityBytes(), err
+}
+
 // Delete calls DeleteVolume.
 func (v Volume) Delete() error {
 	_, err := v.d.DeleteVolume(v.d.t.Context(), &csi.DeleteVolumeRequest{VolumeId: v.ID})

@@ -20,6 +20,7 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
@@ -146,7 +147,7 @@ func (d *Driver) UnmountAll() {
 	for _, path := range d.Mounts() {
 		m, err := mount.At(path)
 		if m != nil {
-			err = m.Unmount(context.Background())
+			err = m.UnmountWithin(context.Background(), 10*mount.Grace, cleaner.Thaw)
 		}
 		if err != nil {
 			d.t.Error(errors.Join(err, syscall.Unmount(path, syscall.MNT_DETACH)))

@@ -122,12 +122,25 @@ func bindAndRemount(from, to string, flags uintptr) error {
 
 // Unmount removes a mount. It fails with EBUSY while files are open in it,
 // unless its server is dead, when there is nothing left to protect.
-func (e Entry) Unmount(ctx context.Context) error {
+func (e Entry) Unmount(ctx context.Context) error { return e.UnmountWithin(ctx, Grace, nil) }
+
+// UnmountWithin is Unmount with a patience of the caller's choice. For a kernel
+// mount it calls thaw, if there is one, before each try: unmounting a frozen
+// file system succeeds, but leaves its device in use for good.
+func (e Entry) UnmountWithin(ctx context.Context, patience time.Duration, thaw func(dir string) error) error {
 	flags := unix.UMOUNT_NOFOLLOW
 	if e.Dead() {
 		flags |= unix.MNT_DETACH
 	}
-	if err := retry(ctx, Grace, unix.EBUSY, func() error { return unix.Unmount(e.Path, flags) }); err != nil {
+	err := retry(ctx, patience, unix.EBUSY, func() error {
+		if thaw != nil && e.fsType == FSType {
+			if err := thaw(e.Path); err != nil {
+				return err
+			}
+		}
+		return unix.Unmount(e.Path, flags)
+	})
+	if err != nil {
 		return fmt.Errorf("unmount %s: %w", e.Path, err)
 	}
 	e.ReleaseDevice()

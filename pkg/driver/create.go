@@ -56,9 +56,8 @@ func (c controller) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume
 	if len(request.GetMutableParameters()) > 0 {
 		return v, fmt.Errorf("mutable parameters are %w", errUnsupported)
 	}
-	required, limit := request.GetCapacityRange().GetRequiredBytes(), request.GetCapacityRange().GetLimitBytes()
-	if required < 0 || limit < 0 || limit > 0 && limit < required {
-		return v, invalidf("capacity_range from %d to %d bytes is negative or empty", required, limit)
+	if err := checkRange(request.GetCapacityRange()); err != nil {
+		return v, err
 	}
 	if source := request.GetVolumeContentSource(); source != nil {
 		if v.Source = cmp.Or(source.GetSnapshot().GetSnapshotId(), source.GetVolume().GetVolumeId()); v.Source == "" {
@@ -117,13 +116,25 @@ func chooseSize(sizes *csi.CapacityRange, sourceSize int64) (int64, error) {
 	if size == 0 {
 		size = min(cmp.Or(sourceSize, defaultSize), cmp.Or(sizes.GetLimitBytes(), pool.MaxSize))
 	}
-	switch {
-	case size < sourceSize:
+	if size < sourceSize {
 		return 0, fmt.Errorf("%w: %d bytes is less than the source's %d", errRange, size, sourceSize)
-	case size > pool.MaxSize:
-		return 0, fmt.Errorf("%w: %d bytes is more than the largest volume, %d", errRange, size, int64(pool.MaxSize))
 	}
-	return size, nil
+	return size, checkSize(size)
+}
+
+func checkRange(sizes *csi.CapacityRange) error {
+	required, limit := sizes.GetRequiredBytes(), sizes.GetLimitBytes()
+	if required < 0 || limit < 0 || limit > 0 && limit < required {
+		return invalidf("capacity_range from %d to %d bytes is negative or empty", required, limit)
+	}
+	return nil
+}
+
+func checkSize(size int64) error {
+	if size > pool.MaxSize {
+		return fmt.Errorf("%w: %d bytes is more than the largest volume, %d", errRange, size, int64(pool.MaxSize))
+	}
+	return nil
 }
 
 // creations runs one job for each volume name. A copy can take far longer than

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -41,7 +42,7 @@ var codeOf = []struct {
 	{codes.AlreadyExists, []error{errConflict}},
 	{codes.Aborted, []error{errToken}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.
-	{codes.Unavailable, []error{errOtherNode}},
+	{codes.Unavailable, []error{errOtherNode, cluster.ErrUnavailable}},
 	{codes.NotFound, []error{pool.ErrNotFound, ident.ErrMalformed, errNotMounted}},
 	// On this code the scheduler tries another node.
 	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},

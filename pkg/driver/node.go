@@ -30,6 +30,7 @@ func (node) NodeGetCapabilities(context.Context, *csi.NodeGetCapabilitiesRequest
 	for _, t := range []csi.NodeServiceCapability_RPC_Type{
 		csi.NodeServiceCapability_RPC_STAGE_UNSTAGE_VOLUME,
 		csi.NodeServiceCapability_RPC_GET_VOLUME_STATS,
+		csi.NodeServiceCapability_RPC_EXPAND_VOLUME,
 	} {
 		response.Capabilities = append(response.Capabilities, &csi.NodeServiceCapability{
 			Type: &csi.NodeServiceCapability_Rpc{Rpc: &csi.NodeServiceCapability_RPC{Type: t}},
@@ -92,32 +93,47 @@ func (n node) NodeUnpublishVolume(ctx context.Context, request *csi.NodeUnpublis
 	})
 }
 
+// NodeGetVolumeStats takes no lock, so as not to wait behind a long call. An
+// unmount waits for it instead.
 func (n node) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolumeStatsRequest) (*csi.NodeGetVolumeStatsResponse, error) {
 	if request.GetVolumePath() == "" {
 		return nil, missing("volume_path")
 	}
-	response := &csi.NodeGetVolumeStatsResponse{}
-	return response, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
-		path, err := n.mountPoint("volume_path", request.GetVolumePath())
-		if err != nil {
-			return fmt.Errorf("volume %s %w at %.200q", v.Key, errNotMounted, request.GetVolumePath())
-		}
-		m, ours, err := n.mountAt(v.Key, path)
-		switch {
-		case err != nil:
-			return err
-		case !ours:
-			return fmt.Errorf("volume %s %w at %q", v.Key, errNotMounted, path)
-		case m.Dead():
-			return fmt.Errorf("volume %s is %w: its FUSE server has died; the next stage or publish starts another", v.Key, errNotStaged)
-		}
-		response.Usage, err = n.usage(v, path)
-		return err
-	})
+	v, err := n.volume(request.GetVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	path, err := n.volumeAt(v.Key, request.GetVolumePath())
+	if err != nil {
+		return nil, err
+	}
+	usage, err := n.usage(v, path)
+	if err != nil {
+		_, unmounted := n.volumeAt(v.Key, path)
+		return nil, cmp.Or(unmounted, err)
+	}
+	return &csi.NodeGetVolumeStatsResponse{Usage: usage}, nil
 }
 
-// usage counts the newest checkpoint's blocks as used. The file system's own
-// figure will not do, since it includes history and garbage.
+// volumeAt checks that a caller's volume_path is a working mount of the volume.
+func (n node) volumeAt(key ident.Key, given string) (path string, err error) {
+	if path, err = n.mountPoint("volume_path", given); err != nil {
+		return "", fmt.Errorf("volume %s %w at %.200q", key, errNotMounted, given)
+	}
+	switch m, ours, err := n.mountAt(key, path); {
+	case err != nil:
+		return "", err
+	case !ours:
+		return "", fmt.Errorf("volume %s %w at %q", key, errNotMounted, path)
+	case m.Dead():
+		return "", fmt.Errorf("volume %s is %w: its FUSE server has died; the next stage or publish starts another", key, errNotStaged)
+	}
+	return path, nil
+}
+
+// usage counts as used the newest checkpoint's blocks and those that only
+// snapshots hold. The file system's own figure will not do, since it includes
+// history and garbage.
 func (n node) usage(v pool.Volume, path string) ([]*csi.VolumeUsage, error) {
 	t, err := target.OpenMount(path, n.pool.Image(v.Key))
 	if err != nil {
@@ -139,11 +155,16 @@ func (n node) usage(v pool.Volume, path string) ([]*csi.VolumeUsage, error) {
 	if err := unix.Statfs(path, &st); err != nil {
 		return nil, fmt.Errorf("statfs %s: %w", path, err)
 	}
+	used := int64(newest[0].Blocks) * int64(v.Settings.BlockSize)
+	// The cleaner's report may be older than the last snapshot's removal.
+	if stat.Snapshots > 0 {
+		used += n.pool.View().Status(v.Key).Snapshots
+	}
 	row := func(unit csi.VolumeUsage_Unit, total, used int64) *csi.VolumeUsage {
 		return &csi.VolumeUsage{Unit: unit, Total: total, Used: used, Available: max(total-used, 0)}
 	}
 	return []*csi.VolumeUsage{
-		row(csi.VolumeUsage_BYTES, v.Size, int64(newest[0].Blocks)*int64(v.Settings.BlockSize)),
+		row(csi.VolumeUsage_BYTES, v.Size, used),
 		row(csi.VolumeUsage_INODES, int64(st.Files), int64(newest[0].Inodes)),
 	}, nil
 }
@@ -163,9 +184,9 @@ func (n node) mountPoint(field, path string) (string, error) {
 }
 
 // withVolume runs f under a volume's lock.
-func (n node) withVolume(ctx context.Context, id string, f func(pool.Volume) error) error {
-	return n.withKey(ctx, id, func(key ident.Key) error {
-		v, err := n.pool.Volume(key)
+func (d *driver) withVolume(ctx context.Context, id string, f func(pool.Volume) error) error {
+	return d.withKey(ctx, id, func(key ident.Key) error {
+		v, err := d.pool.Volume(key)
 		if err != nil {
 			return err
 		}
@@ -174,13 +195,13 @@ func (n node) withVolume(ctx context.Context, id string, f func(pool.Volume) err
 }
 
 // withKey is withVolume for unmounting, which a damaged record must not hold up.
-func (n node) withKey(ctx context.Context, id string, f func(ident.Key) error) error {
-	key, unlock, err := n.lockVolume(ctx, id)
+func (d *driver) withKey(ctx context.Context, id string, f func(ident.Key) error) error {
+	key, unlock, err := d.lockVolume(ctx, id)
 	if err != nil {
 		return err
 	}
 	defer unlock()
-	if _, err := n.pool.Volume(key); absent(err) {
+	if _, err := d.pool.Volume(key); absent(err) {
 		return err
 	}
 	return f(key)

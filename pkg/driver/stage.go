@@ -12,14 +12,20 @@ import (
 
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
 )
 
 // closeTime is how long a FUSE server may take over its last checkpoint before
 // unstage fails and has to be retried.
 const closeTime = time.Minute
+
+// cleanerTime is how long unstage waits for the cleaner, which keeps the mount
+// busy during a round, and has little to do once the writers are gone.
+const cleanerTime = 30 * time.Second
 
 // mountAt gives what is mounted at path, if anything, and whether it is the volume.
 func (n node) mountAt(key ident.Key, path string) (m *mount.Entry, ours bool, err error) {
@@ -43,6 +49,7 @@ func (n node) liveMountAt(ctx context.Context, key ident.Key, path string) (*mou
 			return m, nil
 		}
 		klog.InfoS("Replacing a mount whose FUSE server has died", "volume", key, "path", path)
+		n.serverDied(key)
 		if err := m.Unmount(ctx); err != nil {
 			return nil, err
 		}
@@ -80,6 +87,17 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 	if err := os.MkdirAll(path, 0o750); err != nil {
 		return err
 	}
+	var unprepared error
+	if !options.Untouched() {
+		unprepared = space.Prepare(ctx, n.pool, v)
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if unprepared != nil {
+		// It may mount even so, and its files matter more than its free space.
+		klog.ErrorS(unprepared, "Cannot recover or clean a volume before mounting it", "volume", v.Key)
+	}
 	if err := n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options}); err != nil {
 		return err
 	}
@@ -89,7 +107,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		err = n.launcher.Launch(ctx, request)
 	}
 	if err != nil {
-		return errors.Join(err, n.pool.ClearStage(v.Key))
+		return errors.Join(err, unprepared, n.pool.ClearStage(v.Key))
 	}
 	n.snapshots.Tidy(ctx, v.Key)
 	return nil
@@ -112,13 +130,16 @@ func (n node) waitReleased(ctx context.Context, key ident.Key, patience time.Dur
 
 // unmountAll takes the volume off a path, and gives the last mount it removed.
 // It leaves other mounts alone.
-func (n node) unmountAll(ctx context.Context, key ident.Key, path string) (last *mount.Entry, err error) {
+func (n node) unmountAll(ctx context.Context, key ident.Key, path string, patience time.Duration, thaw func(string) error) (last *mount.Entry, err error) {
 	for {
 		m, ours, err := n.mountAt(key, path)
 		if err != nil || !ours {
 			return last, err
 		}
-		if err := m.Unmount(ctx); err != nil {
+		if m.Dead() {
+			n.serverDied(key)
+		}
+		if err := m.UnmountWithin(ctx, patience, thaw); err != nil {
 			return nil, err
 		}
 		last = m
@@ -130,7 +151,7 @@ func (n node) unstage(ctx context.Context, key ident.Key, path string) error {
 	if err != nil {
 		return err
 	}
-	m, err := n.unmountAll(ctx, key, path)
+	m, err := n.unmountAll(ctx, key, path, cleanerTime, cleaner.Thaw)
 	if err != nil || m == nil && record.Path != path {
 		return err
 	}
@@ -184,7 +205,7 @@ func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, 
 }
 
 func (n node) unpublish(ctx context.Context, key ident.Key, path string) error {
-	if _, err := n.unmountAll(ctx, key, path); err != nil {
+	if _, err := n.unmountAll(ctx, key, path, mount.Grace, nil); err != nil {
 		return err
 	}
 	// Unlike os.Remove, rmdir cannot take a file that was never ours. It gives

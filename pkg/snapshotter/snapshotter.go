@@ -20,8 +20,8 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -87,6 +87,7 @@ func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, er
 		return pool.Ref{}, err
 	}
 	defer s.Tidy(ctx, r.Volume)
+	var held pool.Ref
 	err = s.maintain(ctx, r.Volume, func(c nilfs.Control) error {
 		no, err := c.Sync()
 		if err != nil {
@@ -97,7 +98,7 @@ func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, er
 			return err
 		}
 		r.Checkpoint, r.Size, r.Created = no, v.Size, time.Now().UTC()
-		r, err = s.pool.AddRef(r, len(found) > 0 && found[0].No == no && found[0].Snapshot, func() error {
+		held, err = s.pool.AddRef(r, len(found) > 0 && found[0].No == no && found[0].Snapshot, func() error {
 			if err := c.SetSnapshot(no, true); err != nil {
 				return err
 			}
@@ -106,7 +107,7 @@ func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, er
 		})
 		return err
 	})
-	return r, err
+	return held, err
 }
 
 func (s *Snapshotter) release(ctx context.Context, r pool.Ref) error {
@@ -170,38 +171,14 @@ func (s *Snapshotter) unmarkLoose(ctx context.Context, volume ident.Key) error {
 }
 
 // maintain syncs a volume, mounted or not, and runs f with the cleaner kept out.
+// If f runs out of room, it runs again after cleaning.
 func (s *Snapshotter) maintain(ctx context.Context, volume ident.Key, f func(nilfs.Control) error) error {
-	t, err := open(ctx, s.pool.Image(volume))
-	if err != nil {
-		return err
-	}
-	// Flushing the kernel's dirty pages may have to wait for the cleaner, so it
-	// comes first, and f gets the Control that does not flush.
-	if _, err = t.Sync(); err == nil {
-		err = t.Exclusive(ctx, func() error { return f(t.Control) })
-	}
-	return errors.Join(err, t.Close())
-}
-
-func open(ctx context.Context, image string) (*target.Target, error) {
-	t, err := target.OpenImage(image, true)
-	if !errors.Is(err, nilfs.ErrLocked) {
-		return t, err
-	}
-	mounts, err := mount.Of(image)
-	if err != nil {
-		return nil, err
-	}
-	// The kernel marks snapshots only through a writable mount.
-	for _, readOnly := range []bool{false, true} {
-		for _, m := range mounts {
-			if m.ReadOnly == readOnly && !m.Dead() {
-				return target.OpenMount(m.Path, image)
-			}
+	return space.With(ctx, s.pool, volume, func(t *target.Target) error {
+		// Flushing the kernel's dirty pages may have to wait for the cleaner, so it
+		// comes first, and f gets the Control that does not flush.
+		if _, err := t.Sync(); err != nil {
+			return err
 		}
-	}
-	if err := mount.WaitUnlocked(ctx, image, mount.Grace); err != nil {
-		return nil, err
-	}
-	return target.OpenImage(image, true)
+		return t.Exclusive(ctx, func() error { return f(t.Control) })
+	})
 }

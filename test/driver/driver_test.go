@@ -42,6 +42,14 @@ var onBothBackends = []scenario{
 	fullPoolSparesThickVolumes,
 	trimLeavesThickImagesAllocated,
 	unreadableImageIsNeverFormatted,
+	volumesExpand,
+	interruptedExpansionFinishes,
+	fullPoolRefusesExpansion,
+	imagesOutOfRoomAreRescued,
+	snapshotsMakeTheirOwnRoom,
+	unstageWaitsItsTurn,
+	statisticsCountSnapshots,
+	smallCommitsDoNotInflateUsage,
 }
 
 func TestFUSE(t *testing.T) {
@@ -53,6 +61,7 @@ func TestFUSE(t *testing.T) {
 func TestKernel(t *testing.T) {
 	if testenv.InVM(t) {
 		run(t, "kernel", append(onBothBackends,
+			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, thinVolumesGiveSpaceBack,
 			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule))
 	}
 }

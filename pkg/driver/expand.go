@@ -1,0 +1,65 @@
+package driver
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
+)
+
+// ControllerExpandVolume runs on the volume's own node, so it does all of the
+// work, and the claim need not wait for a kubelet or a pod.
+func (c controller) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
+	sizes := request.GetCapacityRange()
+	if sizes.GetRequiredBytes() == 0 && sizes.GetLimitBytes() == 0 {
+		return nil, missing("capacity_range")
+	}
+	if err := c.checkExpansion(sizes, request.GetVolumeCapability()); err != nil {
+		return nil, err
+	}
+	response := &csi.ControllerExpandVolumeResponse{}
+	return response, c.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) (err error) {
+		response.CapacityBytes, err = c.expand(ctx, v, sizes)
+		return err
+	})
+}
+
+func (n node) NodeExpandVolume(ctx context.Context, request *csi.NodeExpandVolumeRequest) (*csi.NodeExpandVolumeResponse, error) {
+	if request.GetVolumePath() == "" {
+		return nil, missing("volume_path")
+	}
+	if err := n.checkExpansion(request.GetCapacityRange(), request.GetVolumeCapability()); err != nil {
+		return nil, err
+	}
+	response := &csi.NodeExpandVolumeResponse{}
+	return response, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) (err error) {
+		if _, err = n.volumeAt(v.Key, request.GetVolumePath()); err == nil {
+			response.CapacityBytes, err = n.expand(ctx, v, request.GetCapacityRange())
+		}
+		return err
+	})
+}
+
+func (d *driver) checkExpansion(sizes *csi.CapacityRange, capability *csi.VolumeCapability) error {
+	if capability != nil {
+		if _, err := d.mountOptions(capability); err != nil {
+			return err
+		}
+	}
+	return checkRange(sizes)
+}
+
+// expand gives the volume's size afterwards.
+func (d *driver) expand(ctx context.Context, v pool.Volume, sizes *csi.CapacityRange) (int64, error) {
+	size := max(v.Size, sizes.GetRequiredBytes())
+	if limit := sizes.GetLimitBytes(); limit > 0 && limit < size {
+		return 0, fmt.Errorf("%w: volume %s has %d bytes, and cannot shrink to %d", errRange, v.Key, v.Size, limit)
+	}
+	if err := checkSize(size); err != nil {
+		return 0, err
+	}
+	return size, space.Expand(ctx, d.pool, v, size)
+}
