@@ -1,0 +1,141 @@
+// Package clustertest runs controllers and node plugins for a test, joined by
+// real mutual TLS, with a static list of nodes in place of the API server.
+package clustertest
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strconv"
+	"sync"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+)
+
+var errDown = errors.New("the API server is down")
+
+// Static is a cluster.API that holds what the test has put in it.
+type Static struct {
+	mu       sync.Mutex
+	down     bool
+	keys     []byte
+	saves    int
+	members  map[ident.Node]cluster.Member
+	watchers map[*func([]cluster.Member)]bool
+	claims   map[string]cluster.Claim
+	warnings []cluster.Warning
+}
+
+// NewStatic gives an empty cluster.
+func NewStatic() *Static {
+	return &Static{members: map[ident.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{}, claims: map[string]cluster.Claim{}}
+}
+
+func (s *Static) lock() (unlock func()) {
+	s.mu.Lock()
+	return s.mu.Unlock
+}
+
+// SetDown makes requests fail, or work again.
+func (s *Static) SetDown(down bool) {
+	defer s.lock()()
+	s.down = down
+}
+
+// LoadKeys implements cluster.API.
+func (s *Static) LoadKeys(context.Context) (cluster.StoredKeys, error) {
+	defer s.lock()()
+	if s.down {
+		return cluster.StoredKeys{}, errDown
+	}
+	return cluster.StoredKeys{Data: s.keys, Revision: strconv.Itoa(s.saves)}, nil
+}
+
+// SaveKeys implements cluster.API.
+func (s *Static) SaveKeys(_ context.Context, keys cluster.StoredKeys) error {
+	defer s.lock()()
+	switch {
+	case s.down:
+		return errDown
+	case keys.Revision != strconv.Itoa(s.saves):
+		return cluster.ErrStale
+	}
+	s.keys = keys.Data
+	s.saves++
+	return nil
+}
+
+// Saves counts how often the keys have changed.
+func (s *Static) Saves() int {
+	defer s.lock()()
+	return s.saves
+}
+
+// Set adds or changes a member. The controllers know of it when Set returns.
+func (s *Static) Set(m cluster.Member) {
+	defer s.lock()()
+	s.members[m.Node] = m
+	s.announce()
+}
+
+// Remove drops a member.
+func (s *Static) Remove(node ident.Node) {
+	defer s.lock()()
+	delete(s.members, node)
+	s.announce()
+}
+
+func (s *Static) announce() {
+	for update := range s.watchers {
+		(*update)(slices.Collect(maps.Values(s.members)))
+	}
+}
+
+// WatchNodes implements cluster.API.
+func (s *Static) WatchNodes(ctx context.Context, update func([]cluster.Member)) {
+	unlock := s.lock()
+	s.watchers[&update] = true
+	s.announce()
+	unlock()
+	<-ctx.Done()
+	defer s.lock()()
+	delete(s.watchers, &update)
+}
+
+// SetClaim sets the claim of the volume with some name.
+func (s *Static) SetClaim(volumeName string, c cluster.Claim) {
+	defer s.lock()()
+	s.claims[volumeName] = c
+}
+
+// Claim implements cluster.API.
+func (s *Static) Claim(_ context.Context, _, _, volumeName string) (cluster.Claim, error) {
+	defer s.lock()()
+	if s.down {
+		return cluster.Claim{}, errors.Join(cluster.ErrUnavailable, errDown)
+	}
+	return s.claims[volumeName], nil
+}
+
+// Warn implements cluster.API.
+func (s *Static) Warn(_ context.Context, w cluster.Warning) error {
+	defer s.lock()()
+	if s.down {
+		return errDown
+	}
+	s.warnings = append(s.warnings, w)
+	return nil
+}
+
+// Warnings gives the reasons of the warnings about a volume so far.
+func (s *Static) Warnings(volumeID string) (reasons []string) {
+	defer s.lock()()
+	for _, w := range s.warnings {
+		if w.Volume.String() == volumeID {
+			reasons = append(reasons, w.Reason)
+		}
+	}
+	return reasons
+}
