@@ -1,0 +1,39 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		nodes := NewNodes(New(nil), nil)
+		nodes.update([]Member{{Node: "down", DownSince: time.Now()}, {Node: "silent"}, {Node: "well"}})
+		peers, err := nodes.All()
+		must(t, err)
+		ask := func(ctx context.Context, p *Peer) (bool, error) {
+			if p.Node != "well" {
+				<-ctx.Done()
+			}
+			return true, ctx.Err()
+		}
+		for _, want := range []time.Duration{nodes.cluster.Patience, 0} {
+			start := time.Now()
+			answers, err := Survey(t.Context(), nodes, peers, ask)
+			must(t, errors.Join(err, answers[2].Err))
+			if !errors.Is(answers[0].Err, ErrUnavailable) || !errors.Is(answers[1].Err, ErrUnavailable) || time.Since(start) != want {
+				t.Errorf("got %+v after %v, want two nodes unavailable after %v", answers, time.Since(start), want)
+			}
+		}
+		time.Sleep(2 * lateAnswer)
+	})
+}
+
+func TestNothingIsPlacedBeforeTheNodesAreKnown(t *testing.T) {
+	if _, err := NewNodes(New(nil), nil).Place(t.Context(), Wish{Name: "v"}); !errors.Is(err, ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+}
