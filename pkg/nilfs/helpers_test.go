@@ -11,34 +11,28 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// failer is what testing.T and rapid.T share.
-type failer interface {
-	Helper()
-	Fatalf(format string, args ...any)
-}
-
-func ok(t failer, err error) {
+func ok(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatalf("%v", err)
 	}
 }
 
-func refused(t failer, err, want error) {
+func refused(t *testing.T, err, want error) {
 	t.Helper()
 	if !errors.Is(err, want) {
 		t.Fatalf("got error %v, want %v", err, want)
 	}
 }
 
-func formatted(t failer, size int64, o nilfs.FormatOptions) *memdev.Device {
+func formatted(t *testing.T, size int64, o nilfs.FormatOptions) *memdev.Device {
 	t.Helper()
 	dev := memdev.New(size)
 	ok(t, nilfs.Format(dev, o))
 	return dev
 }
 
-func open(t failer, dev nilfs.Device, o nilfs.Options) *nilfs.Volume {
+func open(t *testing.T, dev nilfs.Device, o nilfs.Options) *nilfs.Volume {
 	t.Helper()
 	v, err := nilfs.Open(dev, o)
 	ok(t, err)
@@ -59,7 +53,7 @@ func fresh(t *testing.T, size int64, o nilfs.FormatOptions) (*memdev.Device, *ni
 	return dev, v
 }
 
-func fsck(t failer, dev nilfs.Device) *check.Report {
+func fsck(t *testing.T, dev nilfs.Device) *check.Report {
 	t.Helper()
 	report, err := check.Run(context.Background(), dev, check.EveryCheckpoint)
 	ok(t, err)
@@ -69,14 +63,14 @@ func fsck(t failer, dev nilfs.Device) *check.Report {
 	return report
 }
 
-func sync(t failer, v *nilfs.Volume) nilfs.CheckpointNo {
+func sync(t *testing.T, v *nilfs.Volume) nilfs.CheckpointNo {
 	t.Helper()
 	no, err := v.Sync()
 	ok(t, err)
 	return no
 }
 
-func create(t failer, v *nilfs.Volume, name string, data []byte) nilfs.Ino {
+func create(t *testing.T, v *nilfs.Volume, name string, data []byte) nilfs.Ino {
 	t.Helper()
 	a, err := v.Present().Create(nilfs.RootIno, name, nilfs.NewFile{Mode: ondisk.ModeRegular | 0o644})
 	ok(t, err)
@@ -84,7 +78,7 @@ func create(t failer, v *nilfs.Volume, name string, data []byte) nilfs.Ino {
 	return a.Ino
 }
 
-func write(t failer, v *nilfs.Volume, ino nilfs.Ino, data []byte, off int64) {
+func write(t *testing.T, v *nilfs.Volume, ino nilfs.Ino, data []byte, off int64) {
 	t.Helper()
 	_, err := v.Present().WriteAt(ino, data, off)
 	ok(t, err)

@@ -80,13 +80,18 @@ func newVolume(t *testing.T, binary string, backend mount.Backend, size int64, m
 	return v
 }
 
+func (v *volume) try(args ...string) (string, error) {
+	out, err := exec.CommandContext(v.t.Context(), v.binary, args...).CombinedOutput()
+	return string(out), err
+}
+
 func (v *volume) run(args ...string) string {
 	v.t.Helper()
-	out, err := exec.CommandContext(v.t.Context(), v.binary, args...).CombinedOutput()
+	out, err := v.try(args...)
 	if err != nil {
 		v.t.Fatalf("%v: %v\n%s", args, err, out)
 	}
-	return string(out)
+	return out
 }
 
 func (v *volume) entry() *mount.Entry {
@@ -122,7 +127,9 @@ func (v *volume) watch(flags ...string) {
 func (v *volume) unmount() {
 	v.t.Helper()
 	if v.cleaner.Cmd != nil {
-		must(v.t, v.cleaner.end(syscall.SIGTERM))
+		if err := v.cleaner.end(syscall.SIGTERM); err != nil {
+			v.t.Errorf("the cleaner: %v", err)
+		}
 		v.cleaner = process{}
 	}
 	if e := v.entry(); e != nil {

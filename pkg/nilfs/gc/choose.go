@@ -28,7 +28,8 @@ func (p *pass) score(policy Policy, l load) float64 {
 	case l.blocks == 0:
 		return math.Inf(1)
 	default:
-		return (1 - u) * (max(float64(p.held.newest())-l.born, 0) + 1) / (1 + u)
+		// Age is counted in segments written since, a clock that never jumps.
+		return (1 - u) * float64(max(p.newestSeq, l.seq)-l.seq+1) / (1 + u)
 	}
 }
 

@@ -184,7 +184,11 @@ func (c *Cleaner) yieldHistory(p *pass, now time.Time, want int, urgent bool) (l
 	if gain(len(order), historyLimit) >= want {
 		limit = historyLimit
 	}
-	want = min(want, gain(len(order), limit))
+	most := gain(len(order), limit)
+	if most-gain(0, limit) < p.geo.BlocksPerSegment {
+		return limit, nil // all of it is not worth a segment
+	}
+	want = min(want, most)
 	count := sort.Search(len(order), func(count int) bool { return gain(count, limit) >= want })
 	before := p.result.Deleted
 	err = p.delete(order[:count])

@@ -27,6 +27,7 @@ type pass struct {
 	budget int // the most blocks that the pass may write
 
 	idle        []nilfs.Segment // in use, and neither active nor set aside
+	newestSeq   nilfs.Seq       // that has been seen
 	setAside    []nilfs.SegmentNo
 	used        int64 // blocks written in all segments
 	checkpoints []nilfs.Checkpoint
@@ -64,7 +65,7 @@ func newPass(v Volume) (*pass, error) {
 	}
 	p.geo.Segments = p.stat.Segments
 	p.logs = chain.NewReader(v.Device, p.geo)
-	p.budget = p.room(p.stat)
+	p.budget, p.newestSeq = p.room(p.stat), p.stat.Protected
 	p.idle = make([]nilfs.Segment, 0, min(p.stat.Dirty, p.stat.Segments))
 	for s, err := range nilfs.AllSegments(v) {
 		switch p.used += int64(s.Blocks); {

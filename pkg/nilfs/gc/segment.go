@@ -19,7 +19,7 @@ func (p *pass) readSummaries(s nilfs.Segment) (logs []chain.Log, blocks []ondisk
 		if err != nil {
 			return nil, nil, err
 		}
-		logs = append(logs, log)
+		logs, p.newestSeq = append(logs, log), max(p.newestSeq, log.Seq)
 	}
 	return logs, p.infos, nil
 }
@@ -77,7 +77,6 @@ type victim struct {
 type load struct {
 	seq    nilfs.Seq
 	blocks float64 // that are live
-	born   float64 // their mean checkpoint number, a clock that never jumps
 }
 
 func (p *pass) measure(s nilfs.Segment) (*victim, error) {
@@ -96,13 +95,11 @@ func (p *pass) measure(s nilfs.Segment) (*victim, error) {
 	for i, b := range blocks {
 		if p.held.holds(lives[i]) {
 			v.live, v.lives = append(v.live, b), append(v.lives, lives[i])
-			v.born += float64(lives[i].start)
 		} else if b.Ino != ondisk.DATIno {
 			v.dead = append(v.dead, b.VBlock)
 		}
 	}
 	v.blocks = float64(len(v.live))
-	v.born /= max(v.blocks, 1)
 	return v, nil
 }
 

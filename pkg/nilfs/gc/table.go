@@ -81,14 +81,12 @@ func (t *table) correct(v *victim) {
 
 func (t *tracked) estimate(held checkpointSet) load {
 	count := float64(len(t.dat))
-	born := count * float64(held.newest())
 	for _, s := range t.samples {
 		if held.holds(s.lifetime) {
 			count++
-			born += float64(s.start)
 		}
 	}
-	return load{seq: t.seq, blocks: count * t.weight, born: born / max(count, 1)}
+	return load{seq: t.seq, blocks: count * t.weight}
 }
 
 // gain is the blocks that cleaning the segments up to a live fraction would win.
@@ -108,7 +106,7 @@ func (t *table) refresh(p *pass) error {
 	var unknown []int
 	for i, s := range p.idle {
 		if old := known[s.No]; old != nil && old.Blocks == s.Blocks && old.Time.Equal(s.Time) {
-			t.segments[s.No] = old
+			t.segments[s.No], p.newestSeq = old, max(p.newestSeq, old.seq)
 		} else {
 			unknown = append(unknown, i)
 		}

@@ -1,4 +1,6 @@
-package nilfs_test
+// Package property runs random work on the engine and its cleaner against a
+// plain model. A failure prints its seed, which -rapid.seed repeats.
+package property
 
 import (
 	"errors"
@@ -6,12 +8,15 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/fsmodel"
 	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
 
 // machine drives a volume and the model side by side.
@@ -22,27 +27,62 @@ type machine struct {
 	history   map[nilfs.CheckpointNo]*fsmodel.Model
 	snapshots map[nilfs.CheckpointNo]bool
 	newest    nilfs.CheckpointNo
+	cleaner   gc.Cleaner
 }
 
-// TestAgainstModel prints its seed when it fails; -rapid.seed repeats the run.
 func TestAgainstModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		m := &machine{model: fsmodel.New(), snapshots: map[nilfs.CheckpointNo]bool{}}
-		m.history = map[nilfs.CheckpointNo]*fsmodel.Model{1: m.model.Clone()}
-		m.dev = formatted(t, rapid.SampledFrom([]int64{6 << 20, 16 << 20, 64 << 20}).Draw(t, "size"), nilfs.FormatOptions{
-			BlockSize:        rapid.SampledFrom([]int{1024, 2048, 4096}).Draw(t, "block size"),
-			BlocksPerSegment: rapid.SampledFrom([]int{16, 17, 50, 0}).Draw(t, "blocks per segment"),
-		})
-		m.open(t)
-		t.Repeat(map[string]func(*rapid.T){
-			"change": m.change, "change more": m.change, "sync": m.sync, "reopen": m.reopen, "crash": m.crash,
-			"crash after fdatasync": m.crashAfterDataSync, "snapshot": m.snapshot, "forget": m.forget,
-		})
-		m.reopen(t)
-		m.verifyHistory(t)
-		ok(t, m.v.Close())
-		fsck(t, m.dev)
+		m := newMachine(t)
+		t.Repeat(m.actions())
+		m.finish(t)
 	})
+}
+
+func newMachine(t *rapid.T) *machine {
+	m := &machine{model: fsmodel.New(), snapshots: map[nilfs.CheckpointNo]bool{}}
+	m.history = map[nilfs.CheckpointNo]*fsmodel.Model{1: m.model.Clone()}
+	m.dev = memdev.New(rapid.SampledFrom([]int64{6 << 20, 16 << 20, 64 << 20}).Draw(t, "size"))
+	ok(t, nilfs.Format(m.dev, nilfs.FormatOptions{
+		BlockSize:        rapid.SampledFrom([]int{1024, 2048, 4096}).Draw(t, "block size"),
+		BlocksPerSegment: rapid.SampledFrom([]int{16, 17, 50, 0}).Draw(t, "blocks per segment"),
+	}))
+	m.open(t)
+	return m
+}
+
+func (m *machine) actions() map[string]func(*rapid.T) {
+	return map[string]func(*rapid.T){
+		"change": m.change, "change more": m.change, "change again": m.change, "sync": m.sync, "reopen": m.reopen,
+		"crash": m.crash, "crash after fdatasync": m.crashAfterDataSync, "snapshot": m.snapshot, "forget": m.forget,
+		"clean": m.clean, "clean more": m.clean, "resize": m.resize,
+	}
+}
+
+func (m *machine) finish(t *rapid.T) {
+	m.reopen(t)
+	m.verifyHistory(t)
+	ok(t, m.v.Close())
+	fsck(t, m.dev)
+}
+
+func ok(t rapid.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
+
+func fsck(t *rapid.T, dev nilfs.Device) {
+	report, err := check.Run(t.Context(), dev, check.EveryCheckpoint)
+	if ok(t, err); len(report.Problems) > 0 {
+		t.Fatalf("fsck: %v", report.Problems)
+	}
+}
+
+func open(t *rapid.T, dev nilfs.Device, o nilfs.Options) *nilfs.Volume {
+	v, err := nilfs.Open(dev, o)
+	ok(t, err)
+	return v
 }
 
 func random(t *rapid.T) *rand.Rand { return rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)) }
@@ -71,7 +111,8 @@ func (m *machine) change(t *rapid.T) {
 }
 
 func (m *machine) sync(t *rapid.T) {
-	sync(t, m.v)
+	_, err := m.v.Sync()
+	ok(t, err)
 	m.record(t)
 }
 
@@ -97,7 +138,7 @@ func (m *machine) recover(t *rapid.T) {
 	m.dev.Hook(nil)
 
 	m.v, err = nilfs.Open(m.dev, nilfs.Options{Manual: true, Now: m.model.Now})
-	if errors.Is(err, nilfs.ErrNoSpace) { // each recovery takes a segment, and nothing cleans here
+	if errors.Is(err, nilfs.ErrNoSpace) { // each recovery takes a segment
 		size, _ := m.dev.Size()
 		ok(t, m.dev.Truncate(size+(4<<20)))
 		m.v, err = nilfs.Open(m.dev, nilfs.Options{Manual: true, Now: m.model.Now, Grow: true})
@@ -141,12 +182,48 @@ func (m *machine) forget(t *rapid.T) {
 	switch err := m.v.DeleteCheckpoints([]nilfs.CheckpointNo{no}); {
 	case errors.Is(err, nilfs.ErrNoSpace):
 	case m.snapshots[no] || no == m.newest:
-		refused(t, err, nilfs.ErrBusy)
+		if !errors.Is(err, nilfs.ErrBusy) {
+			t.Fatalf("deleting checkpoint %d gave %v", no, err)
+		}
 	default:
 		ok(t, err)
 		delete(m.history, no)
 	}
 	m.sync(t)
+}
+
+func (m *machine) clean(t *rapid.T) {
+	spans := rapid.SampledFrom([]time.Duration{time.Hour, 0, 30 * time.Second})
+	m.cleaner.Config = gc.Config{
+		History: spans.Draw(t, "history"), MinHistory: spans.Draw(t, "minimum history"), WearLevelling: true,
+		Policy: rapid.SampledFrom([]gc.Policy{gc.CostBenefit, gc.Greedy, gc.Timestamp}).Draw(t, "policy"),
+	}
+	goal := gc.Goal{Bytes: rapid.SampledFrom([]int64{1 << 30, 0, 1 << 20}).Draw(t, "goal"), Urgent: true}
+	for range rapid.IntRange(1, 10).Draw(t, "passes") {
+		result, err := m.cleaner.Pass(gc.Volume{Control: m.v, Device: m.dev}, m.model.Now(), goal)
+		if ok(t, err); len(result.Damaged) > 0 {
+			t.Fatalf("damage: %v", result.Damaged)
+		}
+	}
+	m.record(t)
+	for no := range m.history {
+		list, err := m.v.Checkpoints(no, 1)
+		if ok(t, err); list[0].No != no && !m.snapshots[no] {
+			delete(m.history, no)
+		}
+	}
+}
+
+func (m *machine) resize(t *rapid.T) {
+	old, _ := m.dev.Size()
+	size := min(old*rapid.Int64Range(40, 160).Draw(t, "percent")/100, 128<<20)
+	ok(t, m.dev.Truncate(max(old, size)))
+	err := gc.Shrink(t.Context(), gc.Volume{Control: m.v, Device: m.dev}, size)
+	if size >= old || !errors.Is(err, nilfs.ErrNoSpace) {
+		ok(t, err)
+		ok(t, m.dev.Truncate(size))
+	}
+	m.record(t)
 }
 
 func (m *machine) verifyHistory(t *rapid.T) {
