@@ -1,0 +1,106 @@
+{{- $self := list . "controller" -}}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "nilfs.metadata" $self | nindent 2 }}
+spec:
+  replicas: {{ .Values.controller.replicas }}
+  selector:
+    matchLabels:
+      {{- include "nilfs.selector" $self | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "nilfs.labels" $self | nindent 8 }}
+      annotations:
+        {{- toYaml (merge (dict "kubectl.kubernetes.io/default-container" "controller") .Values.controller.podAnnotations) | nindent 8 }}
+    spec:
+      serviceAccountName: nilfs-csi-controller
+      {{- include "nilfs.placement" (list . .Values.controller) | nindent 6 }}
+      {{- include "nilfs.spread" $self | nindent 6 }}
+      {{- include "nilfs.nonRoot" . | nindent 6 }}
+      containers:
+        - name: controller
+          {{- include "nilfs.image" . | nindent 10 }}
+          args:
+            - controller
+            - --endpoint=unix:///csi/csi.sock
+            - --namespace={{ .Release.Namespace }}
+            - --node-selector=app.kubernetes.io/name=nilfs-csi,app.kubernetes.io/component=node
+            - --tls-secret=nilfs-csi-tls
+            - --metrics-address=:9808
+            - -v={{ .Values.logLevel }}
+          ports:
+            - {name: metrics, containerPort: 9808}
+            - {name: health, containerPort: 9811}
+          livenessProbe:
+            {{- include "nilfs.probe" (list . "health") | nindent 12 }}
+          readinessProbe:
+            {{- include "nilfs.probe" (list . "health") | nindent 12 }}
+          resources:
+            {{- toYaml .Values.controller.resources | nindent 12 }}
+          {{- include "nilfs.confined" . | nindent 10 }}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: liveness-probe
+          {{- include "nilfs.sidecar" (list . "livenessProbe") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --http-endpoint=:9811
+            - --probe-timeout={{ .Values.probes.timeoutSeconds }}s
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: provisioner
+          {{- include "nilfs.sidecar" (list . "provisioner") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout={{ .Values.sidecars.timeout }}
+            - --default-fstype=nilfs2
+            - --extra-create-metadata
+            - --enable-capacity
+            - --capacity-ownerref-level=2
+            - --capacity-threads=4
+            - --capacity-poll-interval={{ .Values.sidecars.capacityPollInterval }}
+            {{- include "nilfs.leaderArgs" . | nindent 12 }}
+          env:
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: snapshotter
+          {{- include "nilfs.sidecar" (list . "snapshotter") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout={{ .Values.sidecars.timeout }}
+            - --extra-create-metadata
+            - --feature-gates=CSIVolumeGroupSnapshot=false
+            {{- include "nilfs.leaderArgs" . | nindent 12 }}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: resizer
+          {{- include "nilfs.sidecar" (list . "resizer") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout={{ .Values.sidecars.timeout }}
+            - --handle-volume-inuse-error=false
+            {{- include "nilfs.leaderArgs" . | nindent 12 }}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+      volumes:
+        - name: socket
+          emptyDir: {medium: Memory}
+{{- if gt (int .Values.controller.replicas) 1 }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "nilfs.metadata" $self | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "nilfs.selector" $self | nindent 6 }}
+{{- end }}

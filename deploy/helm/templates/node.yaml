@@ -1,0 +1,103 @@
+{{- $self := list . "node" -}}
+{{- if hasPrefix (printf "%s/" (clean .Values.kubeletDir)) (printf "%s/" (clean .Values.poolDir)) }}
+{{- fail "poolDir must lie outside kubeletDir, which tools such as `kubeadm reset` empty" }}
+{{- end -}}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  {{- include "nilfs.metadata" $self | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "nilfs.selector" $self | nindent 6 }}
+  updateStrategy:
+    rollingUpdate:
+      maxUnavailable: {{ .Values.node.maxUnavailable }}
+  template:
+    metadata:
+      labels:
+        {{- include "nilfs.labels" $self | nindent 8 }}
+      annotations:
+        {{- toYaml (merge (dict "kubectl.kubernetes.io/default-container" "plugin") .Values.node.podAnnotations) | nindent 8 }}
+    spec:
+      serviceAccountName: nilfs-csi-node
+      {{- include "nilfs.placement" (list . .Values.node) | nindent 6 }}
+      containers:
+        - name: plugin
+          {{- include "nilfs.image" . | nindent 10 }}
+          args:
+            - node
+            - --endpoint=unix:///csi/csi.sock
+            - {{ printf "--pool=%s" (clean .Values.poolDir) | quote }}
+            - --node-id=$(NODE_NAME)
+            - --namespace={{ .Release.Namespace }}
+            - --tls-secret=nilfs-csi-tls
+            - --api-address=:9807
+            - --fuse-host=/csi/fuse-host.sock
+            - --backend={{ .Values.node.backend }}
+            - --allow-errors-panic={{ .Values.node.allowErrorsPanic }}
+            - --metrics-address=:9809
+            - -v={{ .Values.logLevel }}
+          env:
+            - name: NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          ports:
+            - {name: api, containerPort: 9807}
+            - {name: metrics, containerPort: 9809}
+            - {name: health, containerPort: 9811}
+          livenessProbe:
+            {{- include "nilfs.probe" (list . "health") | nindent 12 }}
+          readinessProbe:
+            {{- include "nilfs.probe" (list . "health") | nindent 12 }}
+          resources:
+            {{- toYaml .Values.node.resources | nindent 12 }}
+          {{- include "nilfs.privileged" . | nindent 10 }}
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+            - {name: sys, mountPath: /sys}
+            {{- include "nilfs.hostMounts" (list . "Bidirectional") | nindent 12 }}
+        - name: cleaner
+          {{- include "nilfs.image" . | nindent 10 }}
+          args:
+            - cleaner
+            - {{ printf "--pool=%s" (clean .Values.poolDir) | quote }}
+            - --wear-levelling={{ .Values.cleaner.wearLevelling }}
+            - --metrics-address=:9810
+          ports:
+            - {name: cleaner-metrics, containerPort: 9810}
+          livenessProbe:
+            {{- include "nilfs.probe" (list . "cleaner-metrics") | nindent 12 }}
+          resources:
+            {{- toYaml .Values.cleaner.resources | nindent 12 }}
+          {{- include "nilfs.privileged" . | nindent 10 }}
+          volumeMounts:
+            - {name: sys, mountPath: /sys}
+            {{- include "nilfs.hostMounts" (list . "HostToContainer") | nindent 12 }}
+        - name: liveness-probe
+          {{- include "nilfs.sidecar" (list . "livenessProbe") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --http-endpoint=:9811
+            - --probe-timeout={{ .Values.probes.timeoutSeconds }}s
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+        - name: registrar
+          {{- include "nilfs.sidecar" (list . "registrar") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - "--kubelet-registration-path={{ include "nilfs.kubeletDir" . }}/plugins/csi.nilfs.io/csi.sock"
+            - --timeout={{ .Values.probes.timeoutSeconds }}s
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+            - {name: registration, mountPath: /registration}
+      # Under SELinux, the unprivileged containers could not reach the sockets otherwise.
+      securityContext:
+        seLinuxOptions: {type: spc_t}
+      volumes:
+        {{- include "nilfs.hostVolumes" . | nindent 8 }}
+        - name: sys
+          hostPath: {path: /sys, type: Directory}
+        - name: registration
+          hostPath:
+            path: "{{ include "nilfs.kubeletDir" . }}/plugins_registry"
+            type: Directory

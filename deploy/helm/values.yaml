@@ -1,0 +1,122 @@
+image:
+  # Where you pushed the image that you built from the Dockerfile.
+  repository: localhost/nilfs-csi
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# The kubelet's --root-dir, on every node.
+# k0s: /var/lib/k0s/kubelet. MicroK8s: /var/snap/microk8s/common/var/lib/kubelet.
+kubeletDir: /var/lib/kubelet
+
+# Where each node keeps its volumes. Changing it hides the volumes that exist.
+poolDir: /var/lib/nilfs-csi
+
+# 4 also logs the calls that change nothing.
+logLevel: 0
+
+storageClass:
+  enabled: true
+  name: nilfs
+  default: false
+  reclaimPolicy: Delete
+  volumeBindingMode: WaitForFirstConsumer
+  # See docs/parameters.md. Kubernetes lets nobody change a class's parameters.
+  parameters: {}
+  mountOptions: []
+
+volumeSnapshotClass:
+  enabled: true
+  name: nilfs
+  # Each driver has its own default, so this takes nothing from the others.
+  default: true
+  deletionPolicy: Delete
+
+controller:
+  replicas: 2
+  priorityClassName: system-cluster-critical
+  nodeSelector: {}
+  tolerations:
+    - {key: CriticalAddonsOnly, operator: Exists}
+    - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
+    # Deleting volumes is how a cluster that is short of disk recovers.
+    - {key: node.kubernetes.io/disk-pressure, operator: Exists, effect: NoSchedule}
+  podAnnotations: {}
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 256Mi}
+
+# The selector, tolerations and priority also hold for the FUSE servers.
+node:
+  # For volumes whose class does not say: auto, kernel or fuse.
+  backend: auto
+  # Permits the mount option errors=panic, with which one volume can halt a node.
+  allowErrorsPanic: false
+  priorityClassName: system-node-critical
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+  podAnnotations: {}
+  # How many nodes an upgrade works on at once. A node that is down counts as one.
+  maxUnavailable: 25%
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+
+cleaner:
+  wearLevelling: false
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+
+fuse:
+  podAnnotations: {}
+  # Set no memory limit: reaching it would break every FUSE mount on the node.
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+
+# For a cluster that has no VolumeSnapshot API. Uninstalling leaves the CRDs.
+snapshotController:
+  enabled: false
+  replicas: 1
+
+sidecars:
+  registry: registry.k8s.io/sig-storage
+  images:
+    provisioner: csi-provisioner:v6.4.0
+    snapshotter: csi-snapshotter:v8.7.0
+    resizer: csi-resizer:v2.3.1
+    registrar: csi-node-driver-registrar:v2.17.0
+    livenessProbe: livenessprobe:v2.19.0
+    snapshotController: snapshot-controller:v8.7.0
+  # For one call to the driver. A restore that takes longer goes on, and the retry joins it.
+  timeout: 2m
+  # The longest pause before a failed call is tried again.
+  retryIntervalMax: 1m
+  # How often the scheduler's view of each pool's free space is renewed.
+  capacityPollInterval: 1m
+  leaderElection:
+    leaseDuration: 15s
+    renewDeadline: 10s
+    retryPeriod: 5s
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+
+probes:
+  periodSeconds: 10
+  timeoutSeconds: 5
+  failureThreshold: 6
+
+# The first two need the Prometheus operator.
+monitoring:
+  podMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+  # A ConfigMap, with the labels by which Grafana's sidecar finds it.
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"

@@ -1,0 +1,686 @@
+# Rendered from deploy/helm by `make manifests`.
+---
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: nilfs-csi
+  labels:
+    pod-security.kubernetes.io/enforce: privileged
+---
+# Source: nilfs-csi/templates/controller.yaml
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: nilfs-csi-controller
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: nilfs-csi
+      app.kubernetes.io/component: controller
+
+---
+# Source: nilfs-csi/templates/rbac-controller.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: nilfs-csi-controller
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+
+---
+# Source: nilfs-csi/templates/rbac-node.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: nilfs-csi-node
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: node
+    app.kubernetes.io/instance: "nilfs-csi"
+
+---
+# Source: nilfs-csi/templates/secret.yaml
+# The controller fills this with the keys of the node API, and renews them.
+# Shipping it empty spares the controller the right to create Secrets.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: nilfs-csi-tls
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: tls
+    app.kubernetes.io/instance: "nilfs-csi"
+type: Opaque
+
+---
+# Source: nilfs-csi/templates/driver.yaml
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: "nilfs"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: driver
+    app.kubernetes.io/instance: "nilfs-csi"
+provisioner: csi.nilfs.io
+allowVolumeExpansion: true
+reclaimPolicy: Delete
+volumeBindingMode: WaitForFirstConsumer
+
+---
+# Source: nilfs-csi/templates/rbac-controller.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-controller
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  - {apiGroups: [""], resources: [events], verbs: [create, patch]}
+  # The provisioner.
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, csinodes], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch, update]}
+  # The snapshotter.
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
+  # The resizer.
+  - {apiGroups: [""], resources: [persistentvolumeclaims/status], verbs: [patch]}
+  - {apiGroups: [storage.k8s.io], resources: [volumeattributesclasses], verbs: [get, list, watch]}
+
+---
+# Source: nilfs-csi/templates/rbac-node.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-node
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: node
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  # An Event shows on a claim only if it has the claim's UID, which its volume gives.
+  - {apiGroups: [""], resources: [events], verbs: [create, patch]}
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/rbac-controller.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: nilfs-csi-controller
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: nilfs-csi-controller}
+subjects:
+  - {kind: ServiceAccount, name: nilfs-csi-controller, namespace: "nilfs-csi"}
+
+---
+# Source: nilfs-csi/templates/rbac-node.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: nilfs-csi-node
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: node
+    app.kubernetes.io/instance: "nilfs-csi"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: nilfs-csi-node}
+subjects:
+  - {kind: ServiceAccount, name: nilfs-csi-node, namespace: "nilfs-csi"}
+
+---
+# Source: nilfs-csi/templates/rbac-controller.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: nilfs-csi-controller
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  # Finding the node plugins, and keeping their keys.
+  - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls], verbs: [get, update]}
+  # The sidecars.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
+  - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [get, list, watch, create, update, patch, delete]}
+  - {apiGroups: [apps], resources: [replicasets], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/rbac-node.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: nilfs-csi-node
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: node
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/rbac-controller.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: nilfs-csi-controller
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: nilfs-csi-controller}
+subjects:
+  - {kind: ServiceAccount, name: nilfs-csi-controller, namespace: "nilfs-csi"}
+
+---
+# Source: nilfs-csi/templates/rbac-node.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: nilfs-csi-node
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: node
+    app.kubernetes.io/instance: "nilfs-csi"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: nilfs-csi-node}
+subjects:
+  - {kind: ServiceAccount, name: nilfs-csi-node, namespace: "nilfs-csi"}
+
+---
+# Source: nilfs-csi/templates/fuse.yaml
+# The end of one of these pods breaks every FUSE mount on its node. So an
+# upgrade does not replace it, and it has no probe that could restart it.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: nilfs-csi-fuse
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: fuse
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: nilfs-csi
+      app.kubernetes.io/component: fuse
+  updateStrategy:
+    type: OnDelete
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: nilfs-csi
+        app.kubernetes.io/component: fuse
+        app.kubernetes.io/instance: "nilfs-csi"
+    spec:
+      terminationGracePeriodSeconds: 60
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      priorityClassName: "system-node-critical"
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists
+      containers:
+        - name: fuse
+          image: "localhost/nilfs-csi:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args:
+            - fuse-host
+            - --socket=/csi/fuse-host.sock
+          resources:
+            requests:
+              cpu: 10m
+              memory: 64Mi
+          securityContext:
+            privileged: true
+            readOnlyRootFilesystem: true
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+            - name: kubelet
+              mountPath: "/var/lib/kubelet"
+              mountPropagation: Bidirectional
+            - name: pool
+              mountPath: "/var/lib/nilfs-csi"
+            - {name: dev, mountPath: /dev}
+      volumes:
+        - name: kubelet
+          hostPath:
+            path: "/var/lib/kubelet"
+            type: Directory
+        - name: sockets
+          hostPath:
+            path: "/var/lib/kubelet/plugins/csi.nilfs.io"
+            type: DirectoryOrCreate
+        - name: pool
+          hostPath:
+            path: "/var/lib/nilfs-csi"
+            type: DirectoryOrCreate
+        - name: dev
+          hostPath: {path: /dev, type: Directory}
+
+---
+# Source: nilfs-csi/templates/node.yaml
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: nilfs-csi-node
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: node
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: nilfs-csi
+      app.kubernetes.io/component: node
+  updateStrategy:
+    rollingUpdate:
+      maxUnavailable: 25%
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: nilfs-csi
+        app.kubernetes.io/component: node
+        app.kubernetes.io/instance: "nilfs-csi"
+      annotations:
+        kubectl.kubernetes.io/default-container: plugin
+    spec:
+      serviceAccountName: nilfs-csi-node
+      enableServiceLinks: false
+      priorityClassName: "system-node-critical"
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists
+      containers:
+        - name: plugin
+          image: "localhost/nilfs-csi:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args:
+            - node
+            - --endpoint=unix:///csi/csi.sock
+            - "--pool=/var/lib/nilfs-csi"
+            - --node-id=$(NODE_NAME)
+            - --namespace=nilfs-csi
+            - --tls-secret=nilfs-csi-tls
+            - --api-address=:9807
+            - --fuse-host=/csi/fuse-host.sock
+            - --backend=auto
+            - --allow-errors-panic=false
+            - --metrics-address=:9809
+            - -v=0
+          env:
+            - name: NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          ports:
+            - {name: api, containerPort: 9807}
+            - {name: metrics, containerPort: 9809}
+            - {name: health, containerPort: 9811}
+          livenessProbe:
+            httpGet: {path: /healthz, port: health}
+            failureThreshold: 6
+            periodSeconds: 10
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /healthz, port: health}
+            failureThreshold: 6
+            periodSeconds: 10
+            timeoutSeconds: 5
+          resources:
+            requests:
+              cpu: 10m
+              memory: 64Mi
+          securityContext:
+            privileged: true
+            readOnlyRootFilesystem: true
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+            - {name: sys, mountPath: /sys}
+            - name: kubelet
+              mountPath: "/var/lib/kubelet"
+              mountPropagation: Bidirectional
+            - name: pool
+              mountPath: "/var/lib/nilfs-csi"
+            - {name: dev, mountPath: /dev}
+        - name: cleaner
+          image: "localhost/nilfs-csi:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args:
+            - cleaner
+            - "--pool=/var/lib/nilfs-csi"
+            - --wear-levelling=false
+            - --metrics-address=:9810
+          ports:
+            - {name: cleaner-metrics, containerPort: 9810}
+          livenessProbe:
+            httpGet: {path: /healthz, port: cleaner-metrics}
+            failureThreshold: 6
+            periodSeconds: 10
+            timeoutSeconds: 5
+          resources:
+            requests:
+              cpu: 10m
+              memory: 64Mi
+          securityContext:
+            privileged: true
+            readOnlyRootFilesystem: true
+          volumeMounts:
+            - {name: sys, mountPath: /sys}
+            - name: kubelet
+              mountPath: "/var/lib/kubelet"
+              mountPropagation: HostToContainer
+            - name: pool
+              mountPath: "/var/lib/nilfs-csi"
+            - {name: dev, mountPath: /dev}
+        - name: liveness-probe
+          image: "registry.k8s.io/sig-storage/livenessprobe:v2.19.0"
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --http-endpoint=:9811
+            - --probe-timeout=5s
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+        - name: registrar
+          image: "registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0"
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - --csi-address=/csi/csi.sock
+            - "--kubelet-registration-path=/var/lib/kubelet/plugins/csi.nilfs.io/csi.sock"
+            - --timeout=5s
+          volumeMounts:
+            - {name: sockets, mountPath: /csi}
+            - {name: registration, mountPath: /registration}
+      # Under SELinux, the unprivileged containers could not reach the sockets otherwise.
+      securityContext:
+        seLinuxOptions: {type: spc_t}
+      volumes:
+        - name: kubelet
+          hostPath:
+            path: "/var/lib/kubelet"
+            type: Directory
+        - name: sockets
+          hostPath:
+            path: "/var/lib/kubelet/plugins/csi.nilfs.io"
+            type: DirectoryOrCreate
+        - name: pool
+          hostPath:
+            path: "/var/lib/nilfs-csi"
+            type: DirectoryOrCreate
+        - name: dev
+          hostPath: {path: /dev, type: Directory}
+        - name: sys
+          hostPath: {path: /sys, type: Directory}
+        - name: registration
+          hostPath:
+            path: "/var/lib/kubelet/plugins_registry"
+            type: Directory
+
+---
+# Source: nilfs-csi/templates/controller.yaml
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: nilfs-csi-controller
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  replicas: 2
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: nilfs-csi
+      app.kubernetes.io/component: controller
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: nilfs-csi
+        app.kubernetes.io/component: controller
+        app.kubernetes.io/instance: "nilfs-csi"
+      annotations:
+        kubectl.kubernetes.io/default-container: controller
+    spec:
+      serviceAccountName: nilfs-csi-controller
+      enableServiceLinks: false
+      priorityClassName: "system-cluster-critical"
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - key: CriticalAddonsOnly
+          operator: Exists
+        - effect: NoSchedule
+          key: node-role.kubernetes.io/control-plane
+          operator: Exists
+        - effect: NoSchedule
+          key: node.kubernetes.io/disk-pressure
+          operator: Exists
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          matchLabelKeys: [pod-template-hash]
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: nilfs-csi
+              app.kubernetes.io/component: controller
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: controller
+          image: "localhost/nilfs-csi:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args:
+            - controller
+            - --endpoint=unix:///csi/csi.sock
+            - --namespace=nilfs-csi
+            - --node-selector=app.kubernetes.io/name=nilfs-csi,app.kubernetes.io/component=node
+            - --tls-secret=nilfs-csi-tls
+            - --metrics-address=:9808
+            - -v=0
+          ports:
+            - {name: metrics, containerPort: 9808}
+            - {name: health, containerPort: 9811}
+          livenessProbe:
+            httpGet: {path: /healthz, port: health}
+            failureThreshold: 6
+            periodSeconds: 10
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /healthz, port: health}
+            failureThreshold: 6
+            periodSeconds: 10
+            timeoutSeconds: 5
+          resources:
+            limits:
+              memory: 256Mi
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: liveness-probe
+          image: "registry.k8s.io/sig-storage/livenessprobe:v2.19.0"
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --http-endpoint=:9811
+            - --probe-timeout=5s
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: provisioner
+          image: "registry.k8s.io/sig-storage/csi-provisioner:v6.4.0"
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout=2m
+            - --default-fstype=nilfs2
+            - --extra-create-metadata
+            - --enable-capacity
+            - --capacity-ownerref-level=2
+            - --capacity-threads=4
+            - --capacity-poll-interval=1m
+            - --leader-election
+            - --leader-election-lease-duration=15s
+            - --leader-election-renew-deadline=10s
+            - --leader-election-retry-period=5s
+            - --retry-interval-max=1m
+          env:
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: snapshotter
+          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.0"
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout=2m
+            - --extra-create-metadata
+            - --feature-gates=CSIVolumeGroupSnapshot=false
+            - --leader-election
+            - --leader-election-lease-duration=15s
+            - --leader-election-renew-deadline=10s
+            - --leader-election-retry-period=5s
+            - --retry-interval-max=1m
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+        - name: resizer
+          image: "registry.k8s.io/sig-storage/csi-resizer:v2.3.1"
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout=2m
+            - --handle-volume-inuse-error=false
+            - --leader-election
+            - --leader-election-lease-duration=15s
+            - --leader-election-renew-deadline=10s
+            - --leader-election-retry-period=5s
+            - --retry-interval-max=1m
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+      volumes:
+        - name: socket
+          emptyDir: {medium: Memory}
+
+---
+# Source: nilfs-csi/templates/driver.yaml
+apiVersion: storage.k8s.io/v1
+kind: CSIDriver
+metadata:
+  name: csi.nilfs.io
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: driver
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  attachRequired: false
+  podInfoOnMount: false
+  storageCapacity: true
+  fsGroupPolicy: File
+  volumeLifecycleModes: [Persistent]
+
+---
+# Source: nilfs-csi/templates/driver.yaml
+apiVersion: snapshot.storage.k8s.io/v1
+kind: VolumeSnapshotClass
+metadata:
+  name: "nilfs"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: driver
+    app.kubernetes.io/instance: "nilfs-csi"
+  annotations:
+    snapshot.storage.kubernetes.io/is-default-class: "true"
+driver: csi.nilfs.io
+deletionPolicy: Delete

@@ -1,0 +1,41 @@
+# A new claim that holds what the snapshot of snapshot.yaml holds.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: restored
+spec:
+  storageClassName: nilfs
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 1Gi}
+  dataSource: {apiGroup: snapshot.storage.k8s.io, kind: VolumeSnapshot, name: first}
+---
+apiVersion: v1
+kind: Pod
+metadata:
+  name: restored
+spec:
+  # A restore is made on the node of its source, so the pod must go there.
+  affinity:
+    podAffinity:
+      requiredDuringSchedulingIgnoredDuringExecution:
+        - topologyKey: csi.nilfs.io/node
+          labelSelector:
+            matchLabels: {example: app}
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 1000
+    fsGroup: 1000
+    seccompProfile: {type: RuntimeDefault}
+  containers:
+    - name: app
+      image: busybox:1.37
+      command: [sh, -c, "trap exit TERM; sleep 2147483647 & wait"]
+      securityContext:
+        allowPrivilegeEscalation: false
+        capabilities: {drop: [ALL]}
+      volumeMounts:
+        - {name: data, mountPath: /data}
+  volumes:
+    - name: data
+      persistentVolumeClaim: {claimName: restored}

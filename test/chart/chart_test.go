@@ -1,0 +1,200 @@
+// Package chart lints and renders the Helm chart with the real helm.
+package chart
+
+import (
+	"encoding/json"
+	"flag"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/test/internal/tools"
+)
+
+const (
+	chart     = "../../deploy/helm"
+	manifests = "../../deploy/manifests"
+	// everything turns on all that is off by default.
+	everything = "--set=snapshotController.enabled=true,storageClass.default=true,storageClass.mountOptions={noatime}," +
+		"monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true,monitoring.alerts.labels.release=p," +
+		"monitoring.dashboard.enabled=true,imagePullSecrets[0].name=registry,fuse.podAnnotations.a=b"
+)
+
+var update = flag.Bool("update", false, "write deploy/manifests")
+
+func helm(t *testing.T, args ...string) (string, error) {
+	t.Helper()
+	dir, err := tools.Build(t.Context(), "helm")
+	if err != nil {
+		t.Fatal(err)
+	}
+	cmd := exec.CommandContext(t.Context(), filepath.Join(dir, "helm"), append(args, "--namespace=nilfs-csi", "--kube-version=1.37.0")...)
+	cmd.Env = append(os.Environ(), "KUBECONFIG="+filepath.Join(t.TempDir(), "none"))
+	out, err := cmd.CombinedOutput()
+	return string(out), err
+}
+
+func render(t *testing.T, args ...string) string {
+	t.Helper()
+	out, err := helm(t, append([]string{"template", "nilfs-csi", chart}, args...)...)
+	if err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	return out
+}
+
+func read(t *testing.T, path string) string {
+	t.Helper()
+	b, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(b)
+}
+
+func TestLint(t *testing.T) {
+	for _, values := range []string{"--set=logLevel=0", everything, "--values=../e2e/values.yaml"} {
+		if out, err := helm(t, "lint", "--strict", chart, values); err != nil {
+			t.Errorf("with %s: %v\n%s", values, err, out)
+		}
+	}
+}
+
+func TestManifestsMatchChart(t *testing.T) {
+	const header = "# Rendered from deploy/helm by `make manifests`.\n"
+	const namespace = `---
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: nilfs-csi
+  labels:
+    pod-security.kubernetes.io/enforce: privileged
+`
+	for name, want := range map[string]string{
+		"nilfs-csi.yaml":           header + namespace + render(t),
+		"snapshot-controller.yaml": header + render(t, "--set=snapshotController.enabled=true", "--show-only=templates/snapshot-controller.yaml"),
+	} {
+		path := filepath.Join(manifests, name)
+		if *update {
+			if err := os.WriteFile(path, []byte(want), 0o644); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if diff := cmp.Diff(want, read(t, path)); diff != "" {
+			t.Errorf("%s is out of date; run `make manifests`:\n%s", name, diff)
+		}
+	}
+}
+
+func TestRenderingIsRepeatableAndHoldsNoKey(t *testing.T) {
+	first := render(t, everything)
+	if diff := cmp.Diff(first, render(t, everything)); diff != "" {
+		t.Error(diff)
+	}
+	if secret := render(t, "--show-only=templates/secret.yaml"); regexp.MustCompile(`(?m)^(data|stringData):`).MatchString(secret) {
+		t.Errorf("the Secret is not empty:\n%s", secret)
+	}
+}
+
+func TestOneValueMovesTheKubeletDirectory(t *testing.T) {
+	want := strings.ReplaceAll(render(t), "/var/lib/kubelet", "/srv/k")
+	for _, dir := range []string{"/srv/k", "/srv/k/", "/srv//k//"} {
+		if diff := cmp.Diff(want, render(t, "--set=kubeletDir="+dir)); diff != "" {
+			t.Errorf("with %s:\n%s", dir, diff)
+		}
+	}
+}
+
+func TestOptionalParts(t *testing.T) {
+	plain, full := render(t, "--include-crds"), render(t, "--include-crds", everything)
+	for _, text := range []string{"kind: CustomResourceDefinition", "snapshot-controller:v", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard"} {
+		if strings.Contains(plain, text) || !strings.Contains(full, text) {
+			t.Errorf("%q should be there only when asked for", text)
+		}
+	}
+	// Uninstalling deletes what is a template, and a CRD takes its objects with it.
+	if strings.Contains(render(t, everything), "kind: CustomResourceDefinition") {
+		t.Error("a CRD is a template")
+	}
+}
+
+func TestNumericParametersBecomeStrings(t *testing.T) {
+	values := filepath.Join(t.TempDir(), "values.yaml")
+	if err := os.WriteFile(values, []byte("storageClass: {parameters: {blockSize: 1024}}"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if out := render(t, "--values", values, "--show-only=templates/driver.yaml"); !strings.Contains(out, `blockSize: "1024"`) {
+		t.Error(out)
+	}
+}
+
+func TestBadValuesAreNamed(t *testing.T) {
+	for value, want := range map[string]string{
+		"kubeletDir=var/lib/kubelet":      "kubeletDir",
+		"kubeletdir=/var/lib/kubelet":     "kubeletdir",
+		"poolDir=/":                       "poolDir",
+		"poolDir=/var/lib/kubelet/pool":   "poolDir must lie outside kubeletDir",
+		"node.backend=zfs":                "backend",
+		"sidecars.timeout=soon":           "timeout",
+		"storageClass.reclaimPolicy=Keep": "reclaimPolicy",
+	} {
+		if out, err := helm(t, "template", chart, "--set="+value); err == nil || !strings.Contains(out, want) {
+			t.Errorf("with %s: got %v, and want an error about %s:\n%.300s", value, err, want, out)
+		}
+	}
+}
+
+// With --help a command reads its flags and does nothing.
+func TestProgramKnowsTheChartsFlags(t *testing.T) {
+	binary := testenv.Binary(t)
+	commands := regexp.MustCompile(`args:\n +- [a-z-]+\n( +- .*\n)*`).FindAllString(render(t), -1)
+	var checked int
+	for _, command := range commands {
+		var args []string
+		for _, line := range strings.Split(strings.TrimSpace(command), "\n")[1:] {
+			args = append(args, strings.Trim(strings.TrimPrefix(strings.TrimSpace(line), "- "), `"`))
+		}
+		if strings.HasPrefix(args[0], "-") {
+			continue // a sidecar's
+		}
+		checked++
+		if out, err := exec.CommandContext(t.Context(), binary, append(args, "--help")...).CombinedOutput(); err != nil {
+			t.Errorf("%q: %v\n%s", args, err, out)
+		}
+	}
+	if checked != 4 {
+		t.Errorf("found %d commands, want controller, node, cleaner and fuse-host", checked)
+	}
+}
+
+func TestMonitoringUsesRealMetrics(t *testing.T) {
+	var source strings.Builder
+	for _, root := range []string{"../../internal", "../../pkg"} {
+		if err := filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
+			if strings.HasSuffix(path, ".go") && !strings.HasSuffix(path, "_test.go") {
+				source.WriteString(read(t, path))
+			}
+			return err
+		}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	dashboard := read(t, chart+"/files/dashboard.json")
+	if !json.Valid([]byte(dashboard)) {
+		t.Error("the dashboard is not JSON")
+	}
+	text := dashboard + read(t, chart+"/files/alerts.yaml") + read(t, "../../docs/operating.md")
+	for _, name := range regexp.MustCompile(`nilfs_(volume|cleaner|scrub|csi)_\w+`).FindAllString(text, -1) {
+		name = strings.TrimSuffix(strings.TrimSuffix(name, "_count"), "_bucket")
+		if !strings.Contains(source.String(), strings.TrimPrefix(name, "nilfs_")+`"`) {
+			t.Errorf("nothing exports %s", name)
+		}
+	}
+}
