@@ -78,7 +78,7 @@ func (t *Target) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
 		if err := s.extend(size, enlarge); err != nil {
 			return err
 		}
-		return t.Control.Resize(s.usable(size))
+		return t.Resize(s.usable(size))
 	})
 }
 

@@ -150,6 +150,10 @@ func (t *Target) Exclusive(ctx context.Context, f func() error) error {
 	if !t.writable {
 		return nilfs.ErrReadOnly
 	}
+	// A row of passes must end with ctx even if it never has to wait.
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	image, err := t.image()
 	if err != nil {
 		return err

@@ -131,7 +131,9 @@ func imageWithNoCleanSegmentIsRescued(_ *testing.T, d *drivertest.Driver) {
 		v.Expect("f", content)
 		d.Must(os.Remove(v.Path("filler")))
 		writeSynced(d, v.Path("more"), content)
-		v.Unmount()
+		d.Stop() // the cleaner now has the whole volume to go through, which is slow in a guest
+		d.UnmountAll()
+		v.Check()
 	}
 }
 
