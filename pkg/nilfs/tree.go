@@ -122,6 +122,10 @@ func (t *Tree) get(ino Ino) (*file, error) {
 	if inode.Mode == 0 || inode.Links == 0 && !t.orphans[ino] {
 		return nil, syscall.ENOENT
 	}
+	return t.open(ino, inode)
+}
+
+func (t *Tree) open(ino Ino, inode ondisk.Inode) (*file, error) {
 	if inode.Size > math.MaxInt64 {
 		return nil, ondisk.Corruptf("inode %d has size %d", ino, inode.Size)
 	}

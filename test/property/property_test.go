@@ -54,7 +54,7 @@ func (m *machine) actions() map[string]func(*rapid.T) {
 	return map[string]func(*rapid.T){
 		"change": m.change, "change more": m.change, "change again": m.change, "sync": m.sync, "reopen": m.reopen,
 		"crash": m.crash, "crash after fdatasync": m.crashAfterDataSync, "snapshot": m.snapshot, "forget": m.forget,
-		"clean": m.clean, "clean more": m.clean, "resize": m.resize,
+		"clean": m.clean, "clean more": m.clean, "resize": m.resize, "roll back": m.rollBack, "compare": m.compare,
 	}
 }
 
@@ -224,6 +224,22 @@ func (m *machine) resize(t *rapid.T) {
 		ok(t, m.dev.Truncate(size))
 	}
 	m.record(t)
+}
+
+func (m *machine) rollBack(t *rapid.T) {
+	m.sync(t)
+	no := m.pick(t)
+	undo, err := m.v.Rollback(no)
+	if errors.Is(err, nilfs.ErrNoSpace) {
+		return
+	}
+	if ok(t, err); undo != m.newest {
+		t.Fatalf("the undo snapshot is %d, not %d", undo, m.newest)
+	}
+	m.snapshots[undo] = true
+	m.model.Restore(m.history[no])
+	m.record(t)
+	ok(t, m.model.State().Check(m.v.Present()))
 }
 
 func (m *machine) verifyHistory(t *rapid.T) {

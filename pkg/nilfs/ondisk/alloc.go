@@ -51,6 +51,17 @@ func (l AllocLayout) Entry(n uint64) Slot {
 	return Slot{l.Bitmap(g) + 1 + BlockOff(bit/l.EntriesPerBlock), int(bit%l.EntriesPerBlock) * l.EntrySize}
 }
 
+// EntriesIn gives the entries that a block holds: none for descriptors and bitmaps.
+func (l AllocLayout) EntriesIn(off BlockOff) (first, count uint64) {
+	perRun := l.GroupsPerDesc*l.blocksPerGroup + 1
+	run, rest := uint64(off)/perRun, uint64(off)%perRun
+	if rest == 0 || (rest-1)%l.blocksPerGroup == 0 {
+		return 0, 0
+	}
+	group, bit := run*l.GroupsPerDesc+(rest-1)/l.blocksPerGroup, ((rest-1)%l.blocksPerGroup-1)*l.EntriesPerBlock
+	return group*l.EntriesPerGroup + bit, min(l.EntriesPerBlock, l.EntriesPerGroup-bit)
+}
+
 // DATEntrySize is the least size of a DAT entry.
 const DATEntrySize = 32
 
