@@ -93,8 +93,8 @@ func (p keyPair) parse() (tls.Certificate, error) {
 }
 
 // past reports whether that many quarters of the generation's life are over.
-func (g generation) past(quarters time.Duration, now time.Time) bool {
-	return now.Sub(g.Made) >= g.Expires.Sub(g.Made)/4*quarters
+func (g generation) past(quarters float64, now time.Time) bool {
+	return now.Sub(g.Made).Seconds() >= g.Expires.Sub(g.Made).Seconds()*quarters/4
 }
 
 func (s keySet) due(now time.Time) bool {

@@ -71,7 +71,7 @@ func RegisterPlacement(server grpc.ServiceRegistrar, holds func(name string) boo
 	answer := func(_ context.Context, request any) (any, error) {
 		return wrapperspb.Bool(holds(request.(*wrapperspb.StringValue).GetValue())), nil
 	}
-	handler := func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC sets the order
+	handler := func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 		request := new(wrapperspb.StringValue)
 		if err := decode(request); err != nil {
 			return nil, err

@@ -96,9 +96,12 @@ func TestBadRequestsAreRefused(t *testing.T) {
 	expectRefusal(t, host.ask(t.Context(), request{Version: 1, Image: good.Image, Dir: good.Dir}), "at the same paths")
 }
 
-// A host in a mount namespace of its own stands for one in another pod.
+// A host in a mount namespace of its own stands for one in another pod. Such a
+// namespace holds on to every other test's mounts, hence the virtual machine.
 func TestAMountCrossesNamespacesOrIsRefused(t *testing.T) {
-	testenv.Need(t, testenv.FUSE)
+	if !testenv.InVM(t) {
+		return
+	}
 	binary := testenv.Binary(t)
 	for name, propagation := range map[string]uintptr{"shared": syscall.MS_SHARED, "private": syscall.MS_PRIVATE} {
 		t.Run(name, func(t *testing.T) {
