@@ -1,11 +1,11 @@
 package fuse
 
 import (
-	"encoding/gob"
 	"errors"
 	"fmt"
 	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -21,7 +21,11 @@ type Client struct {
 	path   string
 	socket *os.File // O_PATH
 	mount  string
+	// idle is a connection to use again, since a new one has to learn every type.
+	idle atomic.Pointer[link]
 }
+
+const maxIdleItems = 4096
 
 var _ nilfs.Control = (*Client)(nil)
 
@@ -43,7 +47,12 @@ func dial(path, mount string) (*Client, error) {
 }
 
 // Close frees the client. The volume stays mounted.
-func (c *Client) Close() error { return c.socket.Close() }
+func (c *Client) Close() error {
+	if l := c.idle.Swap(nil); l != nil {
+		_ = l.Close() // nothing is under way on it
+	}
+	return c.socket.Close()
+}
 
 func (c *Client) connect() (conn *net.UnixConn, err error) {
 	raw, err := c.socket.SyscallConn()
@@ -68,13 +77,17 @@ func (c *Client) connect() (conn *net.UnixConn, err error) {
 }
 
 // begin makes a call and, if it succeeds, leaves its connection open.
-func (c *Client) begin(q request) (conn *net.UnixConn, r response, err error) {
-	if conn, err = c.connect(); err != nil {
-		return nil, r, err
+func (c *Client) begin(q request) (l *link, r response, err error) {
+	if l = c.idle.Swap(nil); l == nil {
+		conn, err := c.connect()
+		if err != nil {
+			return nil, r, err
+		}
+		l = newLink(conn)
 	}
 	q.Version, q.Mount = protocolVersion, c.mount
-	if err = gob.NewEncoder(conn).Encode(&q); err == nil {
-		err = gob.NewDecoder(conn).Decode(&r)
+	if err = l.out.Encode(&q); err == nil {
+		err = l.in.Decode(&r)
 	}
 	switch {
 	case err != nil:
@@ -82,16 +95,17 @@ func (c *Client) begin(q request) (conn *net.UnixConn, r response, err error) {
 	case r.Err != nil:
 		err = r.Err
 	default:
-		return conn, r, nil
+		return l, r, nil
 	}
-	_ = conn.Close()
+	_ = l.Close()
 	return nil, r, err
 }
 
 func (c *Client) call(q request) (response, error) {
-	conn, r, err := c.begin(q)
-	if err == nil {
-		_ = conn.Close()
+	l, r, err := c.begin(q)
+	// Both ends of a gob stream keep a buffer as large as its largest message.
+	if err == nil && (len(q.VBlocks)+len(q.Pass.Move)+len(q.Pass.Free) > maxIdleItems || !c.idle.CompareAndSwap(nil, l)) {
+		_ = l.Close()
 	}
 	return r, err
 }

@@ -2,7 +2,6 @@ package fuse
 
 import (
 	"context"
-	"encoding/gob"
 	"errors"
 	"fmt"
 	"io"
@@ -101,7 +100,7 @@ func (s *controlServer) accept(ctx context.Context) {
 		conn, err := s.listener.Accept()
 		switch {
 		case err == nil:
-			s.running.Go(func() { s.serve(ctx, conn) })
+			s.running.Go(func() { s.serve(ctx, conn.(*net.UnixConn)) })
 		case ctx.Err() != nil:
 			return
 		default: // out of descriptors or memory, which may pass
@@ -111,13 +110,26 @@ func (s *controlServer) accept(ctx context.Context) {
 	}
 }
 
-func (s *controlServer) serve(ctx context.Context, conn net.Conn) {
+func (s *controlServer) serve(ctx context.Context, conn *net.UnixConn) {
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now().Add(time.Second)) })()
+	defer context.AfterFunc(ctx, func() {
+		_ = conn.SetReadDeadline(time.Now())
+		_ = conn.SetWriteDeadline(time.Now().Add(time.Second))
+	})()
+	l := newLink(conn)
+	for ctx.Err() == nil && s.answer(l) {
+	}
+}
+
+// answer serves one call, and reports whether the connection may carry another.
+func (s *controlServer) answer(l *link) bool {
 	var q request
 	r := response{Version: protocolVersion, Mount: s.identity.mount}
-	err := gob.NewDecoder(conn).Decode(&q)
+	err := l.in.Decode(&q)
+	readable := err == nil
 	switch {
+	case errors.Is(err, io.EOF):
+		return false
 	case err != nil:
 		err = fmt.Errorf("the FUSE server cannot read the request: %w", err)
 	case q.Version != protocolVersion:
@@ -132,9 +144,14 @@ func (s *controlServer) serve(ctx context.Context, conn net.Conn) {
 		err = dispatch(s.control, &q, &r)
 	}
 	r.Err = newRemoteError(err)
-	if gob.NewEncoder(conn).Encode(&r) == nil && len(r.Aliases) > 0 {
-		_, _ = io.Copy(io.Discard, conn)
+	if l.out.Encode(&r) != nil {
+		return false
 	}
+	if len(r.Aliases) > 0 {
+		_, _ = io.Copy(io.Discard, l) // until the client hangs up
+		return false
+	}
+	return readable
 }
 
 func dispatch(c nilfs.Control, q *request, r *response) (err error) {

@@ -1,7 +1,9 @@
 package fuse
 
 import (
+	"encoding/gob"
 	"errors"
+	"net"
 	"strconv"
 	"syscall"
 
@@ -9,15 +11,24 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// The control protocol: a client connects, sends one request and reads one
-// response, both as gobs. Calls on separate connections never wait for each
-// other.
+// The control protocol: a client sends a request and reads a response, both as
+// gobs, and may then use the connection for another call. Calls on separate
+// connections never wait for each other.
 //
 // Servers outlive upgrades of their clients. So no call or field is ever
 // renamed or given a new meaning, and since a server passes over fields that
 // it does not know, an argument that matters needs a new call. The version
 // changes only if that fails, and a server refuses any but its own.
 const protocolVersion = 1
+
+// link is one connection.
+type link struct {
+	*net.UnixConn
+	in  *gob.Decoder
+	out *gob.Encoder
+}
+
+func newLink(conn *net.UnixConn) *link { return &link{conn, gob.NewDecoder(conn), gob.NewEncoder(conn)} }
 
 type call string
 
