@@ -101,3 +101,11 @@ func (e Entry) Dead() bool {
 	err := unix.Statfs(e.Path, new(unix.Statfs_t))
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 }
+
+// Backend says which backend serves a volume's mount.
+func (e Entry) Backend() Backend {
+	if e.fsType == fuseType {
+		return FUSE
+	}
+	return Kernel
+}

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,6 +22,8 @@ type RefKind string
 const (
 	Snapshot RefKind = "snapshot" // a CSI snapshot
 	Copy     RefKind = "copy"     // a restore or clone that is under way
+	// Undo is the state before a rollback. It does not outlive its volume.
+	Undo RefKind = "undo"
 )
 
 // looseSuffix ends the name of a file whose stem is a checkpoint's number. It
@@ -38,6 +41,11 @@ type Ref struct {
 	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
 	Size       int64              `json:"size"` // of the volume at the time
 	Created    time.Time          `json:"created"`
+	// At is the past moment that was asked for, as it was written. Created is
+	// then the time of the checkpoint.
+	At string `json:"at,omitempty"`
+	// RolledTo is the checkpoint that the rollback went back to, for Undo.
+	RolledTo nilfs.CheckpointNo `json:"rolledTo,omitempty"`
 	// KeepMark says that someone else marked the checkpoint first.
 	KeepMark bool `json:"keepMark,omitempty"`
 }
@@ -84,7 +92,7 @@ func (p *Pool) loadRefs(e *entry) error {
 
 func (p *Pool) loadRef(e *entry, name refName, path string) {
 	r, err := readRecord[Ref](path)
-	if _, ok := ident.ParseKey(string(name.key)); !ok || name.kind != Snapshot && name.kind != Copy {
+	if _, ok := ident.ParseKey(string(name.key)); !ok || !slices.Contains([]RefKind{Snapshot, Copy, Undo}, name.kind) {
 		err = fmt.Errorf("record %s is of an unknown kind, perhaps %w", path, ErrNewer)
 	}
 	if err != nil {
@@ -167,6 +175,19 @@ func (p *Pool) Copies() []Ref {
 		}
 	}
 	return refs
+}
+
+// Refs lists the readable references to a volume, of all kinds, by checkpoint.
+func (p *Pool) Refs(volume ident.Key) []Ref {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e := p.volumes[volume]
+	if e == nil {
+		return nil
+	}
+	return slices.SortedFunc(maps.Values(e.refs), func(a, b Ref) int {
+		return cmp.Or(cmp.Compare(a.Checkpoint, b.Checkpoint), cmp.Compare(a.Key, b.Key))
+	})
 }
 
 // AddRef records a reference once mark has made its checkpoint a snapshot,

@@ -21,6 +21,7 @@ type Volume struct {
 	Settings Settings  `json:"settings"`
 	Claim    Claim     `json:"claim,omitzero"`
 	Source   string    `json:"source,omitempty"` // the ID of what it was copied from
+	At       string    `json:"at,omitempty"`     // the source's past moment, as it was written
 	Created  time.Time `json:"created"`
 }
 
@@ -232,7 +233,15 @@ func (p *Pool) Collect(key ident.Key) error {
 }
 
 func (e *entry) unused() bool {
-	return e.deleted && e.err == nil && len(e.refs) == 0 && len(e.badRefs) == 0
+	if !e.deleted || e.err != nil || len(e.badRefs) > 0 {
+		return false
+	}
+	for name := range e.refs {
+		if name.kind != Undo {
+			return false
+		}
+	}
+	return true
 }
 
 // usable gives the entry of a volume, deleted or not, that may be changed.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -14,6 +15,9 @@ type Past struct {
 	reader *reader
 	no     nilfs.CheckpointNo
 	tree   *nilfs.Tree
+
+	mu     sync.Mutex
+	pinned []nilfs.CheckpointNo
 }
 
 // OpenPast pins a checkpoint, which must have reached the image, and opens it.
@@ -30,8 +34,14 @@ func OpenPast(ctx context.Context, image string, no nilfs.CheckpointNo) (*Past, 
 	// A tool that knows nothing of pins may still delete the checkpoint, and
 	// its blocks are then anyone's.
 	r.verify = func() error {
-		_, err := find(r.volume, p.no)
-		return err
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		for _, no := range p.pinned {
+			if _, err := find(r.volume, no); err != nil {
+				return err
+			}
+		}
+		return nil
 	}
 	return p, nil
 }
@@ -44,12 +54,28 @@ func (p *Past) open() (err error) {
 		}
 		p.no = stat.Newest
 	}
-	if err := p.reader.locks.pin(p.no); err != nil {
-		return err
-	}
-	p.tree, err = p.reader.volume.At(p.no)
+	p.tree, err = p.Pin(p.no)
 	return err
 }
+
+// Pin opens one more checkpoint until Close. Call it, and use the tree, only
+// inside Do.
+func (p *Past) Pin(no nilfs.CheckpointNo) (*nilfs.Tree, error) {
+	tree, err := p.reader.volume.At(no)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.reader.locks.pin(no); err != nil {
+		return nil, errors.Join(err, tree.Close())
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.pinned = append(p.pinned, no)
+	return tree, nil
+}
+
+// Guard is Do for a step that brings its own trees.
+func (p *Past) Guard(ctx context.Context, step func() error) error { return p.reader.do(ctx, step) }
 
 // Checkpoint gives the number of the checkpoint.
 func (p *Past) Checkpoint() nilfs.CheckpointNo { return p.no }
@@ -57,13 +83,16 @@ func (p *Past) Checkpoint() nilfs.CheckpointNo { return p.no }
 // Volume gives the read-only volume, whose blocks stay put only inside Do.
 func (p *Past) Volume() *nilfs.Volume { return p.reader.volume }
 
+// Device gives the image under Volume.
+func (p *Past) Device() nilfs.Device { return p.reader.device }
+
 // Do runs one step of reading. The cleaner and snapshots wait for it, so it
 // should be short, and must not call Do.
 func (p *Past) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
 	return p.reader.do(ctx, func() error { return step(p.tree) })
 }
 
-// Close takes the pin away.
+// Close takes the pins away.
 func (p *Past) Close() error { return errors.Join(p.tree.Close(), p.reader.Close()) }
 
 // Idle reads the present of an unmounted image, and keeps writers out

@@ -17,7 +17,7 @@ var (
 	ErrOutOfRange = errors.New("outside the kept history")
 )
 
-// When is a moment or a checkpoint's number. Only Parse makes a valid one.
+// When is a moment or a checkpoint's number. The zero When is the present.
 type When struct {
 	text       string
 	checkpoint nilfs.CheckpointNo
@@ -27,6 +27,27 @@ type When struct {
 // String gives the text that was parsed.
 func (w When) String() string { return w.text }
 
+// Checkpoint gives the When that names a checkpoint by its number.
+func Checkpoint(no nilfs.CheckpointNo) When {
+	return When{text: fmt.Sprintf("cp:%d", no), checkpoint: no}
+}
+
+// IsZero reports whether w is the present.
+func (w When) IsZero() bool { return w.moment == nil && w.checkpoint == 0 }
+
+// Number gives the N of cp:N, and 0 for any other form.
+func (w When) Number() nilfs.CheckpointNo { return w.checkpoint }
+
+// Moment gives the time that w names, with an age counted back from now. It
+// reports false if w names none.
+func (w When) Moment(now time.Time) (time.Time, bool) {
+	if w.moment == nil {
+		return time.Time{}, false
+	}
+	t, err := w.moment(now)
+	return t, err == nil
+}
+
 // Resolve finds the newest checkpoint that can hold no change made after the
 // moment. An age counts back from now, and a moment after now is out of range.
 //
@@ -35,6 +56,13 @@ func (w When) String() string { return w.text }
 // stretch with a wrong clock then hides none of the history around it.
 func (w When) Resolve(c nilfs.Control, now time.Time) (nilfs.Checkpoint, error) {
 	var best nilfs.Checkpoint
+	if w.IsZero() {
+		stat, err := c.CheckpointStat()
+		if err != nil {
+			return best, err
+		}
+		w = Checkpoint(stat.Newest)
+	}
 	if w.moment == nil {
 		list, err := c.Checkpoints(w.checkpoint, 1)
 		if err != nil {

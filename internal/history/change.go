@@ -1,0 +1,255 @@
+package history
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// Rolled is the result of a rollback.
+type Rolled struct {
+	// To is the checkpoint that the present now equals.
+	To Point `json:"to"`
+	// Undo is the state before, which is kept until Forget passes it. It is zero
+	// if the present equalled To without any rollback.
+	Undo Point `json:"undo,omitzero"`
+}
+
+// Rollback makes the present of a volume that is not mounted equal to a moment
+// of its past. Given cp:N it is safe to retry, and gives the same result.
+func (s *Service) Rollback(ctx context.Context, key ident.Key, at when.When) (rolled Rolled, err error) {
+	if at.IsZero() {
+		return rolled, fmt.Errorf("%w: a rollback needs one", when.ErrInvalid)
+	}
+	unlock, err := s.pool.Lock(ctx, key)
+	if err != nil {
+		return rolled, err
+	}
+	defer unlock()
+	v, err := s.pool.Volume(key)
+	if err != nil {
+		return rolled, err
+	}
+	if mounts, err := mount.Of(s.pool.Image(key)); err != nil {
+		return rolled, err
+	} else if len(mounts) > 0 {
+		return rolled, fmt.Errorf("the volume is %w: it is still mounted on its node", ErrInUse)
+	}
+	// Making room may thin out the history, and must not change the answer.
+	if cp, err := s.resolveIdle(key, at); err == nil {
+		at = when.Checkpoint(cp.No)
+	}
+	defer s.snapshots.Tidy(ctx, key)
+	err = space.With(ctx, s.pool, key, func(t *target.Target) error {
+		earlier, err := s.undoPoints(t, key)
+		if err != nil {
+			return err
+		}
+		to, undo, err := t.Rollback(ctx, at, func(to, undo nilfs.Checkpoint) error { return s.holdUndo(v, to, undo) })
+		rolled = Rolled{To: pointOf(to), Undo: earlier[to.No]}
+		if undo.No != 0 {
+			rolled.Undo = pointOf(undo)
+		}
+		return err
+	})
+	if errors.Is(err, nilfs.ErrLocked) {
+		err = fmt.Errorf("the volume is %w: %w", ErrInUse, err)
+	}
+	if err != nil {
+		return Rolled{}, err
+	}
+	return rolled, nil
+}
+
+func (s *Service) resolveIdle(key ident.Key, at when.When) (nilfs.Checkpoint, error) {
+	t, err := target.OpenImage(s.pool.Image(key), false)
+	if err != nil {
+		return nilfs.Checkpoint{}, err
+	}
+	cp, err := at.Resolve(t, time.Now().UTC())
+	return cp, errors.Join(err, t.Close())
+}
+
+// holdUndo writes the reference before its mark, which is part of the rollback
+// itself. The other way round, a crash between the two would leave the mark loose
+// and the old state to the cleaner.
+func (s *Service) holdUndo(v pool.Volume, to, undo nilfs.Checkpoint) error {
+	_, err := s.pool.AddRef(pool.Ref{
+		Kind: pool.Undo, Key: ident.KeyOf(ident.Snapshot, fmt.Sprint(undo.No), 0), Volume: v.Key,
+		Checkpoint: undo.No, RolledTo: to.No, Size: v.Size, Created: time.Now().UTC(),
+	}, undo.Snapshot, func() error { return nil })
+	return err
+}
+
+// undoPoints gives the state before the last rollback to each checkpoint. It drops
+// the references of rollbacks that never took place.
+func (s *Service) undoPoints(c nilfs.Control, key ident.Key) (map[nilfs.CheckpointNo]Point, error) {
+	points := map[nilfs.CheckpointNo]Point{}
+	for _, r := range s.pool.Refs(key) {
+		if r.Kind != pool.Undo {
+			continue
+		}
+		list, err := c.Checkpoints(r.Checkpoint, 1)
+		if err != nil {
+			return nil, err
+		}
+		if len(list) > 0 && list[0].No == r.Checkpoint && list[0].Snapshot {
+			points[r.RolledTo] = pointOf(list[0])
+		} else if err := s.pool.DropRef(r); err != nil {
+			return nil, err
+		}
+	}
+	return points, nil
+}
+
+// Forgotten is the result of Forget.
+type Forgotten struct {
+	// Checkpoints counts those that were deleted.
+	Checkpoints int `json:"checkpoints"`
+	// Oldest is where the history now starts, but for Kept.
+	Oldest Point `json:"oldest"`
+	// Kept lists the older states that can still be read.
+	Kept []Kept `json:"kept,omitempty"`
+}
+
+// Kept is a checkpoint that Forget had to leave.
+type Kept struct {
+	Point
+	Holder Holder `json:"holder"`
+	// Name is that of a CSI snapshot, as in its request.
+	Name string `json:"name,omitempty"`
+}
+
+// Holder says what keeps a checkpoint.
+type Holder string
+
+// The holders.
+const (
+	HeldBySnapshot Holder = "snapshot" // a CSI snapshot
+	HeldByCopy     Holder = "copy"     // a restore or clone that is under way
+	HeldByMark     Holder = "mark"     // a snapshot that was made by hand
+	HeldByReader   Holder = "reader"   // an export or diff that is under way
+)
+
+// Forget deletes the checkpoints before the one that a moment stands for, and the
+// undo points among them. The moment itself stays within reach; an age of 0
+// leaves only the present. Snapshots stay.
+func (s *Service) Forget(ctx context.Context, key ident.Key, before when.When) (result Forgotten, err error) {
+	if before.IsZero() {
+		return result, fmt.Errorf("%w: forgetting needs one", when.ErrInvalid)
+	}
+	now := time.Now().UTC()
+	unlock, err := s.pool.Lock(ctx, key)
+	if err != nil {
+		return result, err
+	}
+	defer unlock()
+	if _, err := s.pool.Volume(key); err != nil {
+		return result, err
+	}
+	err = space.With(ctx, s.pool, key, func(t *target.Target) error {
+		if _, err := t.Sync(); err != nil {
+			return err
+		}
+		return t.Exclusive(ctx, func() error {
+			first, err := firstToKeep(t, before, now)
+			result.Oldest = pointOf(first)
+			return err
+		})
+	})
+	if err != nil {
+		return Forgotten{}, err
+	}
+	for _, r := range s.pool.Refs(key) {
+		if r.Kind == pool.Undo && r.Checkpoint < result.Oldest.Checkpoint {
+			if err := s.pool.DropRef(r); err != nil {
+				return Forgotten{}, err
+			}
+		}
+	}
+	s.snapshots.Tidy(ctx, key)
+	err = space.With(ctx, s.pool, key, func(t *target.Target) error {
+		return t.Exclusive(ctx, func() error { return s.deleteOlder(t, key, &result) })
+	})
+	return result, err
+}
+
+// firstToKeep takes a moment whose past is gone already as nothing to do.
+func firstToKeep(c nilfs.Control, before when.When, now time.Time) (nilfs.Checkpoint, error) {
+	moment, timed := before.Moment(now)
+	if timed && moment.Equal(now) {
+		before = when.When{}
+	}
+	cp, err := before.Resolve(c, now)
+	if errors.Is(err, when.ErrOutOfRange) && !moment.After(now) {
+		if later, listErr := c.Checkpoints(before.Number(), 1); listErr == nil && len(later) > 0 {
+			return later[0], nil
+		}
+	}
+	return cp, err
+}
+
+func (s *Service) deleteOlder(t *target.Target, key ident.Key, result *Forgotten) error {
+	older, err := checkpointsBefore(t, result.Oldest.Checkpoint)
+	if err != nil {
+		return err
+	}
+	var doomed []nilfs.CheckpointNo
+	for _, cp := range older {
+		if !cp.Snapshot {
+			doomed = append(doomed, cp.No)
+		}
+	}
+	if len(doomed) > 0 {
+		if err := t.DeleteCheckpoints(doomed); err != nil && !errors.Is(err, nilfs.ErrBusy) {
+			return err
+		}
+		if _, err := t.Control.Sync(); err != nil {
+			return err
+		}
+	}
+	left, err := checkpointsBefore(t, result.Oldest.Checkpoint)
+	result.Checkpoints, result.Kept = len(older)-len(left), explain(left, s.pool.Refs(key))
+	return err
+}
+
+func checkpointsBefore(c nilfs.Control, end nilfs.CheckpointNo) (list []nilfs.Checkpoint, _ error) {
+	for cp, err := range nilfs.AllCheckpoints(c, 0) {
+		if err != nil || cp.No >= end {
+			return list, err
+		}
+		list = append(list, cp)
+	}
+	return list, nil
+}
+
+func explain(left []nilfs.Checkpoint, refs []pool.Ref) (kept []Kept) {
+	for _, cp := range left {
+		holders := slices.DeleteFunc(slices.Clone(refs), func(r pool.Ref) bool { return r.Checkpoint != cp.No })
+		for _, r := range holders {
+			holder := HeldByCopy
+			if r.Kind == pool.Snapshot {
+				holder = HeldBySnapshot
+			}
+			kept = append(kept, Kept{pointOf(cp), holder, r.Name})
+		}
+		switch {
+		case len(holders) > 0:
+		case cp.Snapshot:
+			kept = append(kept, Kept{Point: pointOf(cp), Holder: HeldByMark})
+		default:
+			kept = append(kept, Kept{Point: pointOf(cp), Holder: HeldByReader})
+		}
+	}
+	return kept
+}
