@@ -31,23 +31,19 @@ func (m *Model) Step(t *nilfs.Tree, r *rand.Rand) error {
 	return pick(r, changes)()
 }
 
-// DataSync overwrites bytes inside one file, if any has some, and syncs its
-// data. That need not make new times durable, so meanwhile the clock shows the
-// file's own time, and only a file whose two times agree is taken.
-func (m *Model) DataSync(t *nilfs.Tree, r *rand.Rand) error {
+// Overwrite changes bytes inside one file, if any has some, and gives that file.
+// Syncing its data need not make new times durable, so meanwhile the clock shows
+// the file's own time, and only a file whose two times agree is taken.
+func (m *Model) Overwrite(t *nilfs.Tree, r *rand.Rand) (nilfs.Ino, error) {
 	s := m.newStep(t, r)
 	files := slices.DeleteFunc(s.files, func(n *node) bool { return n.Size == 0 || n.MTime != n.CTime })
 	if len(files) == 0 {
-		return nil
+		return nilfs.RootIno, nil
 	}
 	f := pick(r, files)
 	off := min(s.offset(f), f.Size-1)
-	now := m.clock.Swap(f.MTime)
-	err := s.writeAt(f, off, min(s.length(), f.Size-off))
-	if m.clock.Store(now); err != nil {
-		return err
-	}
-	return t.Fsync(f.ino, true)
+	defer m.clock.Store(m.clock.Swap(f.MTime))
+	return f.ino, s.writeAt(f, off, min(s.length(), f.Size-off))
 }
 
 type step struct {

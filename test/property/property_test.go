@@ -158,7 +158,9 @@ func (m *machine) crashAfterDataSync(t *rapid.T) {
 	r := random(t)
 	m.sync(t)
 	for range r.IntN(8) {
-		ok(t, m.model.DataSync(m.v.Present(), r))
+		ino, err := m.model.Overwrite(m.v.Present(), r)
+		ok(t, err)
+		ok(t, m.v.Present().Fsync(ino, true))
 		m.record(t)
 	}
 	m.recover(t)
