@@ -3,11 +3,11 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/|/internal/testenv$$|/pkg/nilfs/(check|kernel|ondisk)$$
+NO_RACE := /test/(chart|cleaner|crash|driver|kernel|property|report|sanity)$$|/internal/(fusehost|testenv)$$|/pkg/nilfs/(check|kernel|ondisk)$$
 
 GO_TEST := go test -json -count=1 -timeout 20m
 
-.PHONY: build test lint deps clean
+.PHONY: build test lint deps clean manifests e2e e2e-up e2e-run e2e-setup
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -24,11 +24,34 @@ test: deps
 		"$(GO_TEST) $$(echo "$$all" | grep -E '$(NO_RACE)' | xargs)"
 
 lint: $(GOLANGCI_LINT)
-	go vet ./...
+	go vet -tags e2e ./...
 	$(GOLANGCI_LINT) run ./...
 
 bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+manifests:
+	go test ./test/chart -count=1 -run TestManifestsMatchChart -update
+
+# RUN picks scenarios, as in `make e2e RUN='examples|power_cut'`.
+E2E_TEST = bin/e2e.test -test.v -test.timeout 90m -test.run 'TestCluster/($(RUN))'
+
+e2e: e2e-setup
+	bin/cluster run $(E2E_TEST)
+
+e2e-up: e2e-setup
+	bin/cluster up
+
+e2e-run: e2e-setup
+	bin/cluster exec $(E2E_TEST)
+
+# Nothing can be downloaded from inside the cluster's network namespace.
+e2e-setup:
+	@.ci/install-packages buildah containernetworking-plugins iproute2 runc
+	go mod download
+	$(if $(E2E_SOURCE),go -C '$(E2E_SOURCE)' mod download)
+	go build -tags e2e -o bin/cluster ./test/e2e/cluster
+	go test -tags e2e -c -o bin/e2e.test ./test/e2e
 
 deps:
 	@.ci/install-packages

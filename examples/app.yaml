@@ -13,7 +13,6 @@ apiVersion: v1
 kind: Pod
 metadata:
   name: app
-  labels: {example: app}
 spec:
   securityContext:
     runAsNonRoot: true

@@ -1,4 +1,5 @@
 # A new claim that holds what the claim of app.yaml holds now.
+# It is made on its source's node, and the pod follows it there.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -15,13 +16,6 @@ kind: Pod
 metadata:
   name: clone
 spec:
-  # A clone is made on the node of its source, so the pod must go there.
-  affinity:
-    podAffinity:
-      requiredDuringSchedulingIgnoredDuringExecution:
-        - topologyKey: csi.nilfs.io/node
-          labelSelector:
-            matchLabels: {example: app}
   securityContext:
     runAsNonRoot: true
     runAsUser: 1000

@@ -2,6 +2,7 @@ package qemu
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -27,6 +28,10 @@ type Machine struct {
 	Dir       string   // a host directory for the machine's files
 	Script    string   // for the host's /bin/sh, as root in the guest
 	Args      []string // more arguments for QEMU
+	// KernelArgs is added to the kernel's command line.
+	KernelArgs string
+	// KeepScratch boots with the disk that an earlier run left in Dir, if any.
+	KeepScratch bool
 }
 
 // Only what follows the boot reaches the console, from warnings up.
@@ -66,8 +71,8 @@ func (m Machine) Run(ctx context.Context) (console string, err error) {
 		// barriers, and the guest's disk may stall for ever.
 		"-smp", "1,maxcpus=2",
 		"-kernel", m.Kernel.Image(), "-initrd", "initrd",
-		// A busy host must not look like a hung guest to the watchdogs.
-		"-append", "console=ttyS0 console_msg_format=syslog loglevel=1 panic=-1 mitigations=off nosoftlockup rcupdate.rcu_cpu_stall_suppress=1 no_timer_check cryptomgr.notests init_on_alloc=0",
+		// A busy host must not look like a hung guest or a bad clock to the watchdogs.
+		"-append", "console=ttyS0 console_msg_format=syslog loglevel=1 panic=-1 mitigations=off nosoftlockup rcupdate.rcu_cpu_stall_suppress=1 no_timer_check tsc=reliable cryptomgr.notests init_on_alloc=0 " + m.KernelArgs,
 		"-drive", "file=scratch,format=raw,if=virtio,cache=unsafe,discard=unmap",
 		"-virtfs", "local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap",
 		"-virtfs", "local,path=.,mount_tag=shared,security_model=none",
@@ -84,12 +89,16 @@ func (m Machine) prepare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for name, data := range map[string][]byte{"initrd": initrd, "script": []byte(m.Script), "scratch": nil} {
+	for name, data := range map[string][]byte{"initrd": initrd, "script": []byte(m.Script)} {
 		if err := os.WriteFile(filepath.Join(m.Dir, name), data, 0o600); err != nil {
 			return err
 		}
 	}
-	if err := os.Truncate(filepath.Join(m.Dir, "scratch"), scratchBytes); err != nil {
+	scratch := filepath.Join(m.Dir, "scratch")
+	if _, err := os.Stat(scratch); err == nil && m.KeepScratch {
+		return nil
+	}
+	if err := errors.Join(os.WriteFile(scratch, nil, 0o600), os.Truncate(scratch, scratchBytes)); err != nil {
 		return err
 	}
 	_, err = run(ctx, m.Dir, "mkfs.ext4", "-q", "-m", "0", "-T", "largefile", "-J", "size=64", "-E", "lazy_itable_init,lazy_journal_init", "scratch")

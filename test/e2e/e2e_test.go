@@ -1,0 +1,59 @@
+//go:build e2e
+
+// Package e2e tests the chart and the driver as a user meets them, with helm
+// and kubectl, on the cluster that ./cluster boots. Run it with `make e2e`.
+package e2e
+
+import (
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/test/internal/tools"
+)
+
+// scenarios run in this order. Each starts and ends with the driver healthy on
+// both nodes, and needs nothing that another has made.
+var scenarios = []struct {
+	name string
+	run  func(*testing.T)
+}{
+	{"examples", onEachNode(examples)},
+	{"placement", placement},
+	{"node_API_needs_keys", onEachNode(nodeAPINeedsKeys)},
+	{"FUSE_server_dies", fuseServerDies},
+	{"restarts_and_upgrade", restartsAndUpgrade},
+	{"disk_pressure", onEachNode(diskPressure)},
+	{"power_cut", powerCut},
+	{"node_gone", nodeGone},
+	{"uninstall", uninstall},
+	{"nothing_left", nothingLeft},
+}
+
+func TestCluster(t *testing.T) {
+	if os.Getenv(lab.DirEnv) == "" {
+		t.Fatal("there is no cluster: run `make e2e`")
+	}
+	t.Chdir(driver(t).must(tools.Checkout(t.Context())))
+	defer keepEvidence(t)
+	install(t)
+	for _, s := range scenarios {
+		// A failure may leave the cluster in any state, and every later wait would run out.
+		if !t.Run(s.name, s.run) {
+			return
+		}
+	}
+}
+
+// onEachNode runs a scenario on both nodes at once, as a tenant confined to each.
+func onEachNode(scenario func(tenant)) func(*testing.T) {
+	return func(t *testing.T) {
+		// Unlike t.Parallel, this does not depend on the number of processors.
+		var running sync.WaitGroup
+		for _, n := range lab.Nodes {
+			running.Go(func() { t.Run(n.Backend, func(t *testing.T) { scenario(newTenant(t, n)) }) })
+		}
+		running.Wait()
+	}
+}

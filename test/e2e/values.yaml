@@ -1,0 +1,11 @@
+# What the test cluster needs: its kubelets' directory, and patience.
+kubeletDir: /var/lib/k0s/kubelet/
+snapshotController:
+  enabled: true
+node:
+  maxUnavailable: 2
+sidecars:
+  timeout: 1m
+  retryIntervalMax: 4s
+  leaderElection: {leaseDuration: 30s, renewDeadline: 25s, retryPeriod: 4s}
+probes: {periodSeconds: 10, timeoutSeconds: 30, failureThreshold: 20}
