@@ -9,25 +9,12 @@ import (
 	"iter"
 	"math/big"
 	"regexp"
-	"strconv"
 	"strings"
-	"unicode/utf8"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/text"
 )
 
-// plain escapes whatever in s could steer a terminal, except line ends and tabs.
-func plain(s string) string {
-	var b strings.Builder
-	for len(s) > 0 {
-		r, n := utf8.DecodeRuneInString(s)
-		if r == '\n' || r == '\t' || strconv.IsPrint(r) && r != utf8.RuneError {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:n]), `"`))
-		}
-		s = s[n:]
-	}
-	return b.String()
-}
+func plain(s string) string { return text.Plain(s) }
 
 // byteSize is a flag for a positive number of bytes. As in Kubernetes, G is a
 // power of 1000 and Gi one of 1024.
@@ -56,16 +43,7 @@ func (s *byteSize) Set(text string) error {
 	return nil
 }
 
-func (s byteSize) String() string {
-	if s == 0 {
-		return "0"
-	}
-	value, units := float64(s), []string{"bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
-	for value >= 1024 {
-		value, units = value/1024, units[1:]
-	}
-	return strconv.FormatFloat(value, 'g', 4, 64) + " " + units[0]
-}
+func (s byteSize) String() string { return text.Bytes(int64(s)) }
 
 func (byteSize) Type() string { return "size" }
 

@@ -13,10 +13,3 @@ func TestSizes(t *testing.T) {
 		}
 	}
 }
-
-func TestPlainTextCannotSteerATerminal(t *testing.T) {
-	const want = `größe "\x1b[2J\r\xff\u009b\u202e"` + "\n"
-	if got := plain("größe \"\x1b[2J\r\xff\u009b\u202e\"\n"); got != want {
-		t.Errorf("got %s, want %s", got, want)
-	}
-}

@@ -1,0 +1,40 @@
+// Package text prepares names and numbers for a terminal.
+package text
+
+import (
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// Plain escapes whatever in s could steer a terminal, except line ends and tabs.
+func Plain(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, n := utf8.DecodeRuneInString(s)
+		if r == '\n' || r == '\t' || strconv.IsPrint(r) && r != utf8.RuneError {
+			b.WriteRune(r)
+		} else {
+			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:n]), `"`))
+		}
+		s = s[n:]
+	}
+	return b.String()
+}
+
+var layout = strings.NewReplacer("\n", `\n`, "\t", `\t`)
+
+// Name is Plain for a file's name, which must not pass for more rows or columns.
+func Name(s string) string { return layout.Replace(Plain(s)) }
+
+// Bytes gives a size with at most four digits.
+func Bytes(n int64) string {
+	if n == 0 {
+		return "0"
+	}
+	value, units := float64(n), []string{"bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
+	for value >= 1024 {
+		value, units = value/1024, units[1:]
+	}
+	return strconv.FormatFloat(value, 'g', 4, 64) + " " + units[0]
+}
