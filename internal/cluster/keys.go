@@ -150,21 +150,27 @@ func (g generation) issue(template *x509.Certificate) (pair keyPair, err error) 
 	return pair, err
 }
 
+// inUse gives the generation whose certificates are presented now.
+func (s keySet) inUse(now time.Time) generation {
+	for _, g := range s.Generations {
+		if !g.past(3, now) {
+			return g
+		}
+	}
+	return s.Generations[len(s.Generations)-1]
+}
+
 // config gives the TLS settings for either end of a connection made now.
 func (s keySet) config(role Role, now time.Time) (*tls.Config, error) {
 	trusted := x509.NewCertPool()
-	inUse := s.Generations[len(s.Generations)-1]
-	for _, g := range slices.Backward(s.Generations) {
+	for _, g := range s.Generations {
 		authority, err := x509.ParseCertificate(g.Authority.Certificate)
 		if err != nil {
 			return nil, err
 		}
 		trusted.AddCert(authority)
-		if !g.past(3, now) {
-			inUse = g
-		}
 	}
-	own, err := inUse.Leaves[role].parse()
+	own, err := s.inUse(now).Leaves[role].parse()
 	if err != nil {
 		return nil, err
 	}

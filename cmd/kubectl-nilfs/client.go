@@ -1,0 +1,147 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/util/validation"
+	"k8s.io/cli-runtime/pkg/genericclioptions"
+	"k8s.io/client-go/kubernetes/scheme"
+	"k8s.io/client-go/rest"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+)
+
+// roles are the chart's ClusterRoles.
+var roles = map[claimapi.Grant]string{
+	claimapi.ReadTimeline:  "nilfs-csi-view-history",
+	claimapi.ReadFiles:     "nilfs-csi-read-files",
+	claimapi.ChangeHistory: "nilfs-csi-change-history",
+}
+
+// client talks to the API server, about one namespace.
+type client struct {
+	rest      *rest.RESTClient
+	namespace string
+	// scope is the flags that a suggested command needs to reach the same claim.
+	scope string
+}
+
+func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
+	config, err := flags.ToRESTConfig()
+	if err != nil {
+		return nil, err
+	}
+	config.APIPath, config.GroupVersion = "/api", &corev1.SchemeGroupVersion
+	config.NegotiatedSerializer = scheme.Codecs.WithoutConversion()
+	config.QPS, config.Burst = 50, 100
+	c := new(client)
+	if c.namespace, _, err = flags.ToRawKubeConfigLoader().Namespace(); err != nil {
+		return nil, err
+	}
+	if len(validation.IsDNS1123Label(c.namespace)) > 0 {
+		return nil, fmt.Errorf("%q cannot be the name of a namespace", c.namespace)
+	}
+	for _, flag := range [][2]string{{"--kubeconfig", *flags.KubeConfig}, {"--context", *flags.Context}, {"-n", *flags.Namespace}} {
+		if flag[1] != "" {
+			c.scope += " " + flag[0] + " " + shellWord(flag[1])
+		}
+	}
+	c.rest, err = rest.RESTClientFor(config)
+	return c, err
+}
+
+// open starts an operation. Reading its reply fails unless that is whole.
+func (c *client) open(ctx context.Context, op claimapi.Operation, claim string, q claimapi.Query) (io.ReadCloser, error) {
+	if len(validation.IsDNS1123Subdomain(claim)) > 0 {
+		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
+	}
+	request := c.rest.Verb(claimapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
+	for name, values := range q.Values() {
+		request.Param(name, values[0])
+	}
+	body, err := request.Stream(ctx)
+	switch {
+	case err == nil:
+		return struct {
+			io.Reader
+			io.Closer
+		}{&claimapi.FrameReader{From: body}, body}, nil
+	case apierrors.IsForbidden(err):
+		return nil, fmt.Errorf("%w\nThis takes a RoleBinding to the ClusterRole %s in the namespace %s", err, roles[claimapi.Grants[op]], c.namespace)
+	case apierrors.IsNotFound(err) && (apierrors.IsUnexpectedServerError(err) || strings.HasPrefix(err.Error(), "the server could not find")):
+		return nil, fmt.Errorf("the cluster does not serve %s: install the nilfs-csi chart with pluginAPI.enabled=true", claimapi.Prefix)
+	case apierrors.IsServiceUnavailable(err) && apierrors.IsUnexpectedServerError(err):
+		return nil, fmt.Errorf("%w: see kubectl describe apiservice %s.%s", err, claimapi.APIVersion, claimapi.Group)
+	}
+	return nil, err
+}
+
+// askAll performs an operation that replies with a T on each line.
+func askAll[T any](ctx context.Context, c *client, op claimapi.Operation, claim string, q claimapi.Query) ([]T, error) {
+	reply, err := c.open(ctx, op, claim, q)
+	if err != nil {
+		return nil, err
+	}
+	defer reply.Close()
+	all := []T{}
+	for lines := json.NewDecoder(reply); ; {
+		var item T
+		if err := lines.Decode(&item); errors.Is(err, io.EOF) {
+			return all, nil
+		} else if err != nil {
+			return nil, err
+		}
+		all = append(all, item)
+	}
+}
+
+func ask[T any](ctx context.Context, c *client, op claimapi.Operation, claim string, q claimapi.Query) (none T, _ error) {
+	all, err := askAll[T](ctx, c, op, claim, q)
+	if err != nil {
+		return none, err
+	}
+	if len(all) != 1 {
+		return none, fmt.Errorf("the reply to %s has %d parts", op, len(all))
+	}
+	return all[0], nil
+}
+
+// core and snapshots aim a request at the ordinary objects of the namespace.
+func (c *client) core(r *rest.Request, resource string) *rest.Request {
+	return r.Namespace(c.namespace).Resource(resource)
+}
+
+func (c *client) snapshots(r *rest.Request) *rest.Request {
+	return c.core(r.AbsPath("/apis", snapshotAPI), "volumesnapshots")
+}
+
+// fetch decodes a reply of any API group.
+func fetch[T any](ctx context.Context, r *rest.Request) (object T, _ error) {
+	result := r.Do(ctx)
+	if err := result.Error(); err != nil {
+		return object, err
+	}
+	body, _ := result.Raw()
+	err := json.Unmarshal(body, &object)
+	return object, err
+}
+
+func create[T any](ctx context.Context, r *rest.Request, object T) (T, error) {
+	body, err := json.Marshal(object)
+	if err != nil {
+		return object, err
+	}
+	return fetch[T](ctx, r.SetHeader("Content-Type", "application/json").Body(body))
+}
+
+// provisioner gives the driver that made a claim's volume, or "" if none did.
+func provisioner(pvc corev1.PersistentVolumeClaim) string {
+	return pvc.Annotations["volume.kubernetes.io/storage-provisioner"]
+}

@@ -1,0 +1,99 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/unpack"
+)
+
+func (p *plugin) diffCommand() *cobra.Command {
+	var from, at moment
+	cmd := &cobra.Command{
+		Use:   "diff PVC --from WHEN [--at WHEN]",
+		Short: "List what was added, changed, removed and renamed",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			changes, err := askAll[claimapi.Change](cmd.Context(), p.client, claimapi.OpDiff, claimName(args[0]), claimapi.Query{From: string(from), At: string(at)})
+			if err != nil {
+				return err
+			}
+			return p.show(changes, func(w io.Writer) {
+				for _, change := range changes {
+					fmt.Fprintln(w, change)
+				}
+				if len(changes) == 0 {
+					p.notef("Nothing differs.")
+				}
+			})
+		},
+	}
+	requireMoment(cmd, &from, "from", "the moment to compare with")
+	cmd.Flags().Var(&at, "at", "the other moment (default: now)")
+	return cmd
+}
+
+func (p *plugin) cpCommand() *cobra.Command {
+	var at moment
+	var overwrite bool
+	cmd := &cobra.Command{
+		Use:   "cp PVC:PATH DEST --at WHEN",
+		Short: "Copy a file or a directory out of a claim's past",
+		Long: `Copy a file or a directory out of a claim's past.
+
+PATH starts at the root of the volume, wherever a pod mounts that. If DEST is a
+directory, PATH goes into it. If DEST is -, a tar archive goes to standard output.`,
+		Example: `  kubectl nilfs cp data:reports . --at 10m
+  kubectl nilfs cp data:reports - --at 10m | kubectl exec -i app -- tar -xf - -C /data`,
+		Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			claim, name, ok := strings.Cut(args[0], ":")
+			if !ok {
+				return usageError(cmd, fmt.Errorf("%q is not PVC:PATH; the whole volume is PVC:/", args[0]))
+			}
+			q := claimapi.Query{At: string(at), Path: path.Clean("." + path.Clean("/"+name))}
+			return p.cp(cmd.Context(), claimName(claim), q, args[1], overwrite)
+		},
+	}
+	requireMoment(cmd, &at, "at", "the moment to copy from")
+	cmd.Flags().BoolVar(&overwrite, "overwrite", false, "replace files that exist")
+	return cmd
+}
+
+func (p *plugin) cp(ctx context.Context, claim string, q claimapi.Query, dest string, overwrite bool) error {
+	if f, ok := p.out.(*os.File); ok && dest == "-" && term.IsTerminal(int(f.Fd())) {
+		return errors.New("standard output is a terminal: send the archive to a file or a pipe")
+	}
+	archive, err := p.open(ctx, claimapi.OpExport, claim, q)
+	if err != nil {
+		return err
+	}
+	defer archive.Close()
+	if dest == "-" {
+		_, err := io.Copy(p.out, archive)
+		return err
+	}
+	result, err := unpack.Tar(archive, q.Path, dest, overwrite)
+	if errors.Is(err, fs.ErrExist) && !overwrite {
+		return fmt.Errorf("%w; nothing was copied: choose another DEST, or add --overwrite", err)
+	} else if err != nil {
+		return err
+	}
+	return p.show(result, func(w io.Writer) {
+		for _, name := range result.Skipped {
+			p.notef("Skipped %s, which is a device or a FIFO.", text.Name(name))
+		}
+		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", count(result.Files, "file"), text.Bytes(result.Bytes), text.Name(result.Path))
+	})
+}

@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/text"
+)
+
+const (
+	newestRows = 20
+	chartWidth = 48
+)
+
+func (p *plugin) historyCommand() *cobra.Command {
+	var all bool
+	cmd := &cobra.Command{
+		Use:   "history PVC [PATH]",
+		Short: "Show a claim's timeline, or the versions of one of its files",
+		Long:  "Show a claim's timeline, or the versions of one of its files.\nPATH starts at the root of the volume, wherever a pod mounts that.",
+		Args:  cobra.RangeArgs(1, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 2 {
+				return p.versions(cmd.Context(), claimName(args[0]), args[1])
+			}
+			return p.timeline(cmd.Context(), claimName(args[0]), all)
+		},
+	}
+	cmd.Flags().BoolVar(&all, "all", false, fmt.Sprintf("list more than the snapshots and the newest %d checkpoints", newestRows))
+	return cmd
+}
+
+func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
+	rows, err := askAll[claimapi.Moment](ctx, p.client, claimapi.OpTimeline, claim, claimapi.Query{})
+	if err != nil {
+		return err
+	}
+	return p.show(rows, func(w io.Writer) {
+		names, hidden := p.snapshotNames(ctx), 0
+		chart(w, rows, time.Now())
+		fmt.Fprintln(w, "CHECKPOINT\tTIME\tAGE\tWRITTEN\tKEPT AS")
+		for i, row := range rows {
+			if !all && i > 0 && i < len(rows)-newestRows && !row.Snapshot {
+				hidden++
+				continue
+			}
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpoint(row.Point), clock(row.Time), age(row.Time), text.Bytes(row.Written), keptAs(row, names))
+		}
+		if hidden > 0 {
+			fmt.Fprintf(w, "\n--all lists %d more.\n", hidden)
+		}
+	})
+}
+
+func keptAs(row claimapi.Moment, names map[string]string) string {
+	var holders []string
+	for _, name := range row.Names {
+		holders = append(holders, cmp.Or(names[name], name))
+	}
+	if row.Undo {
+		holders = append(holders, "the state before a rollback")
+	}
+	if row.Snapshot && len(holders) == 0 {
+		return "a snapshot"
+	}
+	return strings.Join(holders, ", ")
+}
+
+// chart draws the bytes written over time. Only a column with none is a dot.
+func chart(w io.Writer, rows []claimapi.Moment, now time.Time) {
+	if len(rows) == 0 {
+		return
+	}
+	byTime := func(a, b claimapi.Moment) int { return a.Time.Compare(b.Time) }
+	start, end := slices.MinFunc(rows, byTime).Time, slices.MaxFunc(rows, byTime).Time
+	step := max(end.Sub(start), now.Sub(start))/chartWidth + 1
+	var columns [chartWidth]int64
+	for _, row := range rows {
+		columns[row.Time.Sub(start)/step] += row.Written
+	}
+	bars, peak := []rune("▁▂▃▄▅▆▇█"), slices.Max(columns[:])
+	var line []rune
+	for _, written := range columns {
+		if written <= 0 {
+			line = append(line, '·')
+		} else {
+			line = append(line, bars[(written*int64(len(bars))-1)/peak])
+		}
+	}
+	fmt.Fprintf(w, "%s  writes, up to %s\n%-*snow\n\n", string(line), text.Bytes(peak), chartWidth-len("now"), clock(start))
+}
+
+func (p *plugin) versions(ctx context.Context, claim, path string) error {
+	versions, err := askAll[claimapi.Version](ctx, p.client, claimapi.OpVersions, claim, claimapi.Query{Path: path})
+	if err != nil {
+		return err
+	}
+	return p.show(versions, func(w io.Writer) {
+		fmt.Fprintln(w, "CHECKPOINT\tTIME\tAGE\tSTATE")
+		for _, v := range versions {
+			state := string(v.Type)
+			if v.Gone {
+				state = "gone"
+			} else if state == "file" {
+				state += ", " + text.Bytes(v.Size)
+			}
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", checkpoint(v.Point), clock(v.Time), age(v.Time), state)
+		}
+		// A directory's version says nothing of later writes to the files in it.
+		if n := len(versions); n > 1 && versions[n-1].Gone && versions[n-2].Type != "directory" {
+			fmt.Fprintf(w, "\nTo get it back: kubectl nilfs cp %s . --at %s%s\n", shellWord(claim+":"+path), checkpoint(versions[n-2].Point), p.scope)
+		}
+	})
+}

@@ -1,0 +1,96 @@
+// Command kubectl-nilfs is the kubectl plugin for looking into the past of a
+// claim, and for going back to it.
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"k8s.io/cli-runtime/pkg/genericclioptions"
+	_ "k8s.io/client-go/plugin/pkg/client/auth" // as kubectl does, for OIDC
+
+	"github.com/nilfs-csi/nilfs-csi/internal/text"
+)
+
+// version is set by the linker in a release.
+var version string
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends a command that is stuck
+	if err := newRootCommand().ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, "error:", text.Plain(err.Error()))
+		os.Exit(1)
+	}
+}
+
+// plugin is what all commands share.
+type plugin struct {
+	*client
+	printer
+}
+
+func newRootCommand() *cobra.Command {
+	p, flags := new(plugin), genericclioptions.NewConfigFlags(false)
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		version = info.Main.Version
+	}
+	root := &cobra.Command{
+		Use:   "kubectl-nilfs",
+		Short: "Look into the past of a claim, and go back to it",
+		Long: `Look into the past of a claim of csi.nilfs.io, and go back to it.
+
+WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
+2026-03-01T10:01:00Z) or a checkpoint (cp:42). A time without a zone is local.`,
+		Annotations:       map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl nilfs"},
+		Version:           version,
+		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+	}
+	flags.AddFlags(root.PersistentFlags())
+	root.PersistentFlags().VarP(&p.format, "output", "o", "print `json` in place of text")
+	root.SetFlagErrorFunc(usageError)
+	for _, cmd := range []*cobra.Command{
+		p.statusCommand(), p.historyCommand(), p.diffCommand(), p.cpCommand(),
+		p.snapshotCommand(), p.restoreCommand(), p.rollbackCommand(), p.forgetCommand(),
+	} {
+		check := cmd.Args
+		cmd.Args = func(cmd *cobra.Command, args []string) error {
+			if err := errors.Join(check(cmd, args), cmd.ValidateRequiredFlags()); err != nil {
+				return usageError(cmd, err)
+			}
+			return nil
+		}
+		cmd.PreRunE = func(cmd *cobra.Command, _ []string) (err error) {
+			p.in, p.out, p.notes = bufio.NewReader(cmd.InOrStdin()), cmd.OutOrStdout(), cmd.ErrOrStderr()
+			p.client, err = newClient(flags)
+			return err
+		}
+		root.AddCommand(cmd)
+	}
+	return root
+}
+
+func usageError(cmd *cobra.Command, err error) error {
+	return fmt.Errorf("%w\nUsage: %s", err, cmd.UseLine())
+}
+
+// claimName takes a claim as kubectl names it, too.
+func claimName(arg string) string {
+	switch kind, name, _ := strings.Cut(arg, "/"); kind {
+	case "pvc", "persistentvolumeclaim", "persistentvolumeclaims":
+		if name != "" {
+			return name
+		}
+	}
+	return arg
+}

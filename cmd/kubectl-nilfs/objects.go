@@ -1,0 +1,258 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"regexp"
+	"time"
+
+	"github.com/spf13/cobra"
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/rest"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+)
+
+const (
+	snapshotAPI  = "snapshot.storage.k8s.io/v1"
+	atAnnotation = claimapi.Group + "/at"
+	selectedNode = "volume.kubernetes.io/selected-node"
+)
+
+// volumeSnapshot is the part of a VolumeSnapshot that the plugin needs.
+type volumeSnapshot struct {
+	metav1.TypeMeta
+	metav1.ObjectMeta `json:"metadata"`
+	Spec              struct {
+		Class  string `json:"volumeSnapshotClassName,omitempty"`
+		Source struct {
+			Claim string `json:"persistentVolumeClaimName"`
+		} `json:"source"`
+	} `json:"spec"`
+	Status struct {
+		Ready bool      `json:"readyToUse"`
+		Time  time.Time `json:"creationTime"`
+		Error struct {
+			Message string `json:"message"`
+		} `json:"error"`
+	} `json:"status,omitzero"`
+}
+
+// snapshotNames gives the objects behind the names that the driver knows, or
+// nothing to a user who may not list them.
+func (c *client) snapshotNames(ctx context.Context) map[string]string {
+	list, _ := fetch[struct{ Items []volumeSnapshot }](ctx, c.snapshots(c.rest.Get()))
+	names := map[string]string{}
+	for _, s := range list.Items {
+		names["snapshot-"+string(s.UID)] = "volumesnapshot/" + s.Name
+	}
+	return names
+}
+
+// made is the result of snapshot and restore.
+type made struct {
+	Kind string `json:"kind"`
+	Name string `json:"name"`
+	// Time is that of a snapshot's checkpoint.
+	Time time.Time `json:"time,omitzero"`
+}
+
+// request is what snapshot and restore are asked for.
+type request struct {
+	at          moment
+	name, class string
+	timeout     time.Duration
+}
+
+func (r *request) addFlags(cmd *cobra.Command) {
+	requireMoment(cmd, &r.at, "at", "the moment to go back to")
+	cmd.Flags().DurationVar(&r.timeout, "timeout", 0, "stop waiting after this long (default: never)")
+}
+
+func (p *plugin) snapshotCommand() *cobra.Command {
+	var r request
+	cmd := &cobra.Command{
+		Use:   "snapshot PVC --at WHEN",
+		Short: "Make a VolumeSnapshot of a past moment",
+		Args:  cobra.ExactArgs(1),
+		RunE:  func(cmd *cobra.Command, args []string) error { return p.snapshot(cmd.Context(), claimName(args[0]), r) },
+	}
+	r.addFlags(cmd)
+	cmd.Flags().StringVar(&r.name, "name", "", "the snapshot's `NAME` (default: the claim's, with a suffix)")
+	cmd.Flags().StringVar(&r.class, "class", "", "the `NAME` of its VolumeSnapshotClass (default: the driver's default)")
+	return cmd
+}
+
+func (p *plugin) restoreCommand() *cobra.Command {
+	var r request
+	cmd := &cobra.Command{
+		Use:   "restore PVC --at WHEN --to NEW",
+		Short: "Make a new claim from a past moment, on the same node",
+		Args:  cobra.ExactArgs(1),
+		RunE:  func(cmd *cobra.Command, args []string) error { return p.restore(cmd.Context(), claimName(args[0]), r) },
+	}
+	r.addFlags(cmd)
+	cmd.Flags().StringVar(&r.name, "to", "", "the name of the `NEW` claim")
+	cobra.CheckErr(cmd.MarkFlagRequired("to"))
+	return cmd
+}
+
+// source gives a claim and its node. Another driver would ignore the annotation
+// and copy the present, so the claim must be shown to be this one's. That works
+// without the aggregated API too, unless its volume was made by hand.
+func (p *plugin) source(ctx context.Context, claim string) (_ corev1.PersistentVolumeClaim, node string, _ error) {
+	pvc, err := fetch[corev1.PersistentVolumeClaim](ctx, p.core(p.rest.Get(), "persistentvolumeclaims").Name(claim))
+	if err != nil {
+		return pvc, "", err
+	}
+	if pvc.Status.Phase != corev1.ClaimBound {
+		return pvc, "", fmt.Errorf("the claim %s is not bound to a volume, so it has no past", claim)
+	}
+	s, err := p.status(ctx, claim)
+	switch by := provisioner(pvc); {
+	case err == nil:
+		return pvc, s.Node, nil
+	case by == claimapi.Group:
+		return pvc, pvc.Annotations[selectedNode], nil
+	case by != "":
+		return pvc, "", fmt.Errorf("the claim %s is a volume of %s, not of %s", claim, by, claimapi.Group)
+	}
+	return pvc, "", err
+}
+
+func (p *plugin) snapshot(ctx context.Context, claim string, r request) error {
+	if _, _, err := p.source(ctx, claim); err != nil {
+		return err
+	}
+	s := volumeSnapshot{TypeMeta: metav1.TypeMeta{APIVersion: snapshotAPI, Kind: "VolumeSnapshot"}}
+	s.Annotations, s.Spec.Source.Claim, s.Spec.Class = map[string]string{atAnnotation: string(r.at)}, claim, r.class
+	if s.Name = r.name; s.Name == "" {
+		s.GenerateName = claim + "-"
+	}
+	s, err := create(ctx, p.snapshots(p.rest.Post()), s)
+	if err != nil {
+		return err
+	}
+	result := made{Kind: s.Kind, Name: s.Name}
+	err = p.await(ctx, "volumesnapshot/"+s.Name, s.ObjectMeta, p.snapshots(p.rest.Delete()), r.timeout, func(ctx context.Context) (bool, []string, error) {
+		now, err := fetch[volumeSnapshot](ctx, p.snapshots(p.rest.Get()).Name(s.Name))
+		result.Time = now.Status.Time
+		return now.Status.Ready, []string{now.Status.Error.Message}, err
+	})
+	if err != nil {
+		return err
+	}
+	return p.show(result, func(w io.Writer) {
+		fmt.Fprintf(w, "volumesnapshot/%s is ready, and holds %s as it was at %s.\n", s.Name, claim, clock(result.Time))
+	})
+}
+
+func (p *plugin) restore(ctx context.Context, claim string, r request) error {
+	source, node, err := p.source(ctx, claim)
+	if err != nil {
+		return err
+	}
+	pvc, err := create(ctx, p.core(p.rest.Post(), "persistentvolumeclaims"), clone(source, node, r))
+	if err != nil {
+		return err
+	}
+	remove := p.core(p.rest.Delete(), "persistentvolumeclaims")
+	err = p.await(ctx, "pvc/"+pvc.Name, pvc.ObjectMeta, remove, r.timeout, func(ctx context.Context) (_ bool, troubles []string, _ error) {
+		now, err := fetch[corev1.PersistentVolumeClaim](ctx, p.core(p.rest.Get(), "persistentvolumeclaims").Name(pvc.Name))
+		if err != nil || now.Status.Phase == corev1.ClaimBound {
+			return err == nil, nil, err
+		}
+		events, err := fetch[corev1.EventList](ctx, p.core(p.rest.Get(), "events").Param("fieldSelector", "type=Warning,involvedObject.uid="+string(pvc.UID)))
+		if err != nil {
+			troubles = append(troubles, "its errors cannot be shown: "+err.Error())
+		}
+		for _, event := range events.Items {
+			troubles = append(troubles, event.Message)
+		}
+		return false, troubles, nil
+	})
+	if err != nil {
+		return err
+	}
+	return p.show(made{Kind: pvc.Kind, Name: pvc.Name}, func(w io.Writer) {
+		fmt.Fprintf(w, "pvc/%s is restored from %s, and ready for a pod.\n", pvc.Name, claim)
+	})
+}
+
+func clone(source corev1.PersistentVolumeClaim, node string, r request) corev1.PersistentVolumeClaim {
+	size := maps.Clone(source.Spec.Resources.Requests)
+	if actual := source.Status.Capacity.Storage(); actual.Cmp(*size.Storage()) > 0 {
+		size = corev1.ResourceList{corev1.ResourceStorage: *actual}
+	}
+	pvc := corev1.PersistentVolumeClaim{
+		TypeMeta:   metav1.TypeMeta{APIVersion: "v1", Kind: "PersistentVolumeClaim"},
+		ObjectMeta: metav1.ObjectMeta{Name: r.name, Annotations: map[string]string{atAnnotation: string(r.at)}},
+		Spec: corev1.PersistentVolumeClaimSpec{
+			StorageClassName: source.Spec.StorageClassName, AccessModes: source.Spec.AccessModes, VolumeMode: source.Spec.VolumeMode,
+			Resources:  corev1.VolumeResourceRequirements{Requests: size},
+			DataSource: &corev1.TypedLocalObjectReference{Kind: "PersistentVolumeClaim", Name: source.Name},
+		},
+	}
+	// WaitForFirstConsumer would put the copy off until a pod came, and the moment
+	// may have left the history by then.
+	if node != "" {
+		pvc.Annotations[selectedNode] = node
+	}
+	return pvc
+}
+
+// refusal finds, in a sidecar's message, an error of the driver that no retry
+// will cure. It leaves out the advice to delete the object, which await follows.
+var refusal = regexp.MustCompile(`code = (?:InvalidArgument|OutOfRange) desc = (.*?)(?:[;:.] [^;:.]*delete the \w+ and make a new one.*|"?)$`)
+
+// await polls an object that the plugin has made, and shows each trouble once.
+// If the driver refuses the object it is removed, since a sidecar retries for ever.
+func (p *plugin) await(ctx context.Context, name string, object metav1.ObjectMeta, remove *rest.Request, timeout time.Duration,
+	look func(context.Context) (ready bool, troubles []string, err error),
+) error {
+	p.notef("Created %s; waiting for it.", name)
+	if timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, timeout)
+		defer cancel()
+	}
+	for shown := map[string]bool{"": true}; ; {
+		ready, troubles, err := look(ctx)
+		if ready {
+			return nil
+		}
+		for _, trouble := range troubles {
+			if m := refusal.FindStringSubmatch(trouble); m != nil {
+				options := metav1.NewPreconditionDeleteOptions(string(object.UID))
+				if err := remove.Name(object.Name).Body(options).Do(ctx).Error(); err != nil {
+					return fmt.Errorf("%s\nDelete %s, which the plugin could not: %w", m[1], name, err)
+				}
+				p.notef("Deleted %s, which the driver refuses.", name)
+				return errors.New(m[1])
+			}
+			if !shown[trouble] && ctx.Err() == nil {
+				shown[trouble] = true
+				p.notef("Still waiting: %s", trouble)
+			}
+		}
+		if err == nil {
+			err = pause(ctx)
+		}
+		if err != nil {
+			return fmt.Errorf("stopped waiting for %s, and left it as it is: %w", name, err)
+		}
+	}
+}
+
+func pause(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(time.Second):
+		return nil
+	}
+}

@@ -1,0 +1,161 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+)
+
+// unmountPatience is for the kubelet, which unmounts a volume some time after its
+// last pod has gone.
+const unmountPatience = 2 * time.Minute
+
+func (p *plugin) rollbackCommand() *cobra.Command {
+	var at moment
+	var yes bool
+	cmd := &cobra.Command{
+		Use:   "rollback PVC --at WHEN",
+		Short: "Put a claim that no pod uses back to a moment, in place",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return p.rollback(cmd.Context(), claimName(args[0]), at, yes)
+		},
+	}
+	requireMoment(cmd, &at, "at", "the moment to go back to")
+	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
+	return cmd
+}
+
+func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool) error {
+	// An age would move on while the user thinks, or stops the pods.
+	to, err := ask[claimapi.Resolved](ctx, p.client, claimapi.OpResolve, claim, claimapi.Query{At: string(at)})
+	if err != nil {
+		return err
+	}
+	again := fmt.Sprintf("kubectl nilfs rollback %s --at %s%s", claim, checkpoint(to.Point), p.scope)
+	checkPods := func() (known bool, _ error) {
+		pods, err := p.podsUsing(ctx, claim)
+		if len(pods) > 0 {
+			return true, fmt.Errorf("the claim %s is in use by %s\nStop or scale down what uses it, then run: %s", claim, strings.Join(pods, ", "), again)
+		}
+		return err == nil, nil // the node refuses a mounted volume in any case
+	}
+	if _, err := checkPods(); err != nil {
+		return err
+	}
+	if !yes {
+		question := fmt.Sprintf("Roll %s/%s back to %s? Its present is kept, so you can undo this.", p.namespace, claim, describePoint(to.Point))
+		if err := p.confirm(ctx, question); err != nil {
+			return err
+		}
+	}
+	for start, told := time.Now(), false; ; told = true {
+		unused, err := checkPods()
+		if err != nil {
+			return err
+		}
+		rolled, err := ask[claimapi.Rolled](ctx, p.client, claimapi.OpRollback, claim, claimapi.Query{At: checkpoint(to.Point), Volume: to.Volume})
+		var refusal *apierrors.StatusError
+		switch {
+		case err == nil:
+			return p.show(rolled, func(w io.Writer) { p.describeRollback(w, claim, rolled) })
+		case !errors.As(err, &refusal) || refusal.Status().Code >= 500:
+			return fmt.Errorf("%w\nThe rollback has taken place wholly or not at all. It is safe to repeat: %s", err, again)
+		case refusal.Status().Reason != claimapi.ReasonMounted || !unused || time.Since(start) > unmountPatience:
+			return err
+		case !told:
+			p.notef("Waiting for the node to unmount the volume.")
+		}
+		if err := pause(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+func (p *plugin) describeRollback(w io.Writer, claim string, rolled claimapi.Rolled) {
+	if rolled.Undo.Checkpoint == 0 {
+		fmt.Fprintf(w, "Nothing to do: %s is as it was at %s.\n", claim, describePoint(rolled.To))
+		return
+	}
+	fmt.Fprintf(w, "Rolled %s back to %s.\nTo undo: kubectl nilfs rollback %s --at %s%s\n", claim, describePoint(rolled.To), claim, checkpoint(rolled.Undo), p.scope)
+}
+
+func (c *client) podsUsing(ctx context.Context, claim string) (names []string, _ error) {
+	pods, err := fetch[corev1.PodList](ctx, c.core(c.rest.Get(), "pods").Param("fieldSelector", "status.phase!=Succeeded,status.phase!=Failed"))
+	for _, pod := range pods.Items {
+		if slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
+			return v.PersistentVolumeClaim != nil && v.PersistentVolumeClaim.ClaimName == claim || v.Ephemeral != nil && pod.Name+"-"+v.Name == claim
+		}) {
+			names = append(names, "pod/"+pod.Name)
+		}
+	}
+	return names, err
+}
+
+func (p *plugin) forgetCommand() *cobra.Command {
+	var before moment
+	var yes bool
+	cmd := &cobra.Command{
+		Use:   "forget PVC --before WHEN",
+		Short: "Drop a claim's history before a moment, for good",
+		Long:  "Drop a claim's history before a moment, for good. Snapshots stay.\nWith --before 0s only the present is left.",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return p.forget(cmd.Context(), claimName(args[0]), before, yes)
+		},
+	}
+	requireMoment(cmd, &before, "before", "the oldest moment to keep")
+	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
+	return cmd
+}
+
+func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bool) error {
+	q := claimapi.Query{At: string(before)}
+	if !yes {
+		// As a moment, 0s is a checkpoint of a second ago or more, which may hold what was just deleted.
+		if before.isNow() {
+			q.At = ""
+		}
+		first, err := ask[claimapi.Resolved](ctx, p.client, claimapi.OpResolve, claim, q)
+		if err != nil {
+			return err
+		}
+		question := fmt.Sprintf("Forget all that %s/%s was before %s? This cannot be undone.", p.namespace, claim, describePoint(first.Point))
+		if err := p.confirm(ctx, question); err != nil {
+			return err
+		}
+		q = claimapi.Query{At: checkpoint(first.Point), Volume: first.Volume}
+	}
+	result, err := ask[claimapi.Forgotten](ctx, p.client, claimapi.OpForget, claim, q)
+	if err != nil {
+		return err
+	}
+	return p.show(result, func(w io.Writer) {
+		fmt.Fprintf(w, "Forgot %s. The history of %s starts at %s.\n", count(result.Checkpoints, "checkpoint"), claim, describePoint(result.Oldest))
+		if len(result.Kept) == 0 {
+			return
+		}
+		names := p.snapshotNames(ctx)
+		fmt.Fprintln(w, "\nThese older states can still be read:\nCHECKPOINT\tTIME\tHELD BY")
+		for _, kept := range result.Kept {
+			fmt.Fprintf(w, "%s\t%s\t%s\n", checkpoint(kept.Point), clock(kept.Time), cmp.Or(names[kept.Name], holders[kept.Holder], kept.Name, kept.Holder))
+		}
+	})
+}
+
+var holders = map[string]string{
+	"copy":   "a restore or clone that is under way",
+	"reader": "a cp or diff that is under way",
+	"mark":   "a snapshot that was made by hand",
+}

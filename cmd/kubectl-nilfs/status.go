@@ -1,0 +1,78 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/text"
+)
+
+type claimStatus struct {
+	Claim string `json:"claim"`
+	claimapi.Status
+}
+
+func (p *plugin) statusCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "status [PVC]",
+		Short: "Show where claims are, what they hold and how far back they go",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return p.statusOfAll(cmd.Context())
+			}
+			s, err := p.status(cmd.Context(), claimName(args[0]))
+			if err != nil {
+				return err
+			}
+			return p.show(s, func(w io.Writer) { statusTable(w, s) })
+		},
+	}
+}
+
+func (p *plugin) status(ctx context.Context, claim string) (claimStatus, error) {
+	s, err := ask[claimapi.Status](ctx, p.client, claimapi.OpStatus, claim, claimapi.Query{})
+	return claimStatus{claim, s}, err
+}
+
+// statusOfAll shows what it can, so that one node that is down hides no other.
+func (p *plugin) statusOfAll(ctx context.Context) error {
+	claims, err := fetch[corev1.PersistentVolumeClaimList](ctx, p.core(p.rest.Get(), "persistentvolumeclaims"))
+	if err != nil {
+		return err
+	}
+	all := []claimStatus{}
+	var failures []error
+	for _, pvc := range claims.Items {
+		if by := provisioner(pvc); pvc.Status.Phase != corev1.ClaimBound || by != "" && by != claimapi.Group {
+			continue
+		}
+		// Of a volume that was made by hand, only the controller can tell whose it is.
+		if s, err := p.status(ctx, pvc.Name); err == nil {
+			all = append(all, s)
+		} else if !apierrors.IsBadRequest(err) {
+			failures = append(failures, fmt.Errorf("%s: %w", pvc.Name, err))
+		}
+	}
+	if len(all)+len(failures) == 0 {
+		p.notef("The namespace %s has no bound claim of %s.", p.namespace, claimapi.Group)
+	}
+	return errors.Join(append(failures, p.show(all, func(w io.Writer) { statusTable(w, all...) }))...)
+}
+
+func statusTable(w io.Writer, all ...claimStatus) {
+	for i, s := range all {
+		if i == 0 {
+			fmt.Fprintln(w, "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBACK TO")
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)\n", s.Claim, s.Node, s.Backend,
+			text.Bytes(s.Size), text.Bytes(s.Live), text.Bytes(s.Snapshots), text.Bytes(s.History), clock(s.Oldest), age(s.Oldest))
+	}
+}

@@ -1,0 +1,86 @@
+package claimapi
+
+import (
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
+)
+
+// ReasonMounted is the reason in the Status that refuses to roll back a volume in use.
+const ReasonMounted = "VolumeMounted"
+
+// Status says where a volume is and what it holds.
+type Status struct {
+	Node string `json:"node"`
+	// Backend is "kernel", "fuse" or "not mounted".
+	Backend   string `json:"backend"`
+	Size      int64  `json:"sizeBytes"`
+	Live      int64  `json:"liveBytes"`
+	Snapshots int64  `json:"snapshotBytes"`
+	History   int64  `json:"historyBytes"`
+	// Oldest is the earliest moment that can be asked for.
+	Oldest time.Time `json:"oldest"`
+}
+
+// Point is one checkpoint.
+type Point struct {
+	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
+	Time       time.Time          `json:"time"`
+}
+
+// Resolved is the checkpoint that a moment stands for.
+type Resolved struct {
+	Point
+	// Volume is the ID of the volume whose checkpoint it is.
+	Volume string `json:"volume"`
+}
+
+// Moment is one row of a timeline.
+type Moment struct {
+	Point
+	Snapshot bool `json:"snapshot,omitempty"`
+	// Names are those of the CSI snapshots that hold it.
+	Names []string `json:"names,omitempty"`
+	// Undo says that it is the state before a rollback.
+	Undo bool `json:"undo,omitempty"`
+	// Written counts since the row before.
+	Written int64 `json:"writtenBytes"`
+}
+
+// Version is what a path led to from some checkpoint on.
+type Version struct {
+	Point
+	Gone     bool      `json:"gone,omitempty"`
+	Type     diff.Type `json:"type,omitempty"`
+	Size     int64     `json:"size"`
+	Modified time.Time `json:"modified,omitzero"`
+}
+
+// Change is one difference between two checkpoints.
+type Change = diff.Entry
+
+// Rolled is the result of a rollback.
+type Rolled struct {
+	To Point `json:"to"`
+	// Undo is the state before, and zero if nothing had to change.
+	Undo Point `json:"undo,omitzero"`
+}
+
+// Forgotten says what is left of a history.
+type Forgotten struct {
+	// Checkpoints counts those that were deleted.
+	Checkpoints int   `json:"checkpoints"`
+	Oldest      Point `json:"oldest"`
+	// Kept are the states before Oldest that can still be read.
+	Kept []Kept `json:"kept,omitempty"`
+}
+
+// Kept is a checkpoint that could not be forgotten.
+type Kept struct {
+	Point
+	// Holder is "snapshot", "copy", "mark" or "reader".
+	Holder string `json:"holder"`
+	// Name is that of a CSI snapshot.
+	Name string `json:"name,omitempty"`
+}
