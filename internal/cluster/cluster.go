@@ -53,9 +53,10 @@ type API interface {
 	// WatchNodes calls update with all members, at first and after each change,
 	// until ctx ends.
 	WatchNodes(ctx context.Context, update func([]Member))
-	// Claim gives the claim for which a volume is being made, which is zero if
-	// it no longer exists.
+	// Claim gives the claim for which a volume is being made.
 	Claim(ctx context.Context, namespace, name, volumeName string) (Claim, error)
+	// VolumeSnapshot gives the object for which a snapshot is being made.
+	VolumeSnapshot(ctx context.Context, namespace, name, snapshotName string) (Object, error)
 	// Warn tells the owner of a volume's claim, if it has one.
 	Warn(ctx context.Context, w Warning) error
 }
@@ -75,9 +76,17 @@ type Member struct {
 	DownSince time.Time
 }
 
-// Claim is what placement needs of a PersistentVolumeClaim.
+// Object is what the driver needs of the object behind a request.
+type Object struct {
+	Created     time.Time
+	Annotations map[string]string
+	// Gone says that it no longer exists. All else is then zero.
+	Gone bool
+}
+
+// Claim is what the driver needs of a PersistentVolumeClaim.
 type Claim struct {
-	Created time.Time
+	Object
 	// Selected is the scheduler's choice, and empty with Immediate binding.
 	Selected ident.Node
 }

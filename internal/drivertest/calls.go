@@ -1,6 +1,7 @@
 package drivertest
 
 import (
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -41,6 +42,10 @@ func (s Spec) Request() *csi.CreateVolumeRequest {
 	}
 	if s.Size == 0 {
 		r.CapacityRange.RequiredBytes = Size
+	}
+	if s.From != "" {
+		r.Parameters = ClaimParameters()
+		maps.Copy(r.Parameters, s.Parameters)
 	}
 	if strings.HasPrefix(s.From, "snap:") {
 		r.VolumeContentSource = &csi.VolumeContentSource{Type: &csi.VolumeContentSource_Snapshot{
@@ -147,9 +152,21 @@ func (v Volume) Delete() error {
 	return err
 }
 
+// SnapshotRequest names its VolumeSnapshot, as the sidecar does.
+func SnapshotRequest(name, volumeID string) *csi.CreateSnapshotRequest {
+	return &csi.CreateSnapshotRequest{Name: name, SourceVolumeId: volumeID, Parameters: map[string]string{
+		"csi.storage.k8s.io/volumesnapshot/namespace": "default", "csi.storage.k8s.io/volumesnapshot/name": "snapshot",
+	}}
+}
+
+// ClaimParameters name a claim, as the sidecar does.
+func ClaimParameters() map[string]string {
+	return map[string]string{"csi.storage.k8s.io/pvc/namespace": "default", "csi.storage.k8s.io/pvc/name": "claim"}
+}
+
 // TrySnapshot calls CreateSnapshot.
 func (v Volume) TrySnapshot(name string) (*csi.Snapshot, error) {
-	response, err := v.d.CreateSnapshot(v.d.t.Context(), &csi.CreateSnapshotRequest{Name: name, SourceVolumeId: v.ID})
+	response, err := v.d.CreateSnapshot(v.d.t.Context(), SnapshotRequest(name, v.ID))
 	return response.GetSnapshot(), err
 }
 

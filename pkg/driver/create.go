@@ -22,13 +22,21 @@ func (c controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeR
 	if err != nil {
 		return nil, err
 	}
+	m, err := momentOf(ctx, request.GetParameters())
+	if err != nil {
+		return nil, err
+	}
+	if m.past && request.GetVolumeContentSource().GetVolume() == nil {
+		return nil, invalidf("parameter %s is only for a snapshot, or a clone of a volume", atParameter)
+	}
+	want.At = m.text
 	sizes := request.GetCapacityRange()
 	v, err := c.creations.join(ctx, want.Name, func(ctx context.Context) (pool.Volume, error) {
 		// Looking first lets a retry succeed after the source has been deleted.
 		if v, err := c.pool.VolumeNamed(want.Name); !errors.Is(err, pool.ErrNotFound) {
 			return v, err
 		}
-		return c.create(ctx, want, request)
+		return c.create(ctx, want, m, request)
 	})
 	switch {
 	case err != nil:
@@ -39,6 +47,8 @@ func (c controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeR
 		return nil, fmt.Errorf("volume %q %w with other parameters", v.Name, errConflict)
 	case v.Source != want.Source:
 		return nil, fmt.Errorf("volume %q %w with another source", v.Name, errConflict)
+	case !m.matches(v.At):
+		return nil, fmt.Errorf("volume %q %w from another moment", v.Name, errConflict)
 	case !c.allowedHere(request):
 		return nil, fmt.Errorf("volume %q %w on node %s, outside the requisite topology", v.Name, errConflict, c.node)
 	}
@@ -64,7 +74,7 @@ func (c controller) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume
 			return v, missing("the ID in volume_content_source")
 		}
 	}
-	v.Settings, err = parseSettings(given)
+	v.Settings, err = parseSettings(withoutMoment(given))
 	return v, err
 }
 
@@ -73,7 +83,7 @@ func (c controller) allowedHere(request *csi.CreateVolumeRequest) bool {
 	return len(requisite) == 0 || slices.ContainsFunc(requisite, c.within)
 }
 
-func (c controller) create(ctx context.Context, v pool.Volume, request *csi.CreateVolumeRequest) (pool.Volume, error) {
+func (c controller) create(ctx context.Context, v pool.Volume, m moment, request *csi.CreateVolumeRequest) (pool.Volume, error) {
 	if !c.allowedHere(request) {
 		return v, fmt.Errorf("%w: %s is outside the requisite topology", errNotHere, c.node)
 	}
@@ -93,7 +103,11 @@ func (c controller) create(ctx context.Context, v pool.Volume, request *csi.Crea
 	case source.GetSnapshot() != nil:
 		return c.snapshots.Restore(ctx, v, key)
 	case source.GetVolume() != nil:
-		return c.snapshots.Clone(ctx, v, key)
+		at, err := m.ready(ctx)
+		if err != nil {
+			return v, err
+		}
+		return c.snapshots.Clone(ctx, v, key, at)
 	}
 	return c.pool.Create(v, nil)
 }

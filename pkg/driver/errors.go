@@ -14,6 +14,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
@@ -37,8 +38,8 @@ var codeOf = []struct {
 	code   codes.Code
 	causes []error
 }{
-	{codes.InvalidArgument, []error{errInvalid, errUnsupported}},
-	{codes.OutOfRange, []error{errRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
+	{codes.InvalidArgument, []error{errInvalid, errUnsupported, when.ErrInvalid}},
+	{codes.OutOfRange, []error{errRange, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
 	{codes.AlreadyExists, []error{errConflict}},
 	{codes.Aborted, []error{errToken}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.

@@ -19,9 +19,11 @@ import (
 
 // The parameters that the sidecars add.
 const (
-	sidecarPrefix     = "csi.storage.k8s.io/"
-	claimNameKey      = sidecarPrefix + "pvc/name"
-	claimNamespaceKey = sidecarPrefix + "pvc/namespace"
+	sidecarPrefix        = "csi.storage.k8s.io/"
+	claimNameKey         = sidecarPrefix + "pvc/name"
+	claimNamespaceKey    = sidecarPrefix + "pvc/namespace"
+	snapshotNameKey      = sidecarPrefix + "volumesnapshot/name"
+	snapshotNamespaceKey = sidecarPrefix + "volumesnapshot/namespace"
 )
 
 const (
@@ -96,6 +98,13 @@ func parseSettings(given map[string]string) (pool.Settings, error) {
 // ownParameters lists the names that did not come from a sidecar.
 func ownParameters(given map[string]string) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(given)), func(name string) bool { return strings.HasPrefix(name, sidecarPrefix) })
+}
+
+// withoutMoment gives the parameters that say what to make, not from when.
+func withoutMoment(given map[string]string) map[string]string {
+	given = maps.Clone(given)
+	delete(given, atParameter)
+	return given
 }
 
 func parseDuration(d *pool.Duration, value string) error {

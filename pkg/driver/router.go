@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/socket"
@@ -18,6 +19,8 @@ type ControllerConfig struct {
 	Endpoint       string
 	Version        string
 	MetricsAddress string
+	// PluginAPI, if it has a listener, is the aggregated API for `kubectl nilfs`.
+	PluginAPI server.Config
 }
 
 // RunController serves the Controller service of a whole cluster until ctx ends,
@@ -37,6 +40,11 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 	nodes := cluster.NewNodes(config.Cluster, keys)
 	p.background(keys.Run)
 	p.background(nodes.Run)
+	if config.PluginAPI.Listener != nil {
+		p.run(func(ctx context.Context) error {
+			return server.Run(ctx, config.PluginAPI, keys, nodes, config.Cluster.KeyRefresh)
+		})
+	}
 	endpoint := p.newEndpoint(config.Version)
 	csi.RegisterControllerServer(endpoint, router{api: config.Cluster.API, nodes: nodes})
 	klog.InfoS("Serving", "endpoint", config.Endpoint)
@@ -99,6 +107,20 @@ func (r router) ValidateVolumeCapabilities(ctx context.Context, request *csi.Val
 
 func (r router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
 	if err := checkName(request.GetName()); err != nil {
+		return nil, err
+	}
+	given := request.GetParameters()
+	if err := checkClass(given); err != nil {
+		return nil, err
+	}
+	if given[snapshotNamespaceKey] == "" || given[snapshotNameKey] == "" {
+		return nil, unnamed(snapshotKind, "snapshotter")
+	}
+	object, err := r.api.VolumeSnapshot(ctx, given[snapshotNamespaceKey], given[snapshotNameKey], request.GetName())
+	if err != nil {
+		return nil, err
+	}
+	if ctx, request.Parameters, err = annotated(snapshotKind, object).attach(ctx, given); err != nil {
 		return nil, err
 	}
 	return forward(ctx, r, csi.ControllerClient.CreateSnapshot, request, ident.Volume, "source_volume_id", request.GetSourceVolumeId())

@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -14,11 +15,23 @@ import (
 )
 
 func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (response *csi.CreateVolumeResponse, err error) {
-	wish, err := r.wish(ctx, request)
+	claim, err := r.claim(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	wish, err := wishOf(request, claim)
 	if err != nil {
 		return nil, err
 	}
 	peers, err := r.nodes.Place(ctx, wish)
+	if err != nil {
+		return nil, err
+	}
+	if m := annotated(claimKind, claim.Object); request.GetVolumeContentSource().GetVolume() != nil {
+		ctx, request.Parameters, err = m.attach(ctx, request.GetParameters())
+	} else {
+		err = m.refuseUnlessClone()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -38,11 +51,22 @@ func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	return nil, err
 }
 
-func (r router) wish(ctx context.Context, request *csi.CreateVolumeRequest) (w cluster.Wish, err error) {
-	w.Name = request.GetName()
-	if err := checkName(w.Name); err != nil {
-		return w, err
+// claim gives the claim behind a request. Only an empty volume can do without.
+func (r router) claim(ctx context.Context, request *csi.CreateVolumeRequest) (cluster.Claim, error) {
+	given := request.GetParameters()
+	switch err := cmp.Or(checkName(request.GetName()), checkClass(given)); {
+	case err != nil:
+		return cluster.Claim{}, err
+	case given[claimNamespaceKey] != "" && given[claimNameKey] != "":
+		return r.api.Claim(ctx, given[claimNamespaceKey], given[claimNameKey], request.GetName())
+	case request.GetVolumeContentSource() != nil:
+		return cluster.Claim{}, unnamed(claimKind, "provisioner")
 	}
+	return cluster.Claim{}, nil
+}
+
+func wishOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w cluster.Wish, err error) {
+	w.Name = request.GetName()
 	topology := request.GetAccessibilityRequirements()
 	w.Preferred = nodesOf(topology.GetPreferred())
 	// A topology that names no node takes in all of them.
@@ -57,12 +81,8 @@ func (r router) wish(ctx context.Context, request *csi.CreateVolumeRequest) (w c
 		return w, err
 	}
 	// The request alone does not tell the scheduler's choice from a mere preference.
-	if given := request.GetParameters(); given[claimNamespaceKey] != "" && given[claimNameKey] != "" {
-		var claim cluster.Claim
-		claim, err = r.api.Claim(ctx, given[claimNamespaceKey], given[claimNameKey], w.Name)
-		w.Only, w.Since = claim.Selected, claim.Created
-	}
-	return w, err
+	w.Only, w.Since = claim.Selected, claim.Created
+	return w, nil
 }
 
 func nodesOf(topologies []*csi.Topology) (nodes []ident.Node) {

@@ -15,19 +15,30 @@ func (c controller) CreateSnapshot(ctx context.Context, request *csi.CreateSnaps
 	if err := checkName(request.GetName()); err != nil {
 		return nil, err
 	}
-	if names := ownParameters(request.GetParameters()); len(names) > 0 {
-		return nil, invalidf("unknown parameter %.80q: a snapshot takes none", names[0])
+	if names := ownParameters(withoutMoment(request.GetParameters())); len(names) > 0 {
+		return nil, invalidf("unknown parameter %.80q: a snapshot takes only %s", names[0], atParameter)
 	}
 	volume, err := c.key(ident.Volume, "source_volume_id", request.GetSourceVolumeId())
 	if err != nil {
 		return nil, err
 	}
-	r, err := c.snapshots.Create(ctx, request.GetName(), volume)
+	m, err := momentOf(ctx, request.GetParameters())
+	if err != nil {
+		return nil, err
+	}
+	at, err := m.ready(ctx)
+	if err != nil {
+		return nil, err
+	}
+	r, err := c.snapshots.Create(ctx, request.GetName(), volume, at)
 	if err != nil {
 		return nil, err
 	}
 	if r.Volume != volume {
 		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, errConflict, c.id(ident.Volume, r.Volume))
+	}
+	if !m.matches(r.At) {
+		return nil, fmt.Errorf("snapshot %q %w, of another moment", r.Name, errConflict)
 	}
 	return &csi.CreateSnapshotResponse{Snapshot: c.csiSnapshot(r)}, nil
 }

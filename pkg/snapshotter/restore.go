@@ -21,10 +21,10 @@ func (s *Snapshotter) Restore(ctx context.Context, v pool.Volume, snapshot ident
 	return s.createFrom(ctx, v, func(key ident.Key) (pool.Ref, error) { return s.holdSnapshot(ctx, key, snapshot) })
 }
 
-// Clone is like Restore, with the files that another volume holds now.
-func (s *Snapshotter) Clone(ctx context.Context, v pool.Volume, source ident.Key) (pool.Volume, error) {
+// Clone is like Restore, with the files that another volume holds at some moment.
+func (s *Snapshotter) Clone(ctx context.Context, v pool.Volume, source ident.Key, at Moment) (pool.Volume, error) {
 	return s.createFrom(ctx, v, func(key ident.Key) (pool.Ref, error) {
-		return s.holdPresent(ctx, pool.Ref{Kind: pool.Copy, Key: key, Volume: source})
+		return s.hold(ctx, pool.Ref{Kind: pool.Copy, Key: key, Volume: source}, at)
 	})
 }
 

@@ -44,9 +44,17 @@ func New(p *pool.Pool) *Snapshotter {
 	return &Snapshotter{pool: p}
 }
 
-// Create snapshots a volume as it is now, durably. If a snapshot of that name
+// Moment picks a state of a volume. The zero Moment is the present.
+type Moment struct {
+	// At is recorded, so that a retry can be told from another request.
+	At string
+	// Find gives the checkpoint. It runs after a sync, with the cleaner kept out.
+	Find func(nilfs.Control) (nilfs.Checkpoint, error)
+}
+
+// Create snapshots a volume at some moment, durably. If a snapshot of that name
 // exists it is returned instead, whichever volume it is of.
-func (s *Snapshotter) Create(ctx context.Context, name string, volume ident.Key) (pool.Ref, error) {
+func (s *Snapshotter) Create(ctx context.Context, name string, volume ident.Key, at Moment) (pool.Ref, error) {
 	key := ident.KeyOf(ident.Snapshot, name, 0)
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
@@ -56,7 +64,7 @@ func (s *Snapshotter) Create(ctx context.Context, name string, volume ident.Key)
 	if r, err := s.pool.Snapshot(key); !errors.Is(err, pool.ErrNotFound) {
 		return r, err
 	}
-	return s.holdPresent(ctx, pool.Ref{Kind: pool.Snapshot, Key: key, Volume: volume, Name: name})
+	return s.hold(ctx, pool.Ref{Kind: pool.Snapshot, Key: key, Volume: volume, Name: name}, at)
 }
 
 // Delete removes a snapshot, if it exists.
@@ -75,8 +83,8 @@ func (s *Snapshotter) Delete(ctx context.Context, key ident.Key) error {
 	return s.release(ctx, r)
 }
 
-// holdPresent completes r as a reference to all that its volume now holds.
-func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, error) {
+// hold completes r as a reference to a moment of its volume.
+func (s *Snapshotter) hold(ctx context.Context, r pool.Ref, at Moment) (pool.Ref, error) {
 	unlock, err := s.pool.Lock(ctx, r.Volume)
 	if err != nil {
 		return pool.Ref{}, err
@@ -89,17 +97,13 @@ func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, er
 	defer s.Tidy(ctx, r.Volume)
 	var held pool.Ref
 	err = s.maintain(ctx, r.Volume, func(c nilfs.Control) error {
-		no, err := c.Sync()
+		cp, err := at.checkpoint(c)
 		if err != nil {
 			return err
 		}
-		found, err := c.Checkpoints(no, 1)
-		if err != nil {
-			return err
-		}
-		r.Checkpoint, r.Size, r.Created = no, v.Size, time.Now().UTC()
-		held, err = s.pool.AddRef(r, len(found) > 0 && found[0].No == no && found[0].Snapshot, func() error {
-			if err := c.SetSnapshot(no, true); err != nil {
+		r.Checkpoint, r.Size, r.Created, r.At = cp.No, v.Size, cp.Time.UTC(), at.At
+		held, err = s.pool.AddRef(r, cp.Snapshot, func() error {
+			if err := c.SetSnapshot(cp.No, true); err != nil {
 				return err
 			}
 			_, err := c.Sync()
@@ -108,6 +112,19 @@ func (s *Snapshotter) holdPresent(ctx context.Context, r pool.Ref) (pool.Ref, er
 		return err
 	})
 	return held, err
+}
+
+// checkpoint dates the present as now, however long the volume has been idle.
+func (m Moment) checkpoint(c nilfs.Control) (nilfs.Checkpoint, error) {
+	if m.Find != nil {
+		return m.Find(c)
+	}
+	no, err := c.Sync()
+	if err != nil {
+		return nilfs.Checkpoint{}, err
+	}
+	found, err := c.Checkpoints(no, 1)
+	return nilfs.Checkpoint{No: no, Time: time.Now(), Snapshot: len(found) > 0 && found[0].No == no && found[0].Snapshot}, err
 }
 
 func (s *Snapshotter) release(ctx context.Context, r pool.Ref) error {

@@ -39,13 +39,13 @@ func TestAFullNode(t *testing.T) {
 		}
 	}
 
-	r.API.SetClaim("scheduled", cluster.Claim{Created: time.Now(), Selected: "full"})
+	r.API.SetClaim("scheduled", cluster.Claim{Object: cluster.Object{Created: time.Now()}, Selected: "full"})
 	r.Refused(errOf(r.CreateVolume(t.Context(), thick("scheduled"))), codes.ResourceExhausted, "node full")
 	roomy.ExpectEmpty()
-	r.API.SetClaim("scheduled", cluster.Claim{Created: time.Now(), Selected: "roomy"})
+	r.API.SetClaim("scheduled", cluster.Claim{Object: cluster.Object{Created: time.Now()}, Selected: "roomy"})
 	createOn(t, r.Driver, roomy, thick("scheduled"))
 
-	r.API.SetClaim("immediate", cluster.Claim{Created: time.Now()})
+	r.API.SetClaim("immediate", cluster.Claim{Object: cluster.Object{Created: time.Now()}})
 	id := createOn(t, r.Driver, roomy, thick("immediate"))
 
 	// The answer is lost, the first node gains room, and the second drops out.
@@ -68,7 +68,7 @@ func TestARetryThatNamesAnotherNodeFindsTheVolume(t *testing.T) {
 	createOn(t, r.Driver, a, request("v", a, b))
 	createOn(t, replica, a, request("v", b, a))
 	r.Refused(errOf(replica.CreateVolume(t.Context(), request("v", b))), codes.AlreadyExists, "node a")
-	r.API.SetClaim("v", cluster.Claim{Created: time.Now(), Selected: "b"})
+	r.API.SetClaim("v", cluster.Claim{Object: cluster.Object{Created: time.Now()}, Selected: "b"})
 	createOn(t, replica, a, request("v", b, a))
 	b.ExpectEmpty()
 }
@@ -84,7 +84,7 @@ func TestImpatientReplicasMakeEachVolumeOnce(t *testing.T) {
 	var callers sync.WaitGroup
 	for i := range volumes {
 		name := fmt.Sprint("v", i)
-		r.API.SetClaim(name, cluster.Claim{Created: time.Now()})
+		r.API.SetClaim(name, cluster.Claim{Object: cluster.Object{Created: time.Now()}})
 		for _, controller := range []*drivertest.Driver{r.Driver, replica} {
 			callers.Go(func() {
 				for patience := 100 * time.Microsecond; ; patience *= 2 {
@@ -115,14 +115,14 @@ func TestAGoneNodeHoldsUpOnlyWhatItMayHave(t *testing.T) {
 	r.API.Set(gone.Member)
 	before, after := time.Now().Add(-2*time.Hour), time.Now()
 
-	r.API.SetClaim("scheduled", cluster.Claim{Created: before, Selected: "well"})
+	r.API.SetClaim("scheduled", cluster.Claim{Object: cluster.Object{Created: before}, Selected: "well"})
 	createOn(t, r.Driver, well, request("scheduled", well, gone))
-	r.API.SetClaim("new", cluster.Claim{Created: after})
+	r.API.SetClaim("new", cluster.Claim{Object: cluster.Object{Created: after}})
 	createOn(t, r.Driver, well, request("new", gone, well))
 	createOn(t, r.Driver, well, request("no claim", well, gone))
 	r.Refused(errOf(r.CreateVolume(t.Context(), request("no claim either", gone, well))), codes.Unavailable, "node gone")
 
-	r.API.SetClaim("old", cluster.Claim{Created: before})
+	r.API.SetClaim("old", cluster.Claim{Object: cluster.Object{Created: before}})
 	r.Refused(errOf(r.CreateVolume(t.Context(), request("old", well, gone))), codes.Unavailable, "node gone", "gone for good")
 	r.API.Remove("gone")
 	createOn(t, r.Driver, well, request("old", well))
@@ -137,7 +137,7 @@ func TestACopyIsMadeOnItsSourcesNode(t *testing.T) {
 			q.VolumeContentSource = drivertest.Spec{From: source}.Request().GetVolumeContentSource()
 			return q
 		}
-		r.API.SetClaim(name, cluster.Claim{Created: time.Now(), Selected: "b"})
+		r.API.SetClaim(name, cluster.Claim{Object: cluster.Object{Created: time.Now()}, Selected: "b"})
 		r.Refused(errOf(r.CreateVolume(t.Context(), from(request(name, b)))), codes.ResourceExhausted, "nodeSelector csi.nilfs.io/node=a")
 		createOn(t, r.Driver, a, from(request(name, b, a)))
 	}

@@ -45,7 +45,7 @@ func createOn(t *testing.T, controller *drivertest.Driver, want *clustertest.Nod
 
 func snapshot(t *testing.T, r *clustertest.Rig, name, volume string) string {
 	t.Helper()
-	response, err := r.CreateSnapshot(t.Context(), &csi.CreateSnapshotRequest{Name: name, SourceVolumeId: volume})
+	response, err := r.CreateSnapshot(t.Context(), drivertest.SnapshotRequest(name, volume))
 	r.Must(err)
 	return response.GetSnapshot().GetSnapshotId()
 }
@@ -88,7 +88,7 @@ func TestANodeOutOfReachIsUnavailable(t *testing.T) {
 		for _, err := range []error{
 			errOf(r.DeleteVolume(ctx, &csi.DeleteVolumeRequest{VolumeId: id})),
 			errOf(r.ControllerGetVolume(ctx, &csi.ControllerGetVolumeRequest{VolumeId: id})),
-			errOf(r.CreateSnapshot(ctx, &csi.CreateSnapshotRequest{Name: "t", SourceVolumeId: id})),
+			errOf(r.CreateSnapshot(ctx, drivertest.SnapshotRequest("t", id))),
 			r.DropSnapshot(snap),
 			errOf(r.GetSnapshot(ctx, &csi.GetSnapshotRequest{SnapshotId: snap})),
 			errOf(r.ListSnapshots(ctx, &csi.ListSnapshotsRequest{SnapshotId: snap})),

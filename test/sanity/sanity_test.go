@@ -51,6 +51,10 @@ func run(t *testing.T, d *drivertest.Driver, controller string) {
 	config.TargetPath = filepath.Join(d.Dir, "target")
 	config.StagingPath = filepath.Join(d.Dir, "staging")
 	config.TestVolumeSize, config.TestVolumeExpandSize = drivertest.Size, 4*drivertest.Size
+	if controller != "" {
+		config.TestVolumeParameters = drivertest.ClaimParameters()
+		config.TestSnapshotParameters = drivertest.SnapshotRequest("", "").GetParameters()
+	}
 	sanity.Test(t, config)
 	d.ExpectEmpty()
 }

@@ -18,19 +18,23 @@ var errDown = errors.New("the API server is down")
 
 // Static is a cluster.API that holds what the test has put in it.
 type Static struct {
-	mu       sync.Mutex
-	down     bool
-	keys     []byte
-	saves    int
-	members  map[ident.Node]cluster.Member
-	watchers map[*func([]cluster.Member)]bool
-	claims   map[string]cluster.Claim
-	warnings []cluster.Warning
+	mu        sync.Mutex
+	down      bool
+	keys      []byte
+	saves     int
+	members   map[ident.Node]cluster.Member
+	watchers  map[*func([]cluster.Member)]bool
+	claims    map[string]cluster.Claim
+	snapshots map[string]cluster.Object
+	warnings  []cluster.Warning
 }
 
 // NewStatic gives an empty cluster.
 func NewStatic() *Static {
-	return &Static{members: map[ident.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{}, claims: map[string]cluster.Claim{}}
+	return &Static{
+		members: map[ident.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{},
+		claims: map[string]cluster.Claim{}, snapshots: map[string]cluster.Object{},
+	}
 }
 
 func (s *Static) lock() (unlock func()) {
@@ -117,6 +121,21 @@ func (s *Static) Claim(_ context.Context, _, _, volumeName string) (cluster.Clai
 		return cluster.Claim{}, errors.Join(cluster.ErrUnavailable, errDown)
 	}
 	return s.claims[volumeName], nil
+}
+
+// SetVolumeSnapshot sets the object of the snapshot with some name.
+func (s *Static) SetVolumeSnapshot(snapshotName string, o cluster.Object) {
+	defer s.lock()()
+	s.snapshots[snapshotName] = o
+}
+
+// VolumeSnapshot implements cluster.API.
+func (s *Static) VolumeSnapshot(_ context.Context, _, _, snapshotName string) (cluster.Object, error) {
+	defer s.lock()()
+	if s.down {
+		return cluster.Object{}, errors.Join(cluster.ErrUnavailable, errDown)
+	}
+	return s.snapshots[snapshotName], nil
 }
 
 // Warn implements cluster.API.

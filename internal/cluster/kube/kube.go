@@ -8,7 +8,6 @@ package kube
 import (
 	"context"
 	"fmt"
-	"strings"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -121,14 +120,12 @@ func (c *Client) Claim(ctx context.Context, namespace, name, volumeName string) 
 	err := c.rest.Get().Namespace(namespace).Resource("persistentvolumeclaims").Name(name).Do(ctx).Into(&pvc)
 	switch {
 	case apierrors.IsNotFound(err):
-		return cluster.Claim{}, nil
+		return cluster.Claim{Object: cluster.Object{Gone: true}}, nil
 	case err != nil:
 		return cluster.Claim{}, fmt.Errorf("claim %s/%s is %w: %w", namespace, name, cluster.ErrUnavailable, err)
-	case !strings.HasSuffix(volumeName, string(pvc.UID)):
-		return cluster.Claim{}, nil // a later claim of the same name
 	}
-	claim := cluster.Claim{Created: pvc.CreationTimestamp.Time}
-	if node := pvc.Annotations[selectedNode]; node != "" {
+	claim := cluster.Claim{Object: objectOf(pvc.ObjectMeta, volumeName)}
+	if node := claim.Annotations[selectedNode]; node != "" {
 		claim.Selected = ident.NodeOf(node)
 	}
 	return claim, nil
