@@ -13,7 +13,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/container-storage-interface/spec/lib/go/csi"
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -25,7 +27,7 @@ const demoSize = 64 << 20
 func newDemoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo",
-		Short: "Provision, write, snapshot and restore a volume on a temporary pool",
+		Short: "Delete files by mistake and get them back with no snapshot, on a temporary pool",
 		Args:  withUsage(cobra.NoArgs),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !mayMount() {
@@ -80,36 +82,28 @@ func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
 	}
 	n.say("%s, %d MiB, at %s", original.id, demoSize>>20, original.path)
 
-	n.step("Write files")
 	files := demoFiles()
-	if err := writeFiles(original.path, files); err != nil {
-		return err
-	}
-	for _, name := range slices.Sorted(maps.Keys(files)) {
-		n.say("%-18s %8d bytes", name, len(files[name]))
-	}
-
-	n.step("Take a snapshot")
-	snapshot, err := c.snapshot(ctx, original)
+	good, err := demoMistake(ctx, n, original.path, files)
 	if err != nil {
 		return err
 	}
-	n.say("%s", snapshot)
 
-	n.step("Delete the files")
-	for name := range files {
-		top, _, _ := strings.Cut(name, "/")
-		if err := os.RemoveAll(filepath.Join(original.path, top)); err != nil {
-			return err
-		}
-	}
-	if err := compareFiles(original.path, nil); err != nil {
+	n.step("Nobody took a snapshot. Take one now, of the past")
+	listed, err := c.ListSnapshots(ctx, &csi.ListSnapshotsRequest{})
+	if err != nil {
 		return err
 	}
-	n.say("the volume is empty")
+	n.say("%d snapshots exist", len(listed.GetEntries()))
+	at := good.Format(time.RFC3339)
+	snapshot, err := c.snapshot(ctx, original, at)
+	if err != nil {
+		return err
+	}
+	n.say("csi.nilfs.io/at: %s", at)
+	n.say("%s holds the checkpoint of %s", snapshot.GetSnapshotId(), snapshot.GetCreationTime().AsTime().Local().Format(time.TimeOnly))
 
-	n.step("Restore the snapshot to a new volume")
-	restored, err := c.provision(ctx, "restored", snapshot)
+	n.step("Restore it to a new volume")
+	restored, err := c.provision(ctx, "restored", snapshot.GetSnapshotId())
 	if err != nil {
 		return err
 	}
@@ -135,6 +129,38 @@ func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
 	return nil
 }
 
+// demoMistake writes files and deletes them. It gives a moment between the two.
+func demoMistake(ctx context.Context, n *narrator, dir string, files map[string][]byte) (good time.Time, _ error) {
+	n.step("Write files")
+	if err := writeFiles(dir, files); err != nil {
+		return good, err
+	}
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		n.say("%-18s %8d bytes", name, len(files[name]))
+	}
+	// Checkpoints are dated in whole seconds.
+	good = time.Now().Truncate(time.Second).Add(time.Second)
+	select {
+	case <-time.After(time.Until(good) + time.Second):
+	case <-ctx.Done():
+		return good, ctx.Err()
+	}
+	n.say("at %s all is well", good.Format(time.TimeOnly))
+
+	n.step("Delete them by mistake")
+	for name := range files {
+		top, _, _ := strings.Cut(name, "/")
+		if err := os.RemoveAll(filepath.Join(dir, top)); err != nil {
+			return good, err
+		}
+	}
+	if err := compareFiles(dir, nil); err != nil {
+		return good, err
+	}
+	n.say("at %s the volume is empty", time.Now().Format(time.TimeOnly))
+	return good, nil
+}
+
 func demoFiles() map[string][]byte {
 	random := make([]byte, 8<<20)
 	rand.Read(random)
@@ -151,7 +177,13 @@ func writeFiles(dir string, files map[string][]byte) error {
 		if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 			return err
 		}
-		if err := os.WriteFile(path, content, 0o644); err != nil {
+		f, err := os.Create(path)
+		if err != nil {
+			return err
+		}
+		// The sync only saves waiting for the checkpoint that comes every five seconds.
+		_, err = f.Write(content)
+		if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 			return err
 		}
 	}

@@ -110,14 +110,15 @@ func (c *demoClient) provision(ctx context.Context, name, snapshot string) (demo
 	return v, err
 }
 
-func (c *demoClient) snapshot(ctx context.Context, v demoVolume) (string, error) {
-	created, err := c.CreateSnapshot(ctx, &csi.CreateSnapshotRequest{Name: "before the mistake", SourceVolumeId: v.id})
+func (c *demoClient) snapshot(ctx context.Context, v demoVolume, at string) (*csi.Snapshot, error) {
+	created, err := c.CreateSnapshot(ctx, &csi.CreateSnapshotRequest{
+		Name: "before the mistake", SourceVolumeId: v.id, Parameters: map[string]string{"at": at},
+	})
 	if err != nil {
-		return "", err
+		return nil, err
 	}
-	id := created.GetSnapshot().GetSnapshotId()
-	c.snapshots = append(c.snapshots, id)
-	return id, nil
+	c.snapshots = append(c.snapshots, created.GetSnapshot().GetSnapshotId())
+	return created.GetSnapshot(), nil
 }
 
 func (c *demoClient) unmount(ctx context.Context, v demoVolume) error {

@@ -46,7 +46,11 @@ func withTarget(ctx context.Context, path string, write bool, f func(*target.Tar
 // resolveAt finds the checkpoint that --at names, or 0 if the flag is absent.
 // An empty value is an error, and never the present.
 func resolveAt(cmd *cobra.Command, c nilfs.Control) (nilfs.CheckpointNo, error) {
-	flag := cmd.Flag("at")
+	return resolveFlag(cmd, "at", c, time.Now())
+}
+
+func resolveFlag(cmd *cobra.Command, name string, c nilfs.Control, now time.Time) (nilfs.CheckpointNo, error) {
+	flag := cmd.Flag(name)
 	if !flag.Changed {
 		return 0, nil
 	}
@@ -54,7 +58,7 @@ func resolveAt(cmd *cobra.Command, c nilfs.Control) (nilfs.CheckpointNo, error) 
 	if err != nil {
 		return 0, err
 	}
-	cp, err := w.Resolve(c, time.Now())
+	cp, err := w.Resolve(c, now)
 	if err == nil {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Using checkpoint %d of %s.\n", cp.No, cp.Time.Local().Format(time.RFC3339))
 	}

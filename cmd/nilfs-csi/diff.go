@@ -1,0 +1,83 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
+)
+
+func newDiffCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:     "diff TARGET --from WHEN [--at WHEN]",
+		Short:   "List what was added, changed, removed and renamed between two moments",
+		Long:    "List what was added, changed, removed and renamed between two moments, by path.\n\n" + targetHelp,
+		Example: "  nilfs-csi diff /mnt/data --from 10m",
+		Args:    withUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("from"))),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			from, at, err := openBoth(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			entries, err := compareWith(cmd.Context(), at, from)
+			if err := errors.Join(err, at.Close()); err != nil {
+				return err
+			}
+			list := func(yield func(diff.Entry, error) bool) {
+				for i := 0; i < len(entries) && yield(entries[i], nil); i++ {
+				}
+			}
+			return printList(cmd.OutOrStdout(), list, func(e diff.Entry) diff.Entry { return e }, "CHANGE   PATH", asJSON)
+		},
+	}
+	cmd.Flags().String("from", "", "the first moment: "+whenHelp)
+	cmd.Flags().String("at", "", "the second moment, if not the present")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print a JSON array")
+	return cmd
+}
+
+func needsFlag(name string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, _ []string) error {
+		if !cmd.Flag(name).Changed {
+			return fmt.Errorf("--%s is missing", name)
+		}
+		return nil
+	}
+}
+
+// openBoth resolves through the target, which for a mount of one checkpoint
+// reveals no other.
+func openBoth(cmd *cobra.Command, path string) (from nilfs.CheckpointNo, at *target.Past, err error) {
+	now := time.Now()
+	err = withTarget(cmd.Context(), path, false, func(t *target.Target) (err error) {
+		if from, err = resolveFlag(cmd, "from", t, now); err != nil {
+			return err
+		}
+		no, err := resolveFlag(cmd, "at", t, now)
+		if err == nil {
+			at, err = t.OpenPast(cmd.Context(), no)
+		}
+		return err
+	})
+	return from, at, err
+}
+
+func compareWith(ctx context.Context, at *target.Past, from nilfs.CheckpointNo) ([]diff.Entry, error) {
+	var before, after *nilfs.Tree
+	err := at.Do(ctx, func(t *nilfs.Tree) (err error) {
+		after = t
+		before, err = at.Pin(from)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return diff.Compare(ctx, before, after, at.Guard)
+}
