@@ -36,6 +36,7 @@ func RunNode(ctx context.Context, config NodeConfig) error {
 		api := p.newServer(cluster.ServerOptions(keys)...)
 		csi.RegisterControllerServer(api, controller{driver: d})
 		cluster.RegisterPlacement(api, d.holds)
+		d.serveClaims(p.ctx, api)
 		p.serve(api, config.API)
 	})
 }
