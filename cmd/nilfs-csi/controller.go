@@ -3,10 +3,12 @@ package main
 import (
 	"context"
 	"fmt"
+	"net"
 
 	"github.com/spf13/cobra"
 	"k8s.io/client-go/rest"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
@@ -15,13 +17,22 @@ import (
 func newControllerCommand() *cobra.Command {
 	config := driver.ControllerConfig{Version: buildVersion()}
 	var objects kube.Config
+	var service, address string
 	cmd := &cobra.Command{
 		Use:   "controller --endpoint unix:///PATH --namespace NS --node-selector LABELS --tls-secret NAME",
 		Short: "Serve a cluster's CSI sidecars, passing each call to its node",
 		Args:  withUsage(onlyFlags("endpoint", "namespace", "node-selector", "tls-secret")),
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if config.Cluster, err = joinCluster(cmd.Context(), objects); err != nil {
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			api, err := connect(cmd.Context(), objects)
+			if err != nil {
 				return err
+			}
+			config.Cluster = cluster.New(api)
+			if service != "" {
+				config.PluginAPI = server.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.REST()}
+				if config.PluginAPI.Listener, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", address); err != nil {
+					return fmt.Errorf("--plugin-api-address: %w", err)
+				}
 			}
 			return driver.RunController(cmd.Context(), config)
 		},
@@ -29,6 +40,8 @@ func newControllerCommand() *cobra.Command {
 	addServerFlags(cmd, &config.Endpoint, &config.MetricsAddress)
 	addClusterFlags(cmd, &objects)
 	cmd.Flags().StringVar(&objects.NodeSelector, "node-selector", "", "the `LABELS` of the node plugins' pods, as in kubectl -l")
+	cmd.Flags().StringVar(&service, "plugin-api-service", "", "serve kubectl nilfs, behind the Service of this `NAME`")
+	cmd.Flags().StringVar(&address, "plugin-api-address", ":9443", "serve kubectl nilfs on `HOST:PORT`")
 	return cmd
 }
 
@@ -37,11 +50,10 @@ func addClusterFlags(cmd *cobra.Command, objects *kube.Config) {
 	cmd.Flags().StringVar(&objects.Secret, "tls-secret", "", "the `NAME` of the Secret in which the controller keeps the TLS keys")
 }
 
-func joinCluster(ctx context.Context, objects kube.Config) (cluster.Cluster, error) {
-	server, err := rest.InClusterConfig()
+func connect(ctx context.Context, objects kube.Config) (*kube.Client, error) {
+	inCluster, err := rest.InClusterConfig()
 	if err != nil {
-		return cluster.Cluster{}, fmt.Errorf("this command runs in a pod with a service account; elsewhere use standalone: %w", err)
+		return nil, fmt.Errorf("this command runs in a pod with a service account; elsewhere use standalone: %w", err)
 	}
-	api, err := kube.Connect(ctx, server, objects)
-	return cluster.New(api), err
+	return kube.Connect(ctx, inCluster, objects)
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
@@ -18,11 +19,13 @@ func newNodeCommand() *cobra.Command {
 		Use:   "node --endpoint unix:///PATH --pool DIR --node-id NAME --namespace NS --tls-secret NAME --fuse-host SOCKET",
 		Short: "Serve one node's kubelet, and the controller's calls about its pool",
 		Args:  withUsage(onlyFlags("endpoint", "pool", "node-id", "namespace", "tls-secret", "api-address", "fuse-host")),
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			objects.Host = config.NodeID
-			if config.Cluster, err = joinCluster(cmd.Context(), objects); err != nil {
+			api, err := connect(cmd.Context(), objects)
+			if err != nil {
 				return err
 			}
+			config.Cluster = cluster.New(api)
 			if config.API, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", apiAddress); err != nil {
 				return fmt.Errorf("--api-address: %w", err)
 			}
