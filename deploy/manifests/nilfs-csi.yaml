@@ -476,6 +476,8 @@ metadata:
     app.kubernetes.io/instance: "nilfs-csi"
 spec:
   replicas: 2
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 1}
   selector:
     matchLabels:
       app.kubernetes.io/name: nilfs-csi

@@ -67,9 +67,11 @@ func install(t *testing.T) {
 	t.Logf("The driver is ready after %.0f s.", time.Since(start).Seconds())
 }
 
+// deploy avoids helm's default way to wait, which never accepts an OnDelete
+// DaemonSet with older pods.
 func (c client) deploy(tag string) {
 	c.Helper()
-	c.helm(append([]string{"upgrade", "--install", "--create-namespace", "--set-string=image.tag=" + tag, "--wait", timeoutFlag}, chartArgs...)...)
+	c.helm(append([]string{"upgrade", "--install", "--create-namespace", "--set-string=image.tag=" + tag, "--wait=legacy", timeoutFlag}, chartArgs...)...)
 }
 
 func (c client) deployedTag() string {

@@ -5,6 +5,8 @@ metadata:
   {{- include "nilfs.metadata" $self | nindent 2 }}
 spec:
   replicas: {{ .Values.controller.replicas }}
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 1}
   selector:
     matchLabels:
       {{- include "nilfs.selector" $self | nindent 6 }}
