@@ -5,7 +5,7 @@
 // memory follow the size of the change. The exception is the name of a file
 // that changed in place, since an inode does not say where it is linked. That is
 // looked for in the directories made just before the file, and then in all
-// others, by their entries alone.
+// others, by their entries alone: where its number suggests, and at last everywhere.
 package diff
 
 import (

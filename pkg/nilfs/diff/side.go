@@ -2,19 +2,11 @@ package diff
 
 import (
 	"errors"
-	"maps"
 	"math"
-	"slices"
 	"syscall"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
-)
-
-// How far back from a file's own inode its directory is looked for.
-const (
-	nearInodes      = 4096
-	nearDirectories = 4
 )
 
 // end is the position after any directory's last entry.
@@ -133,76 +125,6 @@ func (s *side) search(dir nilfs.Ino, done func() bool) (err error) {
 		s.scanned[dir], err = s.read(dir, s.scanned[dir], end, func(nilfs.DirEntry) {})
 	}
 	return err
-}
-
-// findWanted finds all names of the wanted files.
-func (s *side) findWanted() error {
-	var tried nilfs.Ino
-	for _, ino := range slices.Sorted(maps.Keys(s.wanted)) {
-		if s.wanted[ino].found() {
-			continue
-		}
-		if err := s.searchNear(ino, tried); err != nil {
-			return err
-		}
-		tried = ino
-	}
-	return s.searchAll()
-}
-
-// searchNear relies on inodes being numbered in the order of their making, and
-// on a directory mostly being filled right after it is made. The inodes below
-// floor were tried for the previous file.
-func (s *side) searchNear(file, floor nilfs.Ino) error {
-	floor = max(floor, file-min(file, nearInodes), nilfs.RootIno)
-	found := s.wanted[file].found
-	for ino, tries := file, 0; ino > floor && tries < nearDirectories && !found(); {
-		var a nilfs.Attr
-		err := s.do(func() (err error) {
-			for n := 0; n < stepItems && ino > floor && !isDir(a); n++ {
-				ino--
-				if a, err = s.tree.Stat(ino); err != nil && !errors.Is(err, syscall.ENOENT) {
-					return err
-				}
-			}
-			return nil
-		})
-		if err == nil && isDir(a) {
-			tries++
-			s.recent = max(s.recent, ino)
-			err = s.search(ino, found)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	if s.recent == 0 {
-		return nil
-	}
-	return s.search(s.recent, found)
-}
-
-// searchAll goes through the tree a level at a time, until no name is missing.
-func (s *side) searchAll() error {
-	done := func() bool { return s.missing == 0 }
-	for level := []nilfs.Ino{nilfs.RootIno}; !done(); {
-		if len(level) == 0 {
-			return ondisk.Corruptf("%d links of changed files are in no directory", s.missing)
-		}
-		for _, dir := range level {
-			if err := s.search(dir, done); err != nil {
-				return err
-			}
-		}
-		level = level[:0]
-		for dir := range s.dirs {
-			if s.scanned[dir] != end {
-				level = append(level, dir)
-			}
-		}
-		slices.Sort(level)
-	}
-	return nil
 }
 
 func (s *side) path(l link) (Path, error) {
