@@ -48,7 +48,10 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 	if len(validation.IsDNS1123Label(c.namespace)) > 0 {
 		return nil, fmt.Errorf("%q cannot be the name of a namespace", c.namespace)
 	}
-	for _, flag := range [][2]string{{"--kubeconfig", *flags.KubeConfig}, {"--context", *flags.Context}, {"-n", *flags.Namespace}} {
+	for _, flag := range [][2]string{
+		{"--kubeconfig", *flags.KubeConfig}, {"--context", *flags.Context}, {"--cluster", *flags.ClusterName},
+		{"--server", *flags.APIServer}, {"-n", *flags.Namespace},
+	} {
 		if flag[1] != "" {
 			c.scope += " " + flag[0] + " " + shellWord(flag[1])
 		}

@@ -106,5 +106,8 @@ func shellWord(s string) string {
 	if bareWord.MatchString(s) {
 		return s
 	}
-	return "'" + strings.ReplaceAll(text.Name(s), "'", `'\''`) + "'"
+	if text.Name(s) != s {
+		return "$'" + text.Name(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(s)) + "'"
+	}
+	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
 }
