@@ -103,6 +103,7 @@ func watchMount(cmd *cobra.Command, path string, settings cleaner.Settings) erro
 		dir, err = filepath.EvalSymlinks(dir)
 	}
 	if err == nil {
+		fmt.Fprintf(cmd.OutOrStdout(), "Watching %q. Unmount it or press Ctrl-C to end.\n", dir)
 		cleaner.Watch(cmd.Context(), dir, settings)
 	}
 	return err

@@ -61,6 +61,8 @@ func newRootCommand() *cobra.Command {
 		newFsckCommand(),
 		newMountCommand(),
 		newExportCommand(),
+		newSendCommand(),
+		newReceiveCommand(),
 		newDiffCommand(),
 		newRollbackCommand(),
 		newLscpCommand(),

@@ -67,6 +67,9 @@ func (v *Volume) commit() error {
 	if v.edits == v.committed {
 		return nil
 	}
+	if v.present.editing {
+		return errors.New("an editor's transaction is unfinished")
+	}
 	v.disarm()
 	err := inOrder(v.present.flush, v.addCheckpoint, v.cpfile.flush, v.dat.enterRetired, v.writeRoot)
 	if err != nil {
@@ -86,7 +89,11 @@ func (v *Volume) addCheckpoint() error {
 	if !t.changed {
 		cp.Flags = ondisk.CheckpointMinor
 	}
-	return v.cpfile.add(cp)
+	if err := v.cpfile.add(cp); err != nil || !v.markNext {
+		return err
+	}
+	v.markNext = false
+	return v.cpfile.markSnapshot(cp.No)
 }
 
 // writeRoot logs the sufile, the DAT and the super root. The sufile has to

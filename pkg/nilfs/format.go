@@ -142,7 +142,7 @@ func (v *Volume) populate() error {
 			}
 			root := empty
 			root.Mode = ondisk.ModeDir | 0o755
-			_, err := t.initFile(RootIno, root, RootIno, "")
+			_, err := t.initFile(RootIno, root, RootIno)
 			return err
 		},
 	)

@@ -86,7 +86,7 @@ func (t *Tree) ReadLink(ino Ino) (target string, err error) {
 }
 
 // initFile makes the allocated inode ino a new file with one name.
-func (t *Tree) initFile(ino Ino, inode ondisk.Inode, parent Ino, target string) (*file, error) {
+func (t *Tree) initFile(ino Ino, inode ondisk.Inode, parent Ino) (*file, error) {
 	f, err := t.v.newFile(t, ino, inode)
 	if err != nil {
 		return nil, err
@@ -95,22 +95,27 @@ func (t *Tree) initFile(ino Ino, inode ondisk.Inode, parent Ino, target string) 
 	t.inodes++
 	t.v.generation++
 	f.Links, f.Generation, f.reshaped = 1, t.v.generation, true
-	if !f.isDir() && target == "" {
+	if !f.isDir() {
 		return f, nil
 	}
 	b, _, err := f.edit(0)
 	if err != nil {
 		return nil, err
 	}
-	if !f.isDir() {
-		f.Size = uint64(copy(b, target))
-		return f, nil
-	}
 	f.Links, f.Size = 2, uint64(len(b))
 	dot := ondisk.Dirent{Len: ondisk.DirentLen(1), Ino: ino, Type: ondisk.ModeDir, Name: []byte(".")}
 	dot.Encode(b)
 	ondisk.Dirent{Pos: dot.Len, Len: len(b) - dot.Len, Ino: parent, Type: ondisk.ModeDir, Name: []byte("..")}.Encode(b)
 	return f, nil
+}
+
+func (f *file) setTarget(target string) error {
+	b, _, err := f.makeDirty(0, false)
+	if err == nil {
+		clear(b)
+		f.Size = uint64(copy(b, target))
+	}
+	return err
 }
 
 // dropLink notes that f has lost a name, and deletes it with the last.

@@ -84,7 +84,10 @@ func (t *Tree) Create(dir Ino, name string, n NewFile) (a Attr, err error) {
 		if err != nil {
 			return err
 		}
-		f, err := t.initFile(Ino(ino), inode, dir, target)
+		f, err := t.initFile(Ino(ino), inode, dir)
+		if err == nil && target != "" {
+			err = f.setTarget(target)
+		}
 		if err != nil {
 			return err
 		}
@@ -206,7 +209,7 @@ func (m *move) check(replace bool) (err error) {
 		return err
 	}
 	if m.file.isDir() && m.from != m.to {
-		if err := m.checkOutside(); err != nil {
+		if err := m.t.checkOutside(m.file, m.to); err != nil {
 			return err
 		}
 		if m.replaced == nil && m.to.Links >= ondisk.MaxLinks {
@@ -219,18 +222,18 @@ func (m *move) check(replace bool) (err error) {
 	return nil
 }
 
-// checkOutside refuses to move a directory into itself.
-func (m *move) checkOutside() (err error) {
+// checkOutside refuses to put a directory inside itself.
+func (t *Tree) checkOutside(dir, to *file) (err error) {
 	seen := map[Ino]bool{}
-	for d := m.to; d.ino != RootIno; {
+	for d, below := to, Ino(0); d.ino != below; {
 		switch {
-		case d.ino == m.file.ino:
+		case d.ino == dir.ino:
 			return syscall.EINVAL
 		case seen[d.ino] || !d.isDir():
-			return ondisk.Corruptf("the parents of directory inode %d do not lead to the root", m.to.ino)
+			return ondisk.Corruptf("the parents of directory inode %d do not lead to the root", to.ino)
 		}
-		seen[d.ino] = true
-		if _, d, err = m.t.child(d, ".."); err != nil {
+		seen[d.ino], below = true, d.ino
+		if _, d, err = t.child(d, ".."); err != nil {
 			return err
 		}
 	}

@@ -17,28 +17,34 @@ func (v *Volume) Rollback(no CheckpointNo) (undo CheckpointNo, err error) {
 		if err := inOrder(v.writable, v.commit); err != nil {
 			return err
 		}
-		if len(v.present.held) > 0 {
-			return fmt.Errorf("%w: files are open", ErrBusy)
-		}
-		target, err := v.cpfile.get(no)
-		if err != nil {
-			return err
-		}
-		newest, err := v.cpfile.get(v.newest)
-		if err != nil {
-			return err
-		}
-		old := &Tree{v: v, no: no}
-		if err := old.load(&target); err != nil {
-			return err
-		}
-		if err := v.checkRollback(old); err != nil {
-			return err
-		}
 		undo = v.newest
-		return v.stop(v.rollBack(old, &target, newest.Snapshot()))
+		return inOrder(func() error { return v.startRollback(no) }, v.commit)
 	})
 	return undo, err
+}
+
+// startRollback does a rollback in memory. Nothing may have changed since the
+// newest checkpoint.
+func (v *Volume) startRollback(no CheckpointNo) error {
+	if len(v.present.held) > 0 {
+		return fmt.Errorf("%w: files are open", ErrBusy)
+	}
+	target, err := v.cpfile.get(no)
+	if err != nil {
+		return err
+	}
+	newest, err := v.cpfile.get(v.newest)
+	if err != nil {
+		return err
+	}
+	old := &Tree{v: v, no: no}
+	if err := old.load(&target); err != nil {
+		return err
+	}
+	if err := v.checkRollback(old); err != nil {
+		return err
+	}
+	return v.stop(v.rollBack(old, &target, newest.Snapshot()))
 }
 
 // eachUnshared visits the blocks and nodes that only one of two trees has.
@@ -110,5 +116,5 @@ func (v *Volume) rollBack(old *Tree, cp *ondisk.Checkpoint, marked bool) error {
 	}
 	v.edits++
 	t.changed, t.orphans = true, nil
-	return inOrder(func() error { return t.load(cp) }, v.commit)
+	return t.load(cp)
 }

@@ -22,6 +22,7 @@ type Tree struct {
 	closed         bool
 
 	files    map[Ino]*file // changed, and not yet in the ifile
+	editing  bool          // an Editor is at work
 	changed  bool          // since the newest checkpoint
 	held     map[Ino]uint64
 	orphans  map[Ino]bool // held, but without a name
@@ -119,7 +120,13 @@ func (t *Tree) get(ino Ino) (*file, error) {
 		return nil, syscall.ENOENT
 	}
 	inode := ondisk.DecodeInode(b)
-	if inode.Mode == 0 || inode.Links == 0 && !t.orphans[ino] {
+	exists := inode.Links > 0 || t.orphans[ino]
+	if !exists && t.editing {
+		if exists, err = t.ifile.allocated(uint64(ino)); err != nil {
+			return nil, err
+		}
+	}
+	if inode.Mode == 0 || !exists {
 		return nil, syscall.ENOENT
 	}
 	return t.open(ino, inode)
@@ -169,7 +176,9 @@ func (t *Tree) touch(f *file) {
 // stamp is touch for a change that sets the change time, and with modified
 // also the modification time.
 func (t *Tree) stamp(f *file, modified bool) {
-	t.touch(f)
+	if t.touch(f); t.editing {
+		return
+	}
 	now := t.v.opts.Now()
 	f.setCTime(now)
 	if modified {

@@ -61,6 +61,7 @@ type Volume struct {
 	dirty      int    // blocks and inodes in memory that wait for a log
 	edits      uint64 // counts every change in memory
 	committed  uint64 // edits at the newest checkpoint
+	markNext   bool   // makes the next checkpoint a snapshot
 	generation uint32 // for the next new inode
 	timer      *time.Timer
 	failure    error
@@ -223,6 +224,13 @@ func (v *Volume) Label() string {
 	defer v.mu.Unlock()
 	label, _, _ := strings.Cut(string(v.supers.template.Label[:]), "\x00")
 	return label
+}
+
+// UUID gives the identity that the volume got when it was formatted.
+func (v *Volume) UUID() [16]byte {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.supers.template.UUID
 }
 
 // Err says why the volume has stopped taking changes, or is nil.

@@ -260,7 +260,7 @@ func reserveEaten(v *volume) {
 		if segments, _ := v.stat(); segments.Clean <= 1 {
 			break
 		}
-		must(v.t, errors.Join(f.Chmod(mode), f.Sync()))
+		must(v.t, errors.Join(f.Chmod(mode), unix.Syncfs(int(f.Fd()))))
 	}
 	must(v.t, f.Close())
 	v.run("clean", v.dir)

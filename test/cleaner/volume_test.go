@@ -45,6 +45,7 @@ func eventually(t testing.TB, what string, done func() bool) {
 // process is a program that the test has started.
 type process struct {
 	*exec.Cmd
+	out  io.Reader
 	wait func() error
 }
 
@@ -52,8 +53,9 @@ func start(t testing.TB, program string, args ...string) process {
 	t.Helper()
 	cmd := exec.CommandContext(context.Background(), program, args...)
 	cmd.Stderr = t.Output()
-	must(t, cmd.Start())
-	p := process{cmd, sync.OnceValue(cmd.Wait)}
+	out, err := cmd.StdoutPipe()
+	must(t, errors.Join(err, cmd.Start()))
+	p := process{cmd, out, sync.OnceValue(cmd.Wait)}
 	t.Cleanup(func() { _ = p.end(syscall.SIGTERM) })
 	return p
 }
@@ -122,6 +124,8 @@ func (v *volume) mount(flags ...string) *volume {
 
 func (v *volume) watch(flags ...string) {
 	v.cleaner = start(v.t, v.binary, append([]string{"clean", "--watch", v.dir}, flags...)...)
+	_, err := v.cleaner.out.Read(make([]byte, 1))
+	must(v.t, err)
 }
 
 func (v *volume) unmount() {
