@@ -173,6 +173,10 @@ func (p *plugin) restore(ctx context.Context, claim string, r request) error {
 		for _, event := range events.Items {
 			troubles = append(troubles, event.Message)
 		}
+		// The provisioner drops the choice of a node that is full, and then waits for a pod.
+		if node != "" && now.Annotations[selectedNode] == "" {
+			return false, troubles, fmt.Errorf("its source's node, %s, has no room for it", node)
+		}
 		return false, troubles, nil
 	})
 	if err != nil {
