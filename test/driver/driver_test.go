@@ -24,6 +24,7 @@ var onBothBackends = []scenario{
 	snapshotsOutliveTheirVolume,
 	snapshotHoldsUnsyncedWrites,
 	snapshotRetriesAgree,
+	copiesHoldOneMomentAlone,
 	unmountedVolumesTakeSnapshots,
 	copiesKeepEveryKindOfFile,
 	restoreHasTheSizeAskedFor,
