@@ -12,8 +12,8 @@ import (
 )
 
 // Patience bounds any one wait. It is long because the nodes are emulated,
-// perhaps on a busy machine.
-const Patience = 6 * time.Minute
+// perhaps on a busy machine, and a kubelet may pause two minutes between mounts.
+const Patience = 10 * time.Minute
 
 // Await tries until there is no error, and gives the last one if Patience runs out.
 func Await(ctx context.Context, try func() error) error {
