@@ -194,7 +194,10 @@ func nodeGone(t *testing.T) {
 }
 
 func loseNode(t *testing.T, gone, other lab.Node) {
-	d, u, neighbour := driver(t), newTenant(t, gone), newTenant(t, other)
+	d := driver(t)
+	// An earlier scenario's volume would be released too, and stay on the disk.
+	d.removeTenants()
+	u, neighbour := newTenant(t, gone), newTenant(t, other)
 	for _, name := range []string{"kept", "deleted"} {
 		u.apply(claim(name, "nilfs", "64Mi"))
 		u.kubectl("annotate", "pvc/"+name, "volume.kubernetes.io/selected-node="+gone.Name)
@@ -218,7 +221,7 @@ func loseNode(t *testing.T, gone, other lab.Node) {
 
 	u.remove("node/" + gone.Name)
 	// Kubernetes would do this by itself, a minute later.
-	u.kubectl("delete", "pods", "--all-namespaces", "--force", "--field-selector=spec.nodeName="+gone.Name)
+	d.kubectl("delete", "pods", "--force", "--field-selector=spec.nodeName="+gone.Name)
 	if plan := u.must(release()); !strings.Contains(plan, u.namespace+"/kept") || strings.Contains(plan, neighbour.namespace) {
 		t.Fatalf("the plan is:\n%s", plan)
 	}

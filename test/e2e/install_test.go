@@ -213,8 +213,9 @@ losetup --all
 grep -hsE ' (nilfs2|fuse\.[^ ]*) |kubernetes.io~csi|globalmount' /proc/[0-9]*/mounts | sort -u
 grep -las 'serve-fus[e]' /proc/[0-9]*/cmdline || true`
 
-func nothingLeft(t *testing.T) {
-	c := driver(t)
+// removeTenants waits until their volumes and snapshots are gone too.
+func (c client) removeTenants() {
+	c.Helper()
 	c.remove("namespaces", "--selector=e2e=tenant")
 	c.await(func() error {
 		if left := c.kubectl("get", "pv,volumesnapshotcontents", "--output=name"); left != "" {
@@ -222,6 +223,11 @@ func nothingLeft(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func nothingLeft(t *testing.T) {
+	c := driver(t)
+	c.removeTenants()
 	for _, n := range lab.Nodes {
 		c.equal("left on node "+n.Backend, c.onNode(n, leftovers), "")
 	}
