@@ -47,6 +47,11 @@ controller:
     requests: {cpu: 10m, memory: 32Mi}
     limits: {memory: 256Mi}
 
+# The aggregated API behind `kubectl nilfs`. The API server must be able to reach
+# port 9443 of the controller's pods, or no namespace can finish being deleted.
+pluginAPI:
+  enabled: true
+
 # The selector, tolerations and priority also hold for the FUSE servers.
 node:
   # For volumes whose class does not say: auto, kernel or fuse.

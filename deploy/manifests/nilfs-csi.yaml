@@ -80,6 +80,66 @@ reclaimPolicy: Delete
 volumeBindingMode: WaitForFirstConsumer
 
 ---
+# Source: nilfs-csi/templates/plugin-api.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-api
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
+  - {apiGroups: [apiregistration.k8s.io], resources: [apiservices], resourceNames: [v1.csi.nilfs.io], verbs: [get, patch]}
+  # It is in kube-system, and holds no secret. This way the chart puts nothing there.
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/plugin-api.yaml
+# Times and sizes, for whoever may view a namespace.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-view-history
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/plugin-api.yaml
+# Files and their names, deleted ones too. Nobody has this until it is bound.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-read-files
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy, files/proxy], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/plugin-api.yaml
+# Rolling back and forgetting. Nobody has this until it is bound.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-change-history
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy], verbs: [get]}
+  - {apiGroups: [csi.nilfs.io], resources: [rewrites/proxy], verbs: [create]}
+
+---
 # Source: nilfs-csi/templates/rbac-controller.yaml
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -119,6 +179,20 @@ rules:
   # An Event shows on a claim only if it has the claim's UID, which its volume gives.
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/plugin-api.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: nilfs-csi-api
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: nilfs-csi-api}
+subjects:
+  - {"kind":"ServiceAccount","name":"nilfs-csi-controller","namespace":"nilfs-csi"}
 
 ---
 # Source: nilfs-csi/templates/rbac-controller.yaml
@@ -211,6 +285,24 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: nilfs-csi-node}
 subjects:
   - {kind: ServiceAccount, name: nilfs-csi-node, namespace: "nilfs-csi"}
+
+---
+# Source: nilfs-csi/templates/plugin-api.yaml
+apiVersion: v1
+kind: Service
+metadata:
+  name: nilfs-csi-api
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  selector:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: controller
+  ports:
+    - {name: https, port: 443, targetPort: plugin-api}
 
 ---
 # Source: nilfs-csi/templates/fuse.yaml
@@ -532,9 +624,11 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --metrics-address=:9808
             - -v=0
+            - --plugin-api-service=nilfs-csi-api
           ports:
             - {name: metrics, containerPort: 9808}
             - {name: health, containerPort: 9811}
+            - {name: plugin-api, containerPort: 9443}
           livenessProbe:
             httpGet: {path: /healthz, port: health}
             failureThreshold: 6
@@ -654,6 +748,24 @@ spec:
       volumes:
         - name: socket
           emptyDir: {medium: Memory}
+
+---
+# Source: nilfs-csi/templates/plugin-api.yaml
+# The controller fills in the caBundle, and keeps it current.
+apiVersion: apiregistration.k8s.io/v1
+kind: APIService
+metadata:
+  name: v1.csi.nilfs.io
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+spec:
+  group: csi.nilfs.io
+  version: v1
+  groupPriorityMinimum: 100
+  versionPriority: 100
+  service: {name: nilfs-csi-api, namespace: "nilfs-csi", port: 443}
 
 ---
 # Source: nilfs-csi/templates/driver.yaml

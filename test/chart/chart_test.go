@@ -125,6 +125,15 @@ func TestOptionalParts(t *testing.T) {
 	}
 }
 
+func TestPluginAPICanBeSwitchedOff(t *testing.T) {
+	on, off := render(t), render(t, "--set=pluginAPI.enabled=false")
+	for _, text := range []string{"kind: APIService", "--plugin-api-service", "subjectaccessreviews", "files/proxy"} {
+		if !strings.Contains(on, text) || strings.Contains(off, text) {
+			t.Errorf("%q should be there only while it is on", text)
+		}
+	}
+}
+
 func TestNumericParametersBecomeStrings(t *testing.T) {
 	values := filepath.Join(t.TempDir(), "values.yaml")
 	if err := os.WriteFile(values, []byte("storageClass: {parameters: {blockSize: 1024}}"), 0o600); err != nil {

@@ -20,6 +20,7 @@ var scenarios = []struct {
 	run  func(*testing.T)
 }{
 	{"examples", onEachNode(examples)},
+	{"time_travel", timeTravel},
 	{"placement", placement},
 	{"node_API_needs_keys", onEachNode(nodeAPINeedsKeys)},
 	{"FUSE_server_dies", fuseServerDies},

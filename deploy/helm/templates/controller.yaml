@@ -32,9 +32,15 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --metrics-address=:9808
             - -v={{ .Values.logLevel }}
+            {{- if .Values.pluginAPI.enabled }}
+            - --plugin-api-service=nilfs-csi-api
+            {{- end }}
           ports:
             - {name: metrics, containerPort: 9808}
             - {name: health, containerPort: 9811}
+            {{- if .Values.pluginAPI.enabled }}
+            - {name: plugin-api, containerPort: 9443}
+            {{- end }}
           livenessProbe:
             {{- include "nilfs.probe" (list . "health") | nindent 12 }}
           readinessProbe:
