@@ -62,12 +62,20 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 
 // open starts an operation. Reading its reply fails unless that is whole.
 func (c *client) open(ctx context.Context, op claimapi.Operation, claim string, q claimapi.Query) (io.ReadCloser, error) {
+	return c.upload(ctx, op, claim, q, nil)
+}
+
+// upload is open for a request that may have a body.
+func (c *client) upload(ctx context.Context, op claimapi.Operation, claim string, q claimapi.Query, content io.Reader) (io.ReadCloser, error) {
 	if len(validation.IsDNS1123Subdomain(claim)) > 0 {
 		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
 	}
 	request := c.rest.Verb(claimapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
 	for name, values := range q.Values() {
 		request.Param(name, values[0])
+	}
+	if content != nil {
+		request.SetHeader("Content-Type", claimapi.ContentType).Body(content)
 	}
 	body, err := request.Stream(ctx)
 	switch {

@@ -42,13 +42,16 @@ type volumeSnapshot struct {
 	} `json:"status,omitzero"`
 }
 
+// driverName is the name under which the sidecar asks the driver for the snapshot.
+func (s volumeSnapshot) driverName() string { return "snapshot-" + string(s.UID) }
+
 // snapshotNames gives the objects behind the names that the driver knows, or
 // nothing to a user who may not list them.
 func (c *client) snapshotNames(ctx context.Context) map[string]string {
 	list, _ := fetch[struct{ Items []volumeSnapshot }](ctx, c.snapshots(c.rest.Get()))
 	names := map[string]string{}
 	for _, s := range list.Items {
-		names["snapshot-"+string(s.UID)] = "volumesnapshot/" + s.Name
+		names[s.driverName()] = "volumesnapshot/" + s.Name
 	}
 	return names
 }
@@ -125,30 +128,37 @@ func (p *plugin) source(ctx context.Context, claim string) (_ corev1.PersistentV
 }
 
 func (p *plugin) snapshot(ctx context.Context, claim string, r request) error {
-	if _, _, err := p.source(ctx, claim); err != nil {
+	s, err := p.takeSnapshot(ctx, claim, r)
+	if err != nil {
 		return err
 	}
+	return p.show(made{s.Kind, s.Name, s.Status.Time}, func(w io.Writer) {
+		fmt.Fprintf(w, "volumesnapshot/%s is ready, and holds %s as it was at %s.\n", s.Name, claim, clock(s.Status.Time))
+	})
+}
+
+// takeSnapshot makes a VolumeSnapshot, of the present if r has no moment, and waits for it.
+func (p *plugin) takeSnapshot(ctx context.Context, claim string, r request) (volumeSnapshot, error) {
+	if _, _, err := p.source(ctx, claim); err != nil {
+		return volumeSnapshot{}, err
+	}
 	s := volumeSnapshot{TypeMeta: metav1.TypeMeta{APIVersion: snapshotAPI, Kind: "VolumeSnapshot"}}
-	s.Annotations, s.Spec.Source.Claim, s.Spec.Class = map[string]string{atAnnotation: string(r.at)}, claim, r.class
+	if s.Spec.Source.Claim, s.Spec.Class = claim, r.class; r.at != "" {
+		s.Annotations = map[string]string{atAnnotation: string(r.at)}
+	}
 	if s.Name = r.name; s.Name == "" {
 		s.GenerateName = claim + "-"
 	}
 	s, err := create(ctx, p.snapshots(p.rest.Post()), s)
 	if err != nil {
-		return err
+		return s, err
 	}
-	result := made{Kind: s.Kind, Name: s.Name}
 	err = p.await(ctx, "volumesnapshot/"+s.Name, s.ObjectMeta, p.snapshots(p.rest.Delete()), r.timeout, func(ctx context.Context) (bool, []string, error) {
 		now, err := fetch[volumeSnapshot](ctx, p.snapshots(p.rest.Get()).Name(s.Name))
-		result.Time = now.Status.Time
+		s.Status = now.Status
 		return now.Status.Ready, []string{now.Status.Error.Message}, err
 	})
-	if err != nil {
-		return err
-	}
-	return p.show(result, func(w io.Writer) {
-		fmt.Fprintf(w, "volumesnapshot/%s is ready, and holds %s as it was at %s.\n", s.Name, claim, clock(result.Time))
-	})
+	return s, err
 }
 
 func (p *plugin) restore(ctx context.Context, claim string, r request) error {
@@ -160,32 +170,41 @@ func (p *plugin) restore(ctx context.Context, claim string, r request) error {
 	if err != nil {
 		return err
 	}
-	remove := p.core(p.rest.Delete(), "persistentvolumeclaims")
-	err = p.await(ctx, "pvc/"+pvc.Name, pvc.ObjectMeta, remove, r.timeout, func(ctx context.Context) (_ bool, troubles []string, _ error) {
-		now, err := fetch[corev1.PersistentVolumeClaim](ctx, p.core(p.rest.Get(), "persistentvolumeclaims").Name(pvc.Name))
-		if err != nil || now.Status.Phase == corev1.ClaimBound {
-			return err == nil, nil, err
-		}
-		events, err := fetch[corev1.EventList](ctx, p.core(p.rest.Get(), "events").Param("fieldSelector", "type=Warning,involvedObject.uid="+string(pvc.UID)))
-		if err != nil {
-			troubles = append(troubles, "its errors cannot be shown: "+err.Error())
-		}
-		for _, event := range events.Items {
-			troubles = append(troubles, event.Message)
-		}
-		// The provisioner drops the choice of a node that is full, and then waits for a pod.
-		if node != "" && now.Annotations[selectedNode] == "" {
-			return false, troubles, fmt.Errorf("its source's node, %s, has no room for it", node)
-		}
-		return false, troubles, nil
-	})
-	if err != nil {
+	if err := p.awaitBound(ctx, pvc, r.timeout); err != nil {
 		return err
 	}
 	return p.show(made{Kind: pvc.Kind, Name: pvc.Name}, func(w io.Writer) {
 		fmt.Fprintf(w, "pvc/%s is restored from %s, and ready for a pod.\n", pvc.Name, claim)
 	})
 }
+
+func (p *plugin) awaitBound(ctx context.Context, pvc corev1.PersistentVolumeClaim, timeout time.Duration) error {
+	remove := p.core(p.rest.Delete(), "persistentvolumeclaims")
+	return p.await(ctx, "pvc/"+pvc.Name, pvc.ObjectMeta, remove, timeout, func(ctx context.Context) (_ bool, troubles []string, _ error) {
+		now, err := fetch[corev1.PersistentVolumeClaim](ctx, p.core(p.rest.Get(), "persistentvolumeclaims").Name(pvc.Name))
+		if err != nil || now.Status.Phase == corev1.ClaimBound {
+			return err == nil, nil, err
+		}
+		events, err := fetch[corev1.EventList](ctx, p.core(p.rest.Get(), "events").Param("fieldSelector", "involvedObject.uid="+string(pvc.UID)))
+		if err != nil {
+			troubles = append(troubles, "its errors cannot be shown: "+err.Error())
+		}
+		for _, event := range events.Items {
+			if event.Type != corev1.EventTypeNormal {
+				troubles = append(troubles, event.Message)
+			} else if event.Reason == "WaitForFirstConsumer" && pvc.Annotations[selectedNode] == "" {
+				return false, nil, errNoNode
+			}
+		}
+		// The provisioner drops the choice of a node that is full, and then waits for a pod.
+		if node := pvc.Annotations[selectedNode]; node != "" && now.Annotations[selectedNode] == "" {
+			return false, troubles, fmt.Errorf("the node %s has no room for it", node)
+		}
+		return false, troubles, nil
+	})
+}
+
+var errNoNode = errors.New("its class leaves the choice of a node to a pod")
 
 func clone(source corev1.PersistentVolumeClaim, node string, r request) corev1.PersistentVolumeClaim {
 	size := maps.Clone(source.Spec.Resources.Requests)

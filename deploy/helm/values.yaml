@@ -58,6 +58,10 @@ node:
   backend: auto
   # Permits the mount option errors=panic, with which one volume can halt a node.
   allowErrorsPanic: false
+  # Restores and clones from other nodes: how many at a time, and their bytes
+  # per second together, or "0" for no limit.
+  maxPulls: 2
+  pullRate: 200Mi
   priorityClassName: system-node-critical
   nodeSelector: {}
   tolerations:

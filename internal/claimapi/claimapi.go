@@ -48,13 +48,19 @@ const (
 	OpExport   Operation = "export"   // at, path: a tar archive
 	OpRollback Operation = "rollback" // at: a Rolled
 	OpForget   Operation = "forget"   // at: a Forgotten
+	// OpBackup takes at, and from for an increment, as the names that the driver
+	// knows two of the claim's snapshots by. It replies with a stream.
+	OpBackup Operation = "backup"
+	// OpImport takes a chain of streams, in frames, as the request's body. The
+	// volume must be empty. It replies with an Imported.
+	OpImport Operation = "import"
 )
 
 // Grants has every operation.
 var Grants = map[Operation]Grant{
 	OpStatus: ReadTimeline, OpTimeline: ReadTimeline, OpResolve: ReadTimeline,
-	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles,
-	OpRollback: ChangeHistory, OpForget: ChangeHistory,
+	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles, OpBackup: ReadFiles,
+	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory,
 }
 
 // Route gives the path of the operation on a claim.

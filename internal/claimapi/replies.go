@@ -84,3 +84,10 @@ type Kept struct {
 	// Name is that of a CSI snapshot.
 	Name string `json:"name,omitempty"`
 }
+
+// Imported is the result of an import.
+type Imported struct {
+	Streams int `json:"streams"`
+	// Time is that of the last stream's checkpoint.
+	Time time.Time `json:"time"`
+}

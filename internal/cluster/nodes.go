@@ -94,6 +94,23 @@ func (n *Nodes) connect(m Member) *link {
 	return &link{conn: conn}
 }
 
+// Dial connects one node to another, whose address the controller has told it.
+func Dial(m Member, keys *Keyring) (*Peer, error) {
+	if m.Address == "" {
+		return &Peer{m, &link{}}, nil
+	}
+	conn, err := dial(m.Address, keys)
+	return &Peer{m, &link{conn: conn}}, err
+}
+
+// Close ends a connection that Dial made.
+func (p *Peer) Close() error {
+	if p.conn == nil {
+		return nil
+	}
+	return p.conn.Close()
+}
+
 // Peer gives a node's API. For a node that is not a member, every call fails.
 func (n *Nodes) Peer(node ident.Node) *Peer {
 	n.mu.Lock()

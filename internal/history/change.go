@@ -31,20 +31,11 @@ func (s *Service) Rollback(ctx context.Context, key ident.Key, at when.When) (ro
 	if at.IsZero() {
 		return rolled, fmt.Errorf("%w: a rollback needs one", when.ErrInvalid)
 	}
-	unlock, err := s.pool.Lock(ctx, key)
+	v, unlock, err := s.lockUnmounted(ctx, key)
 	if err != nil {
 		return rolled, err
 	}
 	defer unlock()
-	v, err := s.pool.Volume(key)
-	if err != nil {
-		return rolled, err
-	}
-	if mounts, err := mount.Of(s.pool.Image(key)); err != nil {
-		return rolled, err
-	} else if len(mounts) > 0 {
-		return rolled, fmt.Errorf("the volume is %w: it is still mounted on its node", ErrInUse)
-	}
 	// Making room may thin out the history, and must not change the answer.
 	if cp, err := s.resolveIdle(key, at); err == nil {
 		at = when.Checkpoint(cp.No)
@@ -252,4 +243,22 @@ func explain(left []nilfs.Checkpoint, refs []pool.Ref) (kept []Kept) {
 		}
 	}
 	return kept
+}
+
+// lockUnmounted takes the lock of a volume that no pod has.
+func (s *Service) lockUnmounted(ctx context.Context, key ident.Key) (v pool.Volume, unlock func(), err error) {
+	if unlock, err = s.pool.Lock(ctx, key); err != nil {
+		return v, nil, err
+	}
+	var mounts []mount.Entry
+	if v, err = s.pool.Volume(key); err == nil {
+		mounts, err = mount.Of(s.pool.Image(key))
+	}
+	if len(mounts) > 0 {
+		err = fmt.Errorf("the volume is %w: it is still mounted on its node", ErrInUse)
+	}
+	if err != nil {
+		unlock()
+	}
+	return v, unlock, err
 }

@@ -37,7 +37,7 @@ type Ref struct {
 	Key    ident.Key `json:"-"` // of the snapshot, or of the volume being made
 	Volume ident.Key `json:"-"`
 
-	Name       string             `json:"name,omitempty"` // in the request
+	Name       string             `json:"name,omitempty"` // in the request; for a Copy, only if another node makes it
 	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
 	Size       int64              `json:"size"` // of the volume at the time
 	Created    time.Time          `json:"created"`

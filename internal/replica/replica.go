@@ -52,6 +52,8 @@ func Each(in *bufio.Reader, apply func(*stream.Reader) error) error {
 		}
 		if _, err := in.Peek(1); errors.Is(err, io.EOF) {
 			return nil
+		} else if err != nil {
+			return err
 		}
 	}
 }

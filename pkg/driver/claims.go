@@ -23,11 +23,11 @@ import (
 // serveClaims adds the node's part of the claim API. Its calls end with running,
 // so that a long download does not hold up a restart.
 func (d *driver) serveClaims(running context.Context, api *grpc.Server) {
-	relay.Register(api, func(ctx context.Context, op claimapi.Operation, q claimapi.Query, reply io.Writer) error {
+	relay.Register(api, func(ctx context.Context, op claimapi.Operation, q claimapi.Query, upload io.Reader, reply io.Writer) error {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(running, cancel)()
-		switch err := d.perform(ctx, op, q, reply); {
+		switch err := d.perform(ctx, op, q, upload, reply); {
 		case err == nil:
 			return nil
 		case errors.Is(err, history.ErrInUse):
@@ -40,17 +40,23 @@ func (d *driver) serveClaims(running context.Context, api *grpc.Server) {
 	})
 }
 
-func (d *driver) perform(ctx context.Context, op claimapi.Operation, q claimapi.Query, reply io.Writer) error {
+func (d *driver) perform(ctx context.Context, op claimapi.Operation, q claimapi.Query, upload io.Reader, reply io.Writer) error {
+	if op == opMeasure || op == opLend {
+		return d.lend(ctx, op, q, reply)
+	}
 	key, err := d.key(ident.Volume, "volume", q.Volume)
 	if err != nil {
 		return err
+	}
+	past, out := history.New(d.pool, d.snapshots), json.NewEncoder(reply)
+	if op == claimapi.OpBackup {
+		return past.Backup(ctx, key, q.From, q.At, reply)
 	}
 	at, atErr := momentOrPresent(q.At)
 	from, fromErr := momentOrPresent(q.From)
 	if err := errors.Join(atErr, fromErr); err != nil {
 		return err
 	}
-	past, out := history.New(d.pool, d.snapshots), json.NewEncoder(reply)
 	switch op {
 	case claimapi.OpStatus:
 		s, err := past.Status(ctx, key)
@@ -73,6 +79,9 @@ func (d *driver) perform(ctx context.Context, op claimapi.Operation, q claimapi.
 	case claimapi.OpRollback:
 		rolled, err := past.Rollback(ctx, key, at)
 		return encode(out, err, rolled)
+	case claimapi.OpImport:
+		streams, last, err := past.Import(ctx, key, upload)
+		return encode(out, err, claimapi.Imported{Streams: streams, Time: last})
 	case claimapi.OpForget:
 		forgotten, err := past.Forget(ctx, key, at)
 		return encode(out, err, forgotten)

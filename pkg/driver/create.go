@@ -6,13 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
 const defaultSize = 1 << 30
@@ -30,13 +30,13 @@ func (c controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeR
 		return nil, invalidf("parameter %s is only for a snapshot, or a clone of a volume", atParameter)
 	}
 	want.At = m.text
-	sizes := request.GetCapacityRange()
+	sizes, elsewhere := request.GetCapacityRange(), c.sourceElsewhere(ctx, request)
 	v, err := c.creations.join(ctx, want.Name, func(ctx context.Context) (pool.Volume, error) {
 		// Looking first lets a retry succeed after the source has been deleted.
 		if v, err := c.pool.VolumeNamed(want.Name); !errors.Is(err, pool.ErrNotFound) {
 			return v, err
 		}
-		return c.create(ctx, want, m, request)
+		return c.create(ctx, want, m, request, elsewhere)
 	})
 	switch {
 	case err != nil:
@@ -83,46 +83,44 @@ func (c controller) allowedHere(request *csi.CreateVolumeRequest) bool {
 	return len(requisite) == 0 || slices.ContainsFunc(requisite, c.within)
 }
 
-func (c controller) create(ctx context.Context, v pool.Volume, m moment, request *csi.CreateVolumeRequest) (pool.Volume, error) {
+func (c controller) create(ctx context.Context, v pool.Volume, m moment, request *csi.CreateVolumeRequest, elsewhere *cluster.Member) (pool.Volume, error) {
 	if !c.allowedHere(request) {
 		return v, fmt.Errorf("%w: %s is outside the requisite topology", errNotHere, c.node)
 	}
 	if _, err := c.backend(v.Settings); err != nil {
 		return v, fmt.Errorf("%w: %w", errNotHere, err)
 	}
-	source := request.GetVolumeContentSource()
-	key, least, err := c.findSource(source)
+	v.Created = time.Now().UTC()
+	if elsewhere != nil {
+		return c.pull(ctx, v, m, request.GetCapacityRange(), *elsewhere)
+	}
+	source, least, err := c.findSource(v.Source, request.GetVolumeContentSource().GetSnapshot() != nil)
 	if err != nil {
 		return v, err
 	}
 	if v.Size, err = chooseSize(request.GetCapacityRange(), least); err != nil {
 		return v, err
 	}
-	v.Created = time.Now().UTC()
-	switch {
-	case source.GetSnapshot() != nil:
-		return c.snapshots.Restore(ctx, v, key)
-	case source.GetVolume() != nil:
-		at, err := m.ready(ctx)
-		if err != nil {
-			return v, err
-		}
-		return c.snapshots.Clone(ctx, v, key, at)
+	if v.Source == "" {
+		return c.pool.Create(v, nil)
 	}
-	return c.pool.Create(v, nil)
+	if source.At, err = m.ready(ctx); err != nil {
+		return v, err
+	}
+	return c.snapshots.Copy(ctx, v, source)
 }
 
-// findSource gives the key and size of a content source, if there is one.
-func (c controller) findSource(source *csi.VolumeContentSource) (ident.Key, int64, error) {
+// findSource gives a content source on this node and its size, if there is one.
+func (d *driver) findSource(id string, snapshot bool) (snapshotter.Source, int64, error) {
 	switch {
-	case source.GetSnapshot() != nil:
-		r, err := c.snapshot(source.GetSnapshot().GetSnapshotId())
-		return r.Key, r.Size, err
-	case source.GetVolume() != nil:
-		v, err := c.volume(source.GetVolume().GetVolumeId())
-		return v.Key, v.Size, err
+	case snapshot:
+		r, err := controller{driver: d}.snapshot(id)
+		return snapshotter.Source{Snapshot: r.Key}, r.Size, err
+	case id != "":
+		v, err := d.volume(id)
+		return snapshotter.Source{Volume: v.Key}, v.Size, err
 	}
-	return "", 0, nil
+	return snapshotter.Source{}, 0, nil
 }
 
 func chooseSize(sizes *csi.CapacityRange, sourceSize int64) (int64, error) {
@@ -149,60 +147,4 @@ func checkSize(size int64) error {
 		return fmt.Errorf("%w: %d bytes is more than the largest volume, %d", errRange, size, int64(pool.MaxSize))
 	}
 	return nil
-}
-
-// creations runs one job for each volume name. A copy can take far longer than
-// its caller waits, so the job goes on alone and a retry joins it.
-type creations struct {
-	start func(job func(context.Context))
-
-	mu   sync.Mutex
-	jobs map[string]*creation
-}
-
-type creation struct {
-	done   chan struct{}
-	volume pool.Volume
-	err    error
-}
-
-func (c *creations) join(ctx context.Context, name string, create func(context.Context) (pool.Volume, error)) (pool.Volume, error) {
-	job := c.job(name, create)
-	select {
-	case <-job.done:
-		c.forget(name, job)
-		return job.volume, job.err
-	case <-ctx.Done():
-		return pool.Volume{}, fmt.Errorf("volume %q is still being made: %w", name, ctx.Err())
-	}
-}
-
-func (c *creations) job(name string, create func(context.Context) (pool.Volume, error)) *creation {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if job := c.jobs[name]; job != nil {
-		return job
-	}
-	if c.jobs == nil {
-		c.jobs = map[string]*creation{}
-	}
-	job := &creation{done: make(chan struct{})}
-	c.jobs[name] = job
-	c.start(func(ctx context.Context) {
-		defer close(job.done)
-		// A failure stays until a caller has seen it. Otherwise a slow one
-		// would only ever show as time-outs.
-		if job.volume, job.err = create(ctx); job.err == nil {
-			c.forget(name, job)
-		}
-	})
-	return job
-}
-
-func (c *creations) forget(name string, job *creation) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.jobs[name] == job {
-		delete(c.jobs, name)
-	}
 }

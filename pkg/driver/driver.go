@@ -60,6 +60,7 @@ type driver struct {
 	snapshots *snapshotter.Snapshotter
 	launcher  mount.Launcher
 	creations creations
+	puller    *puller // nil outside a cluster
 	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
 	deaths chan ident.Key
 

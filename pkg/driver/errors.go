@@ -16,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
@@ -38,7 +39,7 @@ var codeOf = []struct {
 	code   codes.Code
 	causes []error
 }{
-	{codes.InvalidArgument, []error{errInvalid, errUnsupported, when.ErrInvalid}},
+	{codes.InvalidArgument, []error{errInvalid, errUnsupported, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
 	{codes.OutOfRange, []error{errRange, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
 	{codes.AlreadyExists, []error{errConflict}},
 	{codes.Aborted, []error{errToken}},

@@ -21,6 +21,10 @@ type NodeConfig struct {
 	API net.Listener
 	// FUSEHost is the socket of the daemon that starts FUSE servers.
 	FUSEHost string
+	// MaxPulls is how many volumes are copied from other nodes at a time, at
+	// least 1. PullRate limits them together, in bytes per second, unless it is 0.
+	MaxPulls int
+	PullRate int64
 }
 
 // RunNode serves the kubelet at the endpoint, and the node's Controller service
@@ -33,6 +37,7 @@ func RunNode(ctx context.Context, config NodeConfig) error {
 		d.startReports(p.ctx, config.Cluster)
 		keys := cluster.NewKeyring(config.Cluster, cluster.Node)
 		p.background(keys.Run)
+		d.puller = newPuller(keys, config.MaxPulls, config.PullRate)
 		api := p.newServer(cluster.ServerOptions(keys)...)
 		csi.RegisterControllerServer(api, controller{driver: d})
 		cluster.RegisterPlacement(api, d.holds)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
@@ -35,6 +36,9 @@ func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	if err != nil {
 		return nil, err
 	}
+	if node, err := sourceNode(request.GetVolumeContentSource()); err == nil {
+		ctx = metadata.AppendToOutgoingContext(ctx, sourceHeader, r.nodes.Peer(node).Address)
+	}
 	for _, peer := range peers {
 		// Only this code says for sure that the node has not made the volume.
 		if response, err = csi.NewControllerClient(peer).CreateVolume(ctx, request); status.Code(err) != codes.ResourceExhausted {
@@ -43,10 +47,6 @@ func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	}
 	if len(peers) > 1 {
 		return nil, fmt.Errorf("%w, nor on %d others: %s", errNotHere, len(peers)-1, status.Convert(err).Message())
-	}
-	if request.GetVolumeContentSource() != nil {
-		return nil, fmt.Errorf("%w: a restore or clone is made on its source's node, %s; make room there, allow it in the StorageClass, "+
-			"and give the pod the nodeSelector %s=%[2]s: %[4]s", errNotHere, peers[0].Node, topologyKey, status.Convert(err).Message())
 	}
 	return nil, err
 }
@@ -73,15 +73,16 @@ func wishOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w cluster.Wi
 	if allowed := nodesOf(topology.GetRequisite()); !slices.Contains(allowed, "") {
 		w.Allowed = allowed
 	}
-	// The scheduler's choice gives way to the source's node. Refusing would have
-	// it choose again, with nothing to keep it from the same node; shown a volume
-	// elsewhere, it follows.
-	if source := request.GetVolumeContentSource(); source != nil {
-		w.Only, err = sourceNode(source)
-		return w, err
-	}
 	// The request alone does not tell the scheduler's choice from a mere preference.
 	w.Only, w.Since = claim.Selected, claim.Created
+	if source := request.GetVolumeContentSource(); source != nil {
+		node, err := sourceNode(source)
+		// Given the choice, a copy stays off the network.
+		if w.Only == "" && (w.Allowed == nil || slices.Contains(w.Allowed, node)) {
+			w.Only = node
+		}
+		return w, err
+	}
 	return w, nil
 }
 

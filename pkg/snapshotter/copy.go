@@ -1,205 +1,74 @@
 package snapshotter
 
 import (
+	"bufio"
 	"context"
 	"errors"
-	"fmt"
+	"io"
+	"io/fs"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/replica"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
-// What is read in one step, between which the source's cleaner may run.
-const (
-	stepBytes   = 1 << 20
-	stepEntries = 128
-)
+// ErrTooSmall means that a source holds more than its copy has room for.
+var ErrTooSmall = errors.New("the source's files do not fit: ask for a larger volume")
 
-// copyCheckpoint fills a freshly formatted image with one checkpoint of
-// another, and leaves no other state in it.
-func copyCheckpoint(ctx context.Context, source string, no nilfs.CheckpointNo, destination string) error {
-	past, err := target.OpenPast(ctx, source, no)
+// Sender writes a full stream, and stops when its context ends.
+type Sender func(context.Context, io.Writer) error
+
+// Receive creates the volume v from a stream. The volume exists only once it is
+// whole. As with pool.Create, the caller sees to it that v is new.
+func (s *Snapshotter) Receive(ctx context.Context, v pool.Volume, send Sender) (pool.Volume, error) {
+	return s.pool.Create(v, func(_ ident.Key, image string) error { return fill(ctx, image, send) })
+}
+
+// send writes the checkpoint that a reference holds.
+func (s *Snapshotter) send(ctx context.Context, w io.Writer, r pool.Ref, source stream.Source) error {
+	past, err := target.OpenPast(ctx, s.pool.Image(r.Volume), r.Checkpoint)
 	if err != nil {
 		return err
 	}
-	defer past.Close()
-	image, err := nilfs.OpenImage(destination, nilfs.ReadWrite)
+	return errors.Join(replica.Send(ctx, w, past, source), past.Close())
+}
+
+// fill puts one checkpoint into a freshly formatted image, and leaves no other
+// state in it.
+func fill(ctx context.Context, image string, send Sender) error {
+	in, out := io.Pipe()
+	sending, stop := context.WithCancel(ctx)
+	sent := make(chan struct{})
+	go func() {
+		defer close(sent)
+		out.CloseWithError(send(sending, out))
+	}()
+	defer func() {
+		stop()
+		in.CloseWithError(context.Canceled)
+		<-sent
+	}()
+	r, err := stream.NewReader(bufio.NewReaderSize(in, 256<<10))
 	if err != nil {
 		return err
 	}
-	v, err := nilfs.Open(image, nilfs.Options{Manual: true})
-	if err != nil {
-		return errors.Join(err, image.Close())
+	no, err := replica.Receive(ctx, r, image, 0, stream.Options{Unmarked: true})
+	// The pool's own disk being full comes with the path of the image.
+	if onDisk := new(*fs.PathError); errors.Is(err, nilfs.ErrNoSpace) && !errors.As(err, onDisk) {
+		return ErrTooSmall
+	} else if err != nil {
+		return err
 	}
-	c := copier{past, v.Present(), make([]byte, stepBytes), map[nilfs.Ino]linked{}, map[nilfs.Ino]bool{}}
-	if err = c.root(ctx); err == nil {
-		err = forgetHistory(v)
+	// The sender ends, and lets go of its source, before anyone hears of success.
+	if _, err := io.Copy(io.Discard, in); err != nil {
+		return err
 	}
-	if err != nil {
-		v.Abort()
-		return errors.Join(err, image.Close())
-	}
-	return errors.Join(v.Close(), image.Close())
-}
-
-func forgetHistory(v *nilfs.Volume) error {
-	newest, err := v.Sync()
+	t, err := target.OpenImage(image, true)
 	if err != nil {
 		return err
 	}
-	var older []nilfs.CheckpointNo
-	for no := nilfs.CheckpointNo(1); no < newest; no++ {
-		older = append(older, no)
-	}
-	return v.DeleteCheckpoints(older)
-}
-
-type copier struct {
-	from *target.Past
-	to   *nilfs.Tree
-	buf  []byte
-	// links holds only the files of which some names are still to come.
-	links map[nilfs.Ino]linked
-	// above holds the directories being copied, to catch a damaged tree's cycle.
-	above map[nilfs.Ino]bool
-}
-
-type linked struct {
-	copy    nilfs.Ino
-	missing uint32
-}
-
-type child struct {
-	name   string
-	attr   nilfs.Attr
-	target string
-}
-
-func (c *copier) root(ctx context.Context) error {
-	var a nilfs.Attr
-	err := c.from.Do(ctx, func(t *nilfs.Tree) (err error) {
-		a, err = t.Stat(nilfs.RootIno)
-		return err
-	})
-	if err == nil {
-		err = c.directory(ctx, nilfs.RootIno, nilfs.RootIno)
-	}
-	if err != nil {
-		return err
-	}
-	return c.setAttr(nilfs.RootIno, a)
-}
-
-func (c *copier) directory(ctx context.Context, from, to nilfs.Ino) error {
-	if c.above[from] {
-		return ondisk.Corruptf("directory %d contains itself", from)
-	}
-	c.above[from] = true
-	defer delete(c.above, from)
-	for pos := int64(0); ; {
-		var children []child
-		err := c.from.Do(ctx, func(t *nilfs.Tree) (err error) {
-			children, pos, err = readChildren(t, from, pos)
-			return err
-		})
-		if err != nil || len(children) == 0 {
-			return err
-		}
-		for _, ch := range children {
-			if err := c.child(ctx, to, ch); err != nil {
-				return fmt.Errorf("%q: %w", ch.name, err)
-			}
-		}
-	}
-}
-
-func readChildren(t *nilfs.Tree, dir nilfs.Ino, pos int64) (children []child, next int64, err error) {
-	for e, err := range t.ReadDir(dir, pos) {
-		if err != nil {
-			return nil, 0, err
-		}
-		if next = e.Next; e.Name == "." || e.Name == ".." {
-			continue
-		}
-		ch := child{name: e.Name}
-		if ch.attr, err = t.Stat(e.Ino); err == nil && ch.attr.Mode.Type() == ondisk.ModeSymlink {
-			ch.target, err = t.ReadLink(e.Ino)
-		}
-		if err != nil {
-			return nil, 0, fmt.Errorf("%q: %w", e.Name, err)
-		}
-		if children = append(children, ch); len(children) == stepEntries {
-			break
-		}
-	}
-	return children, next, nil
-}
-
-func (c *copier) child(ctx context.Context, dir nilfs.Ino, ch child) error {
-	a := ch.attr
-	if l, ok := c.links[a.Ino]; ok {
-		if _, err := c.to.Link(dir, ch.name, l.copy); err != nil {
-			return err
-		}
-		return c.named(l, a)
-	}
-	made, err := c.to.Create(dir, ch.name, nilfs.NewFile{Mode: a.Mode, UID: a.UID, GID: a.GID, Device: a.Device, Target: ch.target})
-	if err != nil {
-		return err
-	}
-	names := a.Links
-	switch a.Mode.Type() {
-	case ondisk.ModeDir:
-		names, err = 1, c.directory(ctx, a.Ino, made.Ino)
-	case ondisk.ModeRegular:
-		err = c.data(ctx, a, made.Ino)
-	}
-	if err != nil {
-		return err
-	}
-	return c.named(linked{made.Ino, names}, a)
-}
-
-// named counts one more name of a file. Each changes its ctime.
-func (c *copier) named(l linked, a nilfs.Attr) error {
-	if l.missing > 1 {
-		c.links[a.Ino] = linked{l.copy, l.missing - 1}
-	} else {
-		delete(c.links, a.Ino)
-	}
-	return c.setAttr(l.copy, a)
-}
-
-func (c *copier) data(ctx context.Context, a nilfs.Attr, to nilfs.Ino) error {
-	for off, end := int64(0), int64(0); off < a.Size; {
-		n := 0
-		err := c.from.Do(ctx, func(t *nilfs.Tree) (err error) {
-			if off == end {
-				if off, end, err = t.NextData(a.Ino, off); err != nil {
-					return err
-				}
-			}
-			n, err = t.ReadAt(a.Ino, c.buf[:min(end-off, stepBytes)], off)
-			return err
-		})
-		if err != nil || n == 0 {
-			return err
-		}
-		if _, err := c.to.WriteAt(to, c.buf[:n], off); err != nil {
-			return err
-		}
-		off += int64(n)
-	}
-	return nil
-}
-
-func (c *copier) setAttr(ino nilfs.Ino, a nilfs.Attr) error {
-	perm := a.Mode & ondisk.ModePerm
-	change := nilfs.AttrChange{Perm: &perm, UID: &a.UID, GID: &a.GID, Flags: &a.Flags, MTime: &a.MTime, CTime: &a.CTime}
-	if a.Mode.Type() == ondisk.ModeRegular {
-		change.Size = &a.Size
-	}
-	_, err := c.to.SetAttr(ino, change)
-	return err
+	return errors.Join(t.Control.DeleteCheckpoints([]nilfs.CheckpointNo{no - 1}), t.Close())
 }

@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"k8s.io/klog/v2"
@@ -31,17 +32,24 @@ type Snapshotter struct {
 	pool *pool.Pool
 	// snapshots is locked before any volume.
 	snapshots keylock.Set[ident.Key]
+
+	mu    sync.Mutex
+	loans map[ident.Key]*loan
 }
 
 // New takes over the references in a pool that has just been opened. It lets
-// go of those of copies, which did not survive the process that ran them.
+// go of those of copies, which did not survive the process that ran them,
+// unless another node may come back for them.
 func New(p *pool.Pool) *Snapshotter {
+	s := &Snapshotter{pool: p, loans: map[ident.Key]*loan{}}
 	for _, r := range p.Copies() {
-		if err := p.DropRef(r); err != nil {
+		if r.Name != "" {
+			s.suspend(r)
+		} else if err := p.DropRef(r); err != nil {
 			klog.ErrorS(err, "Cannot release the source of an interrupted copy", "volume", r.Volume)
 		}
 	}
-	return &Snapshotter{pool: p}
+	return s
 }
 
 // Moment picks a state of a volume. The zero Moment is the present.

@@ -34,6 +34,8 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --api-address=:9807
             - --fuse-host=/csi/fuse-host.sock
+            - --max-pulls={{ .Values.node.maxPulls }}
+            - --pull-rate={{ .Values.node.pullRate }}
             - --backend={{ .Values.node.backend }}
             - --allow-errors-panic={{ .Values.node.allowErrorsPanic }}
             - --metrics-address=:9809

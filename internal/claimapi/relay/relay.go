@@ -3,8 +3,8 @@
 //
 //	rpc Call(stream google.protobuf.BytesValue) returns (stream google.protobuf.BytesValue)
 //
-// The caller's first message is OPERATION?QUERY. The node's messages are the
-// reply, which is whole only if the call ends well.
+// The caller's first message is OPERATION?QUERY, and any others are an upload.
+// The node's messages are the reply, which is whole only if the call ends well.
 package relay
 
 import (
@@ -34,10 +34,11 @@ const (
 var stream = grpc.StreamDesc{StreamName: "Call", ClientStreams: true, ServerStreams: true}
 
 // Handler performs an operation on the volume q.Volume. Its errors have gRPC codes.
-type Handler func(ctx context.Context, op claimapi.Operation, q claimapi.Query, reply io.Writer) error
+type Handler func(ctx context.Context, op claimapi.Operation, q claimapi.Query, upload io.Reader, reply io.Writer) error
 
-// Call performs an operation on a node.
-func Call(ctx context.Context, node grpc.ClientConnInterface, op claimapi.Operation, q claimapi.Query, reply io.Writer) error {
+// Call performs an operation on a node. The upload may be nil. The node sees it
+// end only if it ends well.
+func Call(ctx context.Context, node grpc.ClientConnInterface, op claimapi.Operation, q claimapi.Query, upload io.Reader, reply io.Writer) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	call, err := node.NewStream(ctx, &stream, "/"+service+"/"+stream.StreamName)
@@ -48,20 +49,40 @@ func Call(ctx context.Context, node grpc.ClientConnInterface, op claimapi.Operat
 	if err := call.SendMsg(wrapperspb.Bytes([]byte(string(op) + "?" + q.Values().Encode()))); err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
+	if upload != nil {
+		if _, err := io.Copy(sender{call}, upload); err != nil && !errors.Is(err, io.EOF) {
+			return err
+		}
+	}
 	if err := call.CloseSend(); err != nil {
 		return err
 	}
-	for {
+	_, err = io.Copy(reply, &reader{call: call})
+	return err
+}
+
+// messages is either end of a call.
+type messages interface {
+	SendMsg(message any) error
+	RecvMsg(message any) error
+}
+
+type reader struct {
+	call messages
+	rest []byte
+}
+
+func (r *reader) Read(p []byte) (int, error) {
+	for len(r.rest) == 0 {
 		var chunk wrapperspb.BytesValue
-		if err := call.RecvMsg(&chunk); errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
+		if err := r.call.RecvMsg(&chunk); err != nil {
+			return 0, err
 		}
-		if _, err := reply.Write(chunk.GetValue()); err != nil {
-			return err
-		}
+		r.rest = chunk.GetValue()
 	}
+	n := copy(p, r.rest)
+	r.rest = r.rest[n:]
+	return n, nil
 }
 
 // Register adds the node's end to a server.
@@ -102,13 +123,13 @@ func (r *receiver) serve(_ any, call grpc.ServerStream) error {
 		return status.Errorf(codes.Unavailable, "%d calls about this volume are under way already", callsPerVolume)
 	}
 	reply := bufio.NewWriterSize(sender{call}, chunkBytes)
-	if err := r.handle(call.Context(), claimapi.Operation(op), q, reply); err != nil {
+	if err := r.handle(call.Context(), claimapi.Operation(op), q, &reader{call: call}, reply); err != nil {
 		return err
 	}
 	return reply.Flush()
 }
 
-type sender struct{ call grpc.ServerStream }
+type sender struct{ call messages }
 
 func (s sender) Write(data []byte) (n int, _ error) {
 	for chunk := range slices.Chunk(data, chunkBytes) {

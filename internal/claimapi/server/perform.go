@@ -1,6 +1,7 @@
 package server
 
 import (
+	"io"
 	"net/http"
 	"time"
 
@@ -36,7 +37,11 @@ func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op
 	w.Header().Set("Content-Type", claimapi.ContentType)
 	body := &reply{to: w}
 	frames := claimapi.FrameWriter{To: body}
-	if err = relay.Call(r.Context(), s.nodes.Peer(volume.Node), op, q, frames); err != nil {
+	var upload io.Reader
+	if op == claimapi.OpImport {
+		upload = &claimapi.FrameReader{From: r.Body}
+	}
+	if err = relay.Call(r.Context(), s.nodes.Peer(volume.Node), op, q, upload, frames); err != nil {
 		err = fromNode(volume.Node, err)
 	}
 	var level klog.Level

@@ -28,7 +28,9 @@ type link struct {
 	out *gob.Encoder
 }
 
-func newLink(conn *net.UnixConn) *link { return &link{conn, gob.NewDecoder(conn), gob.NewEncoder(conn)} }
+func newLink(conn *net.UnixConn) *link {
+	return &link{conn, gob.NewDecoder(conn), gob.NewEncoder(conn)}
+}
 
 type call string
 

@@ -1,0 +1,106 @@
+package snapshotter
+
+import (
+	"context"
+	"io"
+	"time"
+
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
+)
+
+// loanGrace is how long a source is kept for a copy on another node that was
+// interrupted. The provisioner tries again within five minutes.
+const loanGrace = 15 * time.Minute
+
+// loan is the reference of such a copy.
+type loan struct {
+	ref    pool.Ref
+	expiry *time.Timer
+}
+
+func loanKey(borrower string) ident.Key { return ident.KeyOf(ident.Volume, "loan:"+borrower, 0) }
+
+// Lent gives the size of what is kept for the volume of that name on another node.
+func (s *Snapshotter) Lent(borrower string) (size int64, ok bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l := s.loans[loanKey(borrower)]; l != nil {
+		return l.ref.Size, true
+	}
+	return 0, false
+}
+
+// Lend writes a source as a stream, for the volume of the given name on another
+// node. Until that has gone through once, a retry gets the same checkpoint, even
+// after a restart and after the source has been deleted.
+func (s *Snapshotter) Lend(ctx context.Context, w io.Writer, borrower string, find func() (Source, error)) error {
+	key := loanKey(borrower)
+	unlock, err := s.snapshots.Lock(ctx, key)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	r, resumed := s.resume(key)
+	if !resumed {
+		source, err := find()
+		if err != nil {
+			return err
+		}
+		if r, err = s.holdSource(ctx, pool.Ref{Kind: pool.Copy, Key: key, Name: borrower}, source); err != nil {
+			return err
+		}
+	}
+	s.suspend(r)
+	if err := s.send(ctx, w, r, stream.Source{}); err != nil {
+		s.suspend(r)
+		return err
+	}
+	s.resume(key)
+	return s.release(context.WithoutCancel(ctx), r)
+}
+
+// suspend keeps r for loanGrace from now, or for as long as it is being sent.
+func (s *Snapshotter) suspend(r pool.Ref) {
+	s.resume(r.Key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := &loan{ref: r}
+	l.expiry = time.AfterFunc(loanGrace, func() { s.expire(l) })
+	s.loans[r.Key] = l
+}
+
+// resume takes a reference out of the loans.
+func (s *Snapshotter) resume(key ident.Key) (pool.Ref, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := s.loans[key]
+	if l == nil {
+		return pool.Ref{}, false
+	}
+	l.expiry.Stop()
+	delete(s.loans, key)
+	return l.ref, true
+}
+
+func (s *Snapshotter) expire(l *loan) {
+	ctx := context.Background()
+	unlock, err := s.snapshots.Lock(ctx, l.ref.Key)
+	if err != nil {
+		return
+	}
+	defer unlock()
+	s.mu.Lock()
+	current := s.loans[l.ref.Key] == l
+	s.mu.Unlock()
+	if !current {
+		return
+	}
+	s.resume(l.ref.Key)
+	if err := s.release(ctx, l.ref); err != nil {
+		klog.ErrorS(err, "Cannot release the source of an abandoned copy", "volume", l.ref.Volume)
+	}
+}
