@@ -1,5 +1,5 @@
 # A new claim that holds what the snapshot of snapshot.yaml holds.
-# It is made on its source's node, and the pod follows it there.
+# It is made on whichever node the pod gets.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

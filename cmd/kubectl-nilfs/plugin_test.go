@@ -164,7 +164,7 @@ func TestRestoreGoesToItsSourcesNodeAndShowsARefusal(t *testing.T) {
 	}
 	r.match(`"csi.nilfs.io/at":"3d","volume.kubernetes.io/selected-node":"node-a".*"storage":"16Mi"`, r.get(claimsPath))
 	r.put("/api/v1/namespaces/shop/events", "{}")
-	r.refuses("node-a, has no room", "restore", "data", "--at", "1m", "--to", "new")
+	r.refuses("node-a has no room", "restore", "data", "--at", "1m", "--to", "new")
 
 	r.put(claimsPath+"/data", strings.Replace(r.get(claimsPath+"/data"), claimapi.Group, "other.example.com", 1))
 	r.bind("1", "other.example.com")

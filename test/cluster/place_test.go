@@ -127,19 +127,3 @@ func TestAGoneNodeHoldsUpOnlyWhatItMayHave(t *testing.T) {
 	r.API.Remove("gone")
 	createOn(t, r.Driver, well, request("old", well))
 }
-
-func TestACopyIsMadeOnItsSourcesNode(t *testing.T) {
-	r := clustertest.New(t)
-	a, b := r.AddNode("a"), r.AddNode("b")
-	id := createOn(t, r.Driver, a, request("source", a))
-	for name, source := range map[string]string{"clone": id, "restore": snapshot(t, r, "s", id)} {
-		from := func(q *csi.CreateVolumeRequest) *csi.CreateVolumeRequest {
-			q.VolumeContentSource = drivertest.Spec{From: source}.Request().GetVolumeContentSource()
-			return q
-		}
-		r.API.SetClaim(name, cluster.Claim{Object: cluster.Object{Created: time.Now()}, Selected: "b"})
-		r.Refused(errOf(r.CreateVolume(t.Context(), from(request(name, b)))), codes.ResourceExhausted, "nodeSelector csi.nilfs.io/node=a")
-		createOn(t, r.Driver, a, from(request(name, b, a)))
-	}
-	b.ExpectEmpty()
-}

@@ -4,6 +4,7 @@ snapshotController:
   enabled: true
 node:
   maxUnavailable: 2
+  pullRate: 512Ki # slow enough to interrupt
 sidecars:
   timeout: 1m
   retryIntervalMax: 4s

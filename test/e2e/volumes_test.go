@@ -120,14 +120,15 @@ volumeBindingMode: Immediate`, claim("eager", "immediate", "64Mi"))
 	u.apply(claim("restored", "nilfs", "64Mi", fromSnapshot("eager")))
 	selected("restored", other)
 	u.apply(pod("restored", "restored", idle))
+	u.awaitReady("restored")
+	u.equal("the node of a restore's pod", u.get("pod/restored", ".spec.nodeName"), other.Name)
 
 	defer u.fill(other, 2048)()
 	u.apply(claim("large", "nilfs", "4Gi"))
 	selected("large", other)
 	u.awaitEvent("large", "ProvisioningFailed", "ResourceExhausted")
 	u.apply(pod("large", "large", idle))
-	u.awaitReady("restored", "large")
-	u.equal("the node of a restore's pod", u.get("pod/restored", ".spec.nodeName"), eager.node.Name)
+	u.awaitReady("large")
 	u.equal("the node of a pod too large for the other", u.get("pod/large", ".spec.nodeName"), eager.node.Name)
 }
 

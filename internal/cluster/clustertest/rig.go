@@ -88,6 +88,8 @@ func start(t *testing.T, d *drivertest.Driver, run func(context.Context) error) 
 type Node struct {
 	*drivertest.Driver
 	Member cluster.Member
+	// PullRate applies from the next start.
+	PullRate int64
 	// Stop ends the plugin, and leaves it a member.
 	Stop func()
 
@@ -118,7 +120,7 @@ func (n *Node) StartAlone() {
 	t.Helper()
 	api, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	n.Must(err)
-	config := driver.NodeConfig{Config: n.Config, Cluster: n.rig.Cluster, API: api, FUSEHost: n.hostSocket()}
+	config := driver.NodeConfig{Config: n.Config, Cluster: n.rig.Cluster, API: api, FUSEHost: n.hostSocket(), PullRate: n.PullRate}
 	conn, stop := start(t, n.Driver, func(ctx context.Context) error { return driver.RunNode(ctx, config) })
 	n.NodeClient, n.Stop, n.Member.Address = csi.NewNodeClient(conn), stop, api.Addr().String()
 }
