@@ -3,11 +3,11 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|cleaner|crash|driver|kernel|property|report|sanity)$$|/internal/(fusehost|testenv)$$|/pkg/nilfs/(check|kernel|ondisk)$$
+NO_RACE := /test/(chart|cleaner|crash|driver|kernel|property|report|sanity)$$|/internal/(fusehost|target|testenv)$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 20m
 
-.PHONY: build test lint deps clean manifests e2e e2e-up e2e-run e2e-setup
+.PHONY: build test bench soak lint deps clean manifests e2e e2e-up e2e-run e2e-setup
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -23,8 +23,18 @@ test: deps
 		"$(GO_TEST) $$race $$(echo "$$all" | grep -Ev '$(NO_RACE)' | xargs)" \
 		"$(GO_TEST) $$(echo "$$all" | grep -E '$(NO_RACE)' | xargs)"
 
+# One package at a time, so that each has the machine to itself.
+bench:
+	@.ci/install-packages btrfs-progs rsync time
+	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory' ./test/cleaner
+	go test -tags long -count=1 -timeout 1h -v ./test/bench
+	go test -p 1 -run '^$$' -bench . ./pkg/nilfs/gc ./pkg/nilfs/diff
+
+soak:
+	go test ./test/crash -count=1 -timeout 0 -run PowerCuts -states 100000
+
 lint: $(GOLANGCI_LINT)
-	go vet -tags e2e ./...
+	go vet -tags e2e,long ./...
 	$(GOLANGCI_LINT) run ./...
 
 bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint:

@@ -22,6 +22,8 @@ var scenarios = []struct {
 	{"examples", onEachNode(examples)},
 	{"time_travel", timeTravel},
 	{"placement", placement},
+	{"restore_elsewhere", restoreElsewhere},
+	{"backup_and_import", backUpAndImport},
 	{"node_API_needs_keys", onEachNode(nodeAPINeedsKeys)},
 	{"FUSE_server_dies", fuseServerDies},
 	{"restarts_and_upgrade", restartsAndUpgrade},
