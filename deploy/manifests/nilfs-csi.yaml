@@ -427,6 +427,8 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --api-address=:9807
             - --fuse-host=/csi/fuse-host.sock
+            - --max-pulls=2
+            - --pull-rate=200Mi
             - --backend=auto
             - --allow-errors-panic=false
             - --metrics-address=:9809
