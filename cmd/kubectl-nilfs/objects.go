@@ -7,6 +7,8 @@ import (
 	"io"
 	"maps"
 	"regexp"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -228,9 +230,22 @@ func clone(source corev1.PersistentVolumeClaim, node string, r request) corev1.P
 	return pvc
 }
 
-// refusal finds, in a sidecar's message, an error of the driver that no retry
+var finalError = regexp.MustCompile(`code = (?:InvalidArgument|OutOfRange) desc = (.+?)(?:; delete the \w+ and make a new one)?$`)
+
+// finalRefusal finds, in a sidecar's message, an error of the driver that no retry
 // will cure. It leaves out the advice to delete the object, which await follows.
-var refusal = regexp.MustCompile(`code = (?:InvalidArgument|OutOfRange) desc = (.*?)(?:[;:.] [^;:.]*delete the \w+ and make a new one.*|"?)$`)
+func finalRefusal(message string) (reason string, found bool) {
+	// The snapshotter quotes the driver's error, and the provisioner does not.
+	if i := strings.Index(message, `"rpc error:`); i >= 0 {
+		if unquoted, err := strconv.Unquote(message[i:]); err == nil {
+			message = unquoted
+		}
+	}
+	if m := finalError.FindStringSubmatch(message); m != nil {
+		return m[1], true
+	}
+	return "", false
+}
 
 // await polls an object that the plugin has made, and shows each trouble once.
 // If the driver refuses the object it is removed, since a sidecar retries for ever.
@@ -249,13 +264,13 @@ func (p *plugin) await(ctx context.Context, name string, object metav1.ObjectMet
 			return nil
 		}
 		for _, trouble := range troubles {
-			if m := refusal.FindStringSubmatch(trouble); m != nil {
+			if reason, found := finalRefusal(trouble); found {
 				options := metav1.NewPreconditionDeleteOptions(string(object.UID))
 				if err := remove.Name(object.Name).Body(options).Do(ctx).Error(); err != nil {
-					return fmt.Errorf("%s\nDelete %s, which the plugin could not: %w", m[1], name, err)
+					return fmt.Errorf("%s\nDelete %s, which the plugin could not: %w", reason, name, err)
 				}
 				p.notef("Deleted %s, which the driver refuses.", name)
-				return errors.New(m[1])
+				return errors.New(reason)
 			}
 			if !shown[trouble] && ctx.Err() == nil {
 				shown[trouble] = true

@@ -171,6 +171,17 @@ func TestRestoreGoesToItsSourcesNodeAndShowsARefusal(t *testing.T) {
 	r.refuses("a volume of other.example.com", "snapshot", "data", "--at", "1m")
 }
 
+func TestOnlyAFinalErrorOfTheSnapshotterIsARefusal(t *testing.T) {
+	for err, want := range map[string]string{
+		`OutOfRange desc = "3d" is too early; delete the VolumeSnapshot and make a new one`: `"3d" is too early`,
+		`Unavailable desc = node a: no node plugin is running there`:                        "",
+	} {
+		if got, found := finalRefusal(fmt.Sprintf("failed to take snapshot of the volume v: %q", "rpc error: code = "+err)); got != want || found != (want != "") {
+			t.Errorf("%s: got %q, %t", err, got, found)
+		}
+	}
+}
+
 func TestLocalTimeIsSentWithItsOffset(t *testing.T) {
 	now := time.Date(2026, 3, 1, 1, 0, 0, 0, time.FixedZone("", 5*3600+1800))
 	for typed, want := range map[string]moment{
