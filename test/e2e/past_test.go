@@ -25,13 +25,19 @@ const churn = `cd /data; mkdir reports; echo draft >reports/notes; head -c 10000
 for i in $(seq 20); do dd if=/dev/zero of=churn bs=1M count=4 conv=notrunc,fsync status=none; done; touch /data/started
 while sleep 1; do dd if=/dev/zero of=churn bs=512k count=1 conv=notrunc,fsync status=none; done`
 
-func timeTravel(t *testing.T) {
+// usePlugin puts the checkout's plugin in the PATH, and waits for its API.
+func usePlugin(t *testing.T) {
+	t.Helper()
 	d := driver(t)
 	d.must(lab.Command(t.Context(), "", "go", "build", "-o", inClusterDir("bin")+"/", "./cmd/kubectl-nilfs"))
 	t.Setenv("PATH", inClusterDir("bin")+":"+os.Getenv("PATH"))
-	t.Setenv("TZ", "Asia/Kolkata")
 	d.kubectl("wait", timeoutFlag, "--for=condition=Available", "apiservice/v1.csi.nilfs.io")
-	d.kubectl("api-resources") // fails if any group's discovery does
+}
+
+func timeTravel(t *testing.T) {
+	usePlugin(t)
+	t.Setenv("TZ", "Asia/Kolkata")
+	driver(t).kubectl("api-resources") // fails if any group's discovery does
 	onEachNode(recoverFiles)(t)
 }
 
