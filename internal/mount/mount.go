@@ -164,7 +164,7 @@ func WaitUnlocked(ctx context.Context, image string, patience time.Duration) err
 		return err
 	}
 	defer f.Close()
-	err = retry(ctx, patience, unix.EWOULDBLOCK, func() error { return unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB) })
+	err = retry(ctx, patience, unix.EWOULDBLOCK, func() error { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) })
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return fmt.Errorf("%s is %w", image, nilfs.ErrLocked)
 	} else if err != nil {
