@@ -3,6 +3,7 @@ package gc_test
 import (
 	"bytes"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -281,4 +282,23 @@ func TestVolumeWithMoreSegmentsThanTheTable(t *testing.T) {
 	f, load := b.fill("f", 70*mib)
 	must(t, load.Overwrite(120*mib))
 	must(t, load.Verify(f))
+}
+
+func TestHistoryIsNotKeptAtAnyPrice(t *testing.T) {
+	var moved [2]int64
+	for i, history := range []time.Duration{0, time.Hour} {
+		b := newBench(t, 64*mib, nilfs.FormatOptions{}, gc.Config{History: history})
+		f, _ := b.fill("f", 52*mib)
+		r, block := rand.New(rand.NewPCG(1, 1)), make([]byte, 16<<10)
+		for n := range 1500 {
+			_, err := f.WriteAt(block, r.Int64N(52*mib/int64(len(block)))*int64(len(block)))
+			if must(t, err); n%64 == 0 {
+				must(t, f.Sync())
+			}
+		}
+		moved[i] = b.total().Moved / mib
+	}
+	if t.Logf("MiB moved without and with history: %v", moved); moved[1] > moved[0]*5/4 {
+		t.Error("history should give way where cleaning is dear without it too")
+	}
 }
