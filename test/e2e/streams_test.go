@@ -62,7 +62,7 @@ func backUpAndImport(t *testing.T) {
 		{writeUnsynced + "; echo old >gone", "--name=first"},
 		{"cd /data; rm gone; echo more >>blob; ln blob twin; echo new >new", "--name=second --from=first"},
 	} {
-		u.sh("app", step.script)
+		u.sh("app", "umask 002; "+step.script) // the modes that the kubelet gives them for fsGroup
 		files = append(files, filepath.Join(dir, fmt.Sprint(i)))
 		u.must(lab.Command(t.Context(), "", "sh", "-ec", fmt.Sprintf("kubectl nilfs -n %s backup data %s >%s", u.namespace, step.flags, files[i])))
 	}
