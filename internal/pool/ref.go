@@ -37,7 +37,7 @@ type Ref struct {
 	Key    ident.Key `json:"-"` // of the snapshot, or of the volume being made
 	Volume ident.Key `json:"-"`
 
-	Name       string             `json:"name,omitempty"` // in the request; for a Copy, only if another node makes it
+	Name       string             `json:"name,omitempty"` // in the request
 	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
 	Size       int64              `json:"size"` // of the volume at the time
 	Created    time.Time          `json:"created"`
@@ -46,6 +46,8 @@ type Ref struct {
 	At string `json:"at,omitempty"`
 	// RolledTo is the checkpoint that the rollback went back to, for Undo.
 	RolledTo nilfs.CheckpointNo `json:"rolledTo,omitempty"`
+	// Borrower is the name of the volume on another node that a Copy is for.
+	Borrower string `json:"borrower,omitempty"`
 	// KeepMark says that someone else marked the checkpoint first.
 	KeepMark bool `json:"keepMark,omitempty"`
 }

@@ -50,7 +50,7 @@ func (s *Snapshotter) Lend(ctx context.Context, w io.Writer, borrower string, fi
 		if err != nil {
 			return err
 		}
-		if r, err = s.holdSource(ctx, pool.Ref{Kind: pool.Copy, Key: key, Name: borrower}, source); err != nil {
+		if r, err = s.holdSource(ctx, pool.Ref{Kind: pool.Copy, Key: key, Borrower: borrower}, source); err != nil {
 			return err
 		}
 	}

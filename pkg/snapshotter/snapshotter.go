@@ -43,7 +43,7 @@ type Snapshotter struct {
 func New(p *pool.Pool) *Snapshotter {
 	s := &Snapshotter{pool: p, loans: map[ident.Key]*loan{}}
 	for _, r := range p.Copies() {
-		if r.Name != "" {
+		if r.Borrower != "" {
 			s.suspend(r)
 		} else if err := p.DropRef(r); err != nil {
 			klog.ErrorS(err, "Cannot release the source of an interrupted copy", "volume", r.Volume)
