@@ -15,8 +15,8 @@ import (
 // choresDue spaces out the work that no writer is waiting for, by what it costs.
 func (w *worker) choresDue() bool {
 	since := time.Since(w.choresDone)
-	pause := func(share, least time.Duration) time.Duration {
-		return min(max(share*w.choresTook, least), maxChorePause)
+	pause := func(share int, least time.Duration) time.Duration {
+		return min(max(time.Duration(share)*w.choresTook, least), maxChorePause)
 	}
 	switch {
 	case w.changed.Before(w.choresDone) && !w.cleaned:

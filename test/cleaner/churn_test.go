@@ -62,7 +62,8 @@ func (v *volume) churn(beforeUnmount ...func()) (refused int, cost float64) {
 }
 
 func (v *volume) deviceBytes() int64 {
-	path, field, unit := "", 6, int64(512)
+	var path string
+	field, unit := 6, int64(512)
 	if v.backend == mount.Kernel {
 		var st unix.Stat_t
 		must(v.t, unix.Stat(v.dir, &st))

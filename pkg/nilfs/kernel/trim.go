@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// trimRange is struct fstrim_range.
-type trimRange struct{ start, length, minLength uint64 }
+// trimRange is struct fstrim_range, from the first byte and for runs of any length.
+type trimRange struct{ _, length, _ uint64 }
 
 // Trim implements nilfs.Control.
 func (c *Client) Trim() error {
