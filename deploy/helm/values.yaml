@@ -42,6 +42,10 @@ controller:
     - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
     # Deleting volumes is how a cluster that is short of disk recovers.
     - {key: node.kubernetes.io/disk-pressure, operator: Exists, effect: NoSchedule}
+    # Both replicas can end up on one node. If that dies, they leave it after a
+    # minute, not the usual five, during which no volume could be made anywhere.
+    - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 60}
+    - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 60}
   podAnnotations: {}
   resources:
     requests: {cpu: 10m, memory: 32Mi}

@@ -599,6 +599,14 @@ spec:
         - effect: NoSchedule
           key: node.kubernetes.io/disk-pressure
           operator: Exists
+        - effect: NoExecute
+          key: node.kubernetes.io/unreachable
+          operator: Exists
+          tolerationSeconds: 60
+        - effect: NoExecute
+          key: node.kubernetes.io/not-ready
+          operator: Exists
+          tolerationSeconds: 60
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1
