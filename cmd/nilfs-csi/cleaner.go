@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"flag"
+	"os"
+	"runtime/debug"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -12,6 +14,9 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 )
+
+// cleanerHeap is a soft limit that leaves room for the tables of 100 busy volumes.
+const cleanerHeap = 72 << 20
 
 func newCleanerCommand() *cobra.Command {
 	config := cleaner.Config{ScrubPeriod: cleaner.DefaultScrubPeriod}
@@ -23,6 +28,9 @@ func newCleanerCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if config.Pool == "" {
 				return usageError(cmd, errors.New("--pool is required"))
+			}
+			if os.Getenv("GOMEMLIMIT") == "" {
+				debug.SetMemoryLimit(cleanerHeap)
 			}
 			group, ctx := errgroup.WithContext(cmd.Context())
 			if metricsAddress != "" {

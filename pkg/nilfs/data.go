@@ -92,6 +92,13 @@ func (f *file) readFromMemory(p []byte, off int64) ([]extent, error) {
 			}
 		}
 	}
+	// Scattered overwrites lie side by side in the log.
+	if len(places) == 1 && len(extents) == 1 {
+		if b := v.nearbyBlock(places[0]); b != nil {
+			copy(extents[0].data, b[off%size:])
+			return nil, nil
+		}
+	}
 	return extents, nil
 }
 

@@ -66,6 +66,8 @@ type Cleaner struct {
 	Config
 	table table
 	picks int // since the last one for wear levelling
+	// pressed says that space was needed since the volume was last found tidy.
+	pressed bool
 	// tidy is the newest checkpoint at which nothing was left to tidy up.
 	tidy nilfs.CheckpointNo
 	// unreadable segments are left alone until the given time, so that one of
@@ -161,8 +163,13 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 		return err
 	}
 	if len(victims.victims) == 0 {
-		c.tidy = p.held.newest()
+		// The table is worth its memory only while space keeps running short.
+		if c.tidy = p.held.newest(); want == 0 && !c.pressed {
+			c.table = table{}
+		}
+		c.pressed = false
 	}
+	c.pressed = c.pressed || want > 0
 	return p.clean(victims)
 }
 
