@@ -36,8 +36,10 @@ func (v *Volume) disarm() {
 func (v *Volume) Sync() (no CheckpointNo, err error) {
 	err = v.durably(func() error {
 		err := v.commit()
-		no = v.newest
-		return err
+		if no = v.newest; err != nil || v.opts.ReadOnly {
+			return err
+		}
+		return v.stop(v.updateSuperblock(true))
 	})
 	return no, err
 }
@@ -77,7 +79,7 @@ func (v *Volume) commit() error {
 	}
 	v.newest++
 	v.committed, v.present.changed = v.edits, false
-	return v.stop(v.updateSuperblock())
+	return v.stop(v.updateSuperblock(false))
 }
 
 func (v *Volume) addCheckpoint() error {

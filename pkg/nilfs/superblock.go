@@ -7,11 +7,12 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// Recovery reads every log since the newer superblock, so one is rewritten
-// after this much time or writing.
+// Recovery, and whoever opens a mounted image to read it, verifies every log
+// since the newer superblock. So one is rewritten after this much time or
+// writing, and at each Sync that finds the log in another segment.
 const (
 	superblockInterval = 10 * time.Second
-	superblockBytes    = 256 << 20
+	superblockBytes    = 64 << 20
 )
 
 // superblocks tracks the two copies on the device.
@@ -67,10 +68,10 @@ func (v *Volume) writeSuperblock(i int, clean bool) error {
 }
 
 // updateSuperblock moves the older copy up when it is due.
-func (v *Volume) updateSuperblock() error {
+func (v *Volume) updateSuperblock(now bool) error {
 	s := &v.supers
 	behind := int64(v.log.lastRoot.seq-max(s.seq[0], s.seq[1])) * v.geo.SegmentBytes()
-	if behind == 0 || behind < superblockBytes && time.Since(s.written) < superblockInterval {
+	if behind == 0 || !now && behind < superblockBytes && time.Since(s.written) < superblockInterval {
 		return nil
 	}
 	if s.seq[1] < s.seq[0] {
