@@ -154,8 +154,8 @@ func TestCheckpointAfterALostLogIsDropped(t *testing.T) {
 	want := sync(t, v)
 	head, err := chain.Find(dev, smallVolume)
 	ok(t, err)
-	create(t, v, "g", make([]byte, v.Geometry().SegmentBytes()))
-	sync(t, v)
+	// Unlike Sync, this leaves the superblocks where they are.
+	ok(t, v.Present().Fsync(create(t, v, "g", make([]byte, v.Geometry().SegmentBytes())), false))
 	crashed := dev.Clone()
 	poke(t, crashed, head.Geometry.Offset(head.Log.End()), make([]byte, 512))
 	if got := sync(t, open(t, crashed, nilfs.Options{ReadOnly: true})); got != want {
