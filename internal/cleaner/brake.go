@@ -76,8 +76,9 @@ func (b *brake) steer(m marks) error {
 	if err := b.set(false); err != nil {
 		return err
 	}
-	// Time for a row of quick calls, such as deleting checkpoints.
-	for until := time.Now().Add(busyPoll); b.waiting.Load() > 0 && time.Now().Before(until); {
+	// Time for a row of quick calls, such as deleting checkpoints. Writers get it
+	// too, so it ends once they have taken more than the passes give.
+	for until := time.Now().Add(busyPoll); m.free > m.danger*3/4 && b.waiting.Load() > 0 && time.Now().Before(until); {
 		time.Sleep(busyPoll / 10)
 	}
 	return b.set(true)

@@ -186,7 +186,12 @@ func (c *Cleaner) yieldHistory(p *pass, now time.Time, want int, urgent bool) (l
 		return limit, nil
 	}
 	// The table may be a sample, and then stands for many times its own size.
-	want = min(want, max(len(c.table.segments)/16, 2)*p.geo.BlocksPerSegment)
+	// An urgent pass must gain more than writers take between two of them.
+	share := 16
+	if urgent {
+		share = 4
+	}
+	want = min(want, max(len(c.table.segments)/share, 2)*p.geo.BlocksPerSegment)
 	gain := func(count int, limit float64) int { return c.table.gain(p, p.held.without(order[:count]), limit) }
 	if gain(len(order), historyLimit) >= want {
 		limit = historyLimit
