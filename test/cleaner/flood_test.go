@@ -65,11 +65,11 @@ func TestManyCheckpoints(t *testing.T) {
 		_, err := cleaner.Pass(gc.Volume{Control: c, Device: image}, now.Add(time.Minute), gc.Goal{})
 		must(t, err)
 	}
-	if pass(); c.listed > 2*flood {
-		t.Errorf("the first pass listed %d checkpoints", c.listed)
-	}
-	if pass(); c.listed > 200 {
-		t.Errorf("the second pass listed %d checkpoints", c.listed)
+	// A pass deletes only as many as fit into its share of the reserve: here, most.
+	for i, limit := range []int{2 * flood, flood / 4, 200} {
+		if pass(); c.listed > limit {
+			t.Errorf("pass %d listed %d checkpoints", i+1, c.listed)
+		}
 	}
 	must(t, errors.Join(v.Close(), image.Close()))
 }
