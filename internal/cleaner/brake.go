@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
@@ -22,6 +23,8 @@ import (
 // writer have little more than one call.
 type brake struct {
 	client  *kernel.Client
+	image   string       // for the lease; empty outside a pool, where nobody watches
+	release func()       // ends the lease, if there is one
 	waiting atomic.Int32 // calls of the cleaner that a freeze may be holding up
 	frozen  bool
 }
@@ -57,10 +60,19 @@ func (b *brake) during(work func() error, level func(nilfs.SegmentStat) marks) e
 		}
 		select {
 		case err := <-done:
-			return errors.Join(err, failure, b.set(false))
+			return errors.Join(err, failure, b.end())
 		case <-time.After(pause):
 		}
 	}
+}
+
+func (b *brake) end() error {
+	err := b.set(false)
+	if b.release != nil {
+		b.release()
+		b.release = nil
+	}
+	return err
 }
 
 func (b *brake) steer(m marks) error {
@@ -90,7 +102,11 @@ func (b *brake) set(frozen bool) error {
 		return nil
 	case !frozen:
 		b.frozen = false
-		return thaw(b.client)
+		return freeze.Thaw(b.client)
+	}
+	if b.release == nil && b.image != "" {
+		// A disk too full for the lease is no reason to have writes refused.
+		b.release, _ = freeze.Lease(b.image, freeze.Brake)
 	}
 	err := b.client.Freeze()
 	if b.frozen = err == nil; errors.Is(err, nilfs.ErrBusy) {

@@ -84,6 +84,7 @@ func Run(ctx context.Context, c Config) error {
 			return err
 		}
 	}
+	s.finished.Go(func() { ThawAbandoned(ctx, s.view) })
 	s.writes = newWriteWatch()
 	defer s.writes.close()
 	// Staging ends with a mount, and a writer may be at work right after it.

@@ -8,10 +8,12 @@ import (
 
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 )
 
 // writerPatience is how long a writer waits for the maintenance lock or for
@@ -106,6 +108,10 @@ func Watch(ctx context.Context, dir string, s Settings) {
 			}
 		}
 	}()
+	// The cleaner before this one may be unable to exit until the volume is thawed.
+	if err := onKernel(dir, func(k *kernel.Client) error { return freeze.Clear(ctx, k) }); err != nil {
+		klog.V(2).InfoS("Cannot thaw", "err", err)
+	}
 	newWorker(&mounted{dir: dir, writes: writes}, s).run(ctx)
 }
 

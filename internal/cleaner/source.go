@@ -3,9 +3,9 @@ package cleaner
 import (
 	"context"
 	"errors"
-	"syscall"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
@@ -139,9 +139,9 @@ func (m *mounted) open() (*session, error) {
 	}
 	s.owned = true
 	if k, ok := t.Control.(*kernel.Client); ok {
-		s.brake = &brake{client: k}
+		s.brake = &brake{client: k, image: m.image}
 		if !m.thawed {
-			if err := thaw(k); err != nil {
+			if err := freeze.Thaw(k); err != nil {
 				return nil, errors.Join(err, s.close())
 			}
 			m.thawed = true
@@ -170,25 +170,6 @@ func (m *mounted) close() {
 		_ = m.socket.Close() // only a path
 		m.socket = nil
 	}
-}
-
-// Thaw undoes the freeze that a killed cleaner may have left on a kernel mount.
-// It does nothing on any other directory.
-func Thaw(dir string) error {
-	k, err := kernel.Open(dir)
-	if errors.Is(err, nilfs.ErrNotNILFS) || errors.Is(err, syscall.ENOTCONN) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return errors.Join(thaw(k), k.Close())
-}
-
-func thaw(k *kernel.Client) error {
-	if err := k.Thaw(); !errors.Is(err, syscall.EINVAL) {
-		return err
-	}
-	return nil
 }
 
 func sleep(ctx context.Context, d time.Duration) {

@@ -32,7 +32,7 @@ func OpenMount(dir, image string) (*Target, error) {
 		t.Control, t.writable = oneCheckpoint{t.Control, t.checkpoint}, false
 	}
 	if !t.writable {
-		t.flush = nil
+		t.flush, t.hold = nil, nil
 	}
 	return t, nil
 }
@@ -108,7 +108,7 @@ func (t *Target) openFUSE(dir, image string) error {
 	}
 	t.Control, t.closers = client, append(t.closers, client)
 	t.path = image
-	t.flush = func() error { return client.FlushMappings(dir) }
+	t.flush, t.hold = func() error { return client.FlushMappings(dir) }, client.Hold
 	t.findImage(func() (string, error) { return image, nil })
 	return nil
 }
@@ -138,7 +138,7 @@ func (t *Target) openKernel(root *os.File, m *mountinfo.Info, image string) erro
 		return err
 	}
 	t.Control, t.closers = client, append(t.closers, client)
-	t.device = &mountedDevice{m.Source, dev}
+	t.device, t.hold = &mountedDevice{m.Source, dev}, t.freezer(client)
 	t.flush = func() error { return os.NewSyscallError("syncfs", unix.Syncfs(int(root.Fd()))) }
 	t.findImage(func() (string, error) {
 		if image != "" {

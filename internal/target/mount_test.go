@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/fuseserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -20,15 +19,7 @@ import (
 func TestFUSEMount(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
 	image := newImage(t)
-	testMount(t, image, func(options string) string {
-		dir := t.TempDir()
-		o, err := fuseserver.ParseOptions(options)
-		must(t, err)
-		m, err := fuseserver.Start(t.Context(), image, dir, image+".socket", o, nil)
-		must(t, err)
-		t.Cleanup(func() { must(t, errors.Join(unix.Unmount(dir, unix.MNT_DETACH), m.Run(nil))) })
-		return dir
-	})
+	testMount(t, image, func(options string) string { return mountFUSE(t, image, options) })
 }
 
 func TestKernelMount(t *testing.T) {
@@ -50,6 +41,8 @@ func TestKernelMount(t *testing.T) {
 		t.Cleanup(func() { must(t, unix.Unmount(dir, 0)) })
 		return dir
 	})
+
+	t.Run("together with a FUSE mount", func(t *testing.T) { testTogether(t, dir, mountFUSE(t, newImage(t), "")) })
 
 	_, err = target.Claim(device, false)
 	wantErr(t, "claiming the mounted device", err, nilfs.ErrLocked)

@@ -29,6 +29,7 @@ type Target struct {
 
 	image      func() (*lockFile, error) // lazy: listing a kernel mount needs no right to its image
 	flush      func() error              // hands over the kernel's dirty pages; nil unless mounted read-write
+	hold       holder                    // nil unless mounted read-write
 	path       string                    // of the image that the engine has open, here or in a FUSE server
 	device     *mountedDevice            // nil unless the kernel has it mounted
 	writable   bool
@@ -122,16 +123,21 @@ func (t *Target) Snapshot(ctx context.Context) (cp nilfs.Checkpoint, err error) 
 		if err != nil {
 			return err
 		}
-		if err := t.SetSnapshot(no, true); err != nil {
-			return err
-		}
-		if _, err := t.Control.Sync(); err != nil {
-			return err
-		}
-		cp, err = find(t, no)
+		cp, err = t.mark(no)
 		return err
 	})
 	return cp, err
+}
+
+// mark makes a checkpoint a snapshot, durably. Call it inside Exclusive.
+func (t *Target) mark(no nilfs.CheckpointNo) (nilfs.Checkpoint, error) {
+	if err := t.SetSnapshot(no, true); err != nil {
+		return nilfs.Checkpoint{}, err
+	}
+	if _, err := t.Control.Sync(); err != nil {
+		return nilfs.Checkpoint{}, err
+	}
+	return find(t, no)
 }
 
 func find(c nilfs.Control, no nilfs.CheckpointNo) (nilfs.Checkpoint, error) {

@@ -14,7 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/churn"
+	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -67,6 +70,7 @@ func TestKernel(t *testing.T) {
 		"a killed cleaner resumes and thaws":                  killedCleaner,
 		"the clock jumps":                                     clockJumps,
 	}.run(t, mount.Kernel)
+	t.Run("an abandoned freeze ends", abandonedFreeze)
 	t.Run("claims", func(t *testing.T) { claims(t, mount.Kernel) })
 }
 
@@ -279,7 +283,9 @@ func killedCleaner(v *volume) {
 		_, checkpoints := v.stat()
 		return checkpoints.Checkpoints < uint64(checkpoints.Newest)
 	})
-	_ = v.cleaner.end(syscall.SIGKILL) // it fails, of course
+	// It cannot exit while one of its calls waits for its own freeze to end.
+	killed := v.cleaner
+	must(v.t, killed.Process.Kill())
 	// Leave the volume as a cleaner does that dies at the worst moment.
 	client, err := kernel.Open(v.dir)
 	must(v.t, err)
@@ -288,8 +294,28 @@ func killedCleaner(v *volume) {
 	}
 	must(v.t, client.Close())
 	v.watch()
+	_ = killed.wait() // it fails, of course
 	must(v.t, <-written)
 	v.finish(f, load)
+}
+
+// abandonedFreeze leaves a volume as a process does that dies while it has it frozen.
+func abandonedFreeze(t *testing.T) {
+	d := drivertest.New(t, testenv.Binary(t), string(mount.Kernel)).Start()
+	v := d.Mounted(drivertest.Spec{Name: "frozen", Size: 16 * mib})
+	eventually(t, "the cleaner has made its own first thaw", func() bool {
+		view, key, _ := pool.ViewOf(v.Image)
+		return !view.Status(key).Updated.IsZero()
+	})
+	lease := v.Image + string(freeze.Brake)
+	client, err := kernel.Open(v.Target)
+	must(t, err)
+	defer client.Close()
+	must(t, errors.Join(os.WriteFile(lease, nil, 0o600), client.Freeze()))
+	eventually(t, "the lease is gone", func() bool { return unix.Access(lease, 0) != nil })
+	if err := client.Thaw(); !errors.Is(err, unix.EINVAL) {
+		t.Errorf("the volume was still frozen (%v)", err)
+	}
 }
 
 // clockJumps sets the clock, which is the guest's own.

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -167,7 +168,8 @@ func startCleaner(t *testing.T, m mounted) (stop func()) {
 		}
 		for {
 			if _, err := unix.Poll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, -1); !errors.Is(err, unix.EINTR) {
-				return err
+				// It freezes the volume now and then, and the signal ends it at any point.
+				return errors.Join(err, freeze.Thaw(m.Client))
 			}
 		}
 	})

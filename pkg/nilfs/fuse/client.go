@@ -110,6 +110,18 @@ func (c *Client) call(q request) (response, error) {
 	return r, err
 }
 
+// Hold waits for the changes under way through the mount, and holds back
+// further ones until release is called, the process ends or five seconds pass.
+// Calls of [nilfs.Control] go on.
+func (c *Client) Hold() (release func() error, err error) {
+	l, _, err := c.begin(request{Call: callHold})
+	if err != nil {
+		return nil, err
+	}
+	// A child between fork and exec shares the socket, which Close leaves open.
+	return func() error { return errors.Join(l.CloseWrite(), l.Close()) }, nil
+}
+
 // Sync implements [nilfs.Control].
 func (c *Client) Sync() (nilfs.CheckpointNo, error) {
 	r, err := c.call(request{Call: callSync})

@@ -19,20 +19,24 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
+// maxHold bounds a hold whose client has stopped.
+const maxHold = 5 * time.Second
+
 // controlServer answers Clients.
 type controlServer struct {
 	identity Identity
 	control  nilfs.Control
 	mappable *mappable
+	gate     *sync.RWMutex
 	listener net.Listener
 	socket   fs.FileInfo
 	stop     context.CancelFunc
 	running  sync.WaitGroup
 }
 
-func serveControl(id Identity, c nilfs.Control, m *mappable) (*controlServer, error) {
+func serveControl(id Identity, c nilfs.Control, m *mappable, gate *sync.RWMutex) (*controlServer, error) {
 	ctx, stop := context.WithCancel(context.Background())
-	s := &controlServer{identity: id, control: c, mappable: m, stop: stop}
+	s := &controlServer{identity: id, control: c, mappable: m, gate: gate, stop: stop}
 	if err := s.listen(ctx); err != nil {
 		stop()
 		return nil, fmt.Errorf("control socket %s: %w", id.Socket, err)
@@ -140,6 +144,10 @@ func (s *controlServer) answer(l *link) bool {
 		var revoke func()
 		r.Aliases, revoke = s.mappable.lend()
 		defer revoke()
+	case q.Call == callHold:
+		s.gate.Lock()
+		defer s.gate.Unlock()
+		err = l.SetReadDeadline(time.Now().Add(maxHold))
 	default:
 		err = dispatch(s.control, &q, &r)
 	}
@@ -147,7 +155,7 @@ func (s *controlServer) answer(l *link) bool {
 	if l.out.Encode(&r) != nil {
 		return false
 	}
-	if len(r.Aliases) > 0 {
+	if len(r.Aliases) > 0 || q.Call == callHold {
 		_, _ = io.Copy(io.Discard, l) // until the client hangs up
 		return false
 	}

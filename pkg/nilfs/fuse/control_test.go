@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -86,7 +87,7 @@ func serveAt(t *testing.T, socket string, c nilfs.Control) (*controlServer, erro
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := serveControl(id, c, &mappable{})
+	s, err := serveControl(id, c, &mappable{}, new(sync.RWMutex))
 	t.Cleanup(func() { _ = s.close() })
 	return s, err
 }

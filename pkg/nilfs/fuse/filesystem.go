@@ -37,6 +37,8 @@ type fileSystem struct {
 	// inode. Until then no request needs to look for those flags.
 	flagged  atomic.Bool
 	mappable mappable
+	// gate is shared by every change, and exclusive for Client.Hold.
+	gate sync.RWMutex
 }
 
 // newFileSystem also gives what go-fuse should call, which may wrap the first.
@@ -122,7 +124,9 @@ func status(err error) gofuse.Status {
 // of the server's when it returns, and may be run again after ErrNoSpace.
 func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
 	for {
+		fs.gate.RLock()
 		st := status(op())
+		fs.gate.RUnlock()
 		if st != gofuse.Status(syscall.ENOSPC) || fs.makeRoom == nil || !fs.makeRoom() {
 			return st
 		}

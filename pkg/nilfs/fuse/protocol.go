@@ -37,6 +37,7 @@ type call string
 const (
 	callHello             call = "Hello"
 	callLendAliases       call = "LendAliases" // good until the client hangs up
+	callHold              call = "Hold"        // until the client hangs up, or maxHold
 	callSync              call = "Sync"
 	callCheckpointStat    call = "CheckpointStat"
 	callCheckpoints       call = "Checkpoints"
