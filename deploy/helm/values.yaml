@@ -105,6 +105,9 @@ sidecars:
   timeout: 2m
   # The longest pause before a failed call is tried again.
   retryIntervalMax: 1m
+  # The snapshotter misses the deletion of a snapshot that has only just become
+  # ready, until it next looks at all of them. This is how often it does.
+  snapshotResync: 1m
   # How often the scheduler's view of each pool's free space is renewed.
   capacityPollInterval: 1m
   leaderElection:

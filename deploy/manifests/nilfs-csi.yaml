@@ -725,6 +725,7 @@ spec:
             - --csi-address=/csi/csi.sock
             - --timeout=2m
             - --extra-create-metadata
+            - --resync-period=1m
             - --feature-gates=CSIVolumeGroupSnapshot=false
             - --leader-election
             - --leader-election-lease-duration=15s

@@ -8,5 +8,6 @@ node:
 sidecars:
   timeout: 1m
   retryIntervalMax: 4s
+  snapshotResync: 15s
   leaderElection: {leaseDuration: 30s, renewDeadline: 25s, retryPeriod: 4s}
 probes: {periodSeconds: 10, timeoutSeconds: 30, failureThreshold: 20}

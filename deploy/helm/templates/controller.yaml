@@ -83,6 +83,7 @@ spec:
             - --csi-address=/csi/csi.sock
             - --timeout={{ .Values.sidecars.timeout }}
             - --extra-create-metadata
+            - --resync-period={{ .Values.sidecars.snapshotResync }}
             - --feature-gates=CSIVolumeGroupSnapshot=false
             {{- include "nilfs.leaderArgs" . | nindent 12 }}
           volumeMounts:
