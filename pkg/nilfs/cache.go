@@ -16,9 +16,7 @@ const cacheBytes = 16 << 20
 type cache struct {
 	young, old map[BlockNo][]byte
 	limit      int
-	// misses are the places of the last few reads that went to the device.
-	misses [8]BlockNo
-	turn   int
+	ahead      readAhead
 }
 
 func newCache(blockSize int) cache {
@@ -47,50 +45,22 @@ func (c *cache) forget(at BlockNo) {
 	delete(c.old, at)
 }
 
-func (c *cache) clear() { c.young, c.old = map[BlockNo][]byte{}, nil }
+func (c *cache) clear() { c.young, c.old, c.ahead = map[BlockNo][]byte{}, nil, readAhead{} }
 
 // metadataBlock gives a block that must not be changed.
 func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
-	b := v.nearbyBlock(at)
-	if b == nil {
+	b := v.cache.get(at)
+	if b != nil {
+		return b, nil
+	}
+	if b = slices.Clone(v.nearbyBlock(at)); b == nil {
 		b = make([]byte, v.blockSize)
 		if err := v.readBlock(b, at); err != nil {
 			return nil, err
 		}
-		v.cache.put(at, b)
 	}
+	v.cache.put(at, b)
 	return b, nil
-}
-
-// aheadBytes is how much is read at once where single blocks are asked for in order.
-const aheadBytes = 128 << 10
-
-// nearbyBlock gives a block that is cached or worth reading ahead from, or else
-// nil. Only a read-only volume reads ahead: its device may bypass the page cache,
-// and it drops what it has cached before it takes on anything newly written.
-func (v *Volume) nearbyBlock(at BlockNo) []byte {
-	c := &v.cache
-	if b := c.get(at); b != nil || !v.opts.ReadOnly {
-		return b
-	}
-	const near = 8
-	i := slices.IndexFunc(c.misses[:], func(last BlockNo) bool { return at > last && at <= last+near })
-	if i < 0 {
-		c.turn = (c.turn + 1) % len(c.misses)
-		c.misses[c.turn] = at
-		return nil
-	}
-	_, end := v.geo.SegmentRange(v.geo.SegmentOf(at))
-	run := make([]byte, min(v.geo.Offset(end-at), int64(max(aheadBytes, v.blockSize))))
-	if v.readDevice(run, v.geo.Offset(at)) != nil {
-		return nil // the block itself may still be readable
-	}
-	c.misses[i] = at - 1
-	for block := range slices.Chunk(run, v.blockSize) {
-		c.misses[i]++
-		c.put(c.misses[i], slices.Clone(block)) // or one block would keep the whole run
-	}
-	return c.get(at)
 }
 
 func (v *Volume) readBlock(b []byte, at BlockNo) error {

@@ -40,6 +40,7 @@ func (t *Tree) ReadAt(ino Ino, p []byte, off int64) (n int, err error) {
 			at := off + int64(n)
 			step = step[:max(min(int64(wanted), int64(f.Size)-at), 0)]
 			if extents, err = f.readFromMemory(step, at); err == nil {
+				extents = v.takeNearby(extents)
 				v.reading.RLock()
 			}
 			return err
@@ -90,13 +91,6 @@ func (f *file) readFromMemory(p []byte, off int64) ([]extent, error) {
 			} else {
 				extents = append(extents, extent{at, part})
 			}
-		}
-	}
-	// Scattered overwrites lie side by side in the log.
-	if len(places) == 1 && len(extents) == 1 {
-		if b := v.nearbyBlock(places[0]); b != nil {
-			copy(extents[0].data, b[off%size:])
-			return nil, nil
 		}
 	}
 	return extents, nil

@@ -24,7 +24,7 @@ import (
 const (
 	fileBytes     = 1 << 30
 	changedBlocks = fileBytes / 4096 / 100
-	rounds        = 3
+	rounds        = 5
 )
 
 func must(t *testing.T, err error) {
@@ -139,7 +139,8 @@ func TestIncrementalSend(t *testing.T) {
 	sizes[2] = batch.Size()
 	median := func(i int) float64 { return slices.Sorted(slices.Values(times[i]))[rounds/2].Seconds() }
 	for i, name := range []string{"nilfs-csi", "btrfs", "rsync"} {
-		t.Logf("%-9s %6.3f s, %5.1f times ours; %.3f times the changed bytes", name, median(i), median(i)/median(0), float64(sizes[i])/changedBlocks/4096)
+		t.Logf("%-9s %6.3f s, %5.1f times ours; %.3f times the changed bytes; each round: %v",
+			name, median(i), median(i)/median(0), float64(sizes[i])/changedBlocks/4096, times[i])
 	}
 	if sizes[0] > changedBlocks*4096*105/100 {
 		t.Error("the stream is more than 1.05 times the changed bytes")

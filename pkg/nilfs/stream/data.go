@@ -2,18 +2,16 @@ package stream
 
 import (
 	"bytes"
+	"errors"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-const (
-	// batchBytes of data are read in one step, by several readers at once: small
-	// scattered reads would otherwise wait for the device one by one.
-	batchBytes = 4 * maxData
-	readers    = 8
-)
+// batchBytes of data are read in one step.
+const batchBytes = 2 * maxData
 
 var zeros [blockSize]byte
 
@@ -23,57 +21,65 @@ type piece struct {
 	data   []byte
 }
 
-// dataSender gathers ranges of files, and sends them a batch at a time.
-type dataSender struct {
-	*sender
-	window *finder
+// batch is ranges of files that share one buffer.
+type batch struct {
 	buf    []byte
 	pieces []piece
+	// padded is the pieces in whole blocks, which suits direct I/O.
+	padded []nilfs.Piece
+}
+
+// dataSender gathers ranges of files into batches, and sends each batch while
+// the next is read.
+type dataSender struct {
+	*sender
+	window         *finder
+	filling, ready batch
 }
 
 func (d *dataSender) add(ino nilfs.Ino, r nilfs.Range) error {
 	if r.Hole {
 		return emit(d.sender, typeZero, rangeFields{ino, r.Start, r.End - r.Start}, "")
 	}
-	if d.buf == nil {
-		d.buf = make([]byte, 0, batchBytes)
-	}
-	for r.Start < r.End {
+	for b := &d.filling; r.Start < r.End; {
 		size := int(min(r.End-r.Start, maxData-r.Start%maxData))
-		// Whole blocks keep the buffers aligned for direct I/O.
 		room := (size + blockSize - 1) / blockSize * blockSize
-		if len(d.buf)+room > cap(d.buf) {
-			if err := d.flush(); err != nil {
+		if len(b.buf)+room > batchBytes {
+			if err := d.turn(); err != nil {
 				return err
 			}
 		}
-		d.pieces = append(d.pieces, piece{ino, r.Start, d.buf[len(d.buf) : len(d.buf)+size]})
-		d.buf, r.Start = d.buf[:len(d.buf)+room], r.Start+int64(size)
+		b.buf = slices.Grow(b.buf, batchBytes-len(b.buf))[:len(b.buf)+room]
+		data := b.buf[len(b.buf)-room:]
+		b.pieces = append(b.pieces, piece{ino, r.Start, data[:size]})
+		b.padded = append(b.padded, nilfs.Piece{Ino: ino, Offset: r.Start, Data: data})
+		r.Start += int64(size)
 	}
 	return nil
 }
 
+// turn reads the batch that was filling, and sends the one that was ready.
+func (d *dataSender) turn() (err error) {
+	var reading errgroup.Group
+	if len(d.filling.padded) > 0 {
+		reading.Go(func() error { return d.Guard(func() error { return d.tree.ReadPieces(d.filling.padded) }) })
+	}
+	for i := 0; i < len(d.ready.pieces) && err == nil; i++ {
+		err = d.send(d.ready.pieces[i])
+	}
+	if err := errors.Join(err, reading.Wait()); err != nil {
+		d.filling, d.ready = batch{}, batch{}
+		return err
+	}
+	d.filling, d.ready = batch{d.ready.buf[:0], d.ready.pieces[:0], d.ready.padded[:0]}, d.filling
+	return nil
+}
+
 func (d *dataSender) flush() error {
-	pieces := d.pieces
-	if d.pieces, d.buf = d.pieces[:0], d.buf[:0]; len(pieces) == 0 {
-		return nil
+	if err := d.turn(); err != nil {
+		return err
 	}
-	err := d.Guard(func() error {
-		var group errgroup.Group
-		for first := range min(readers, len(pieces)) {
-			group.Go(func() (err error) {
-				for i := first; i < len(pieces) && err == nil; i += readers {
-					_, err = d.tree.ReadAt(pieces[i].ino, pieces[i].data, pieces[i].offset)
-				}
-				return err
-			})
-		}
-		return group.Wait()
-	})
-	for i := 0; i < len(pieces) && err == nil; i++ {
-		err = d.send(pieces[i])
-	}
-	return err
+	return d.turn()
 }
 
 // run is neighbouring blocks that go into one record.

@@ -19,8 +19,8 @@ type Source struct {
 	Volume *nilfs.Volume
 	At     nilfs.CheckpointNo
 	From   nilfs.CheckpointNo // 0 for a full stream
-	// Guard, if set, runs each short step of reading, and never a write to the
-	// stream. It is how a caller keeps out a cleaner in another process.
+	// Guard, if set, runs each short step of reading, one at a time, and never a
+	// write to the stream. It is how a caller keeps out a cleaner in another process.
 	Guard func(read func() error) error
 	// Plain compresses nothing, for a copy that stays on this machine.
 	Plain bool

@@ -9,22 +9,23 @@ const (
 	// blockSize is the stream's own unit, whatever the volumes have.
 	blockSize    = 4096
 	windowBlocks = 4096
+	chunkBlocks  = 256
 )
 
 // window holds the last whole blocks that data records carried, numbered from
 // 0 at the start of the stream. Both sides keep it alike.
 type window struct {
-	blocks []byte
+	chunks [windowBlocks / chunkBlocks][]byte // made as needed, and never copied to grow
 	count  uint64
 }
 
 func (w *window) add(block []byte) {
-	if w.count < windowBlocks {
-		w.blocks = append(w.blocks, block...)
-	} else {
-		copy(w.blocks[w.count%windowBlocks*blockSize:], block)
+	chunk := &w.chunks[w.count%windowBlocks/chunkBlocks]
+	if *chunk == nil {
+		*chunk = make([]byte, chunkBlocks*blockSize)
 	}
 	w.count++
+	copy(w.get(w.count-1), block)
 }
 
 // get gives nil for a block that has left the window or is yet to come.
@@ -32,7 +33,7 @@ func (w *window) get(n uint64) []byte {
 	if n >= w.count || w.count-n > windowBlocks {
 		return nil
 	}
-	return w.blocks[n%windowBlocks*blockSize:][:blockSize]
+	return w.chunks[n%windowBlocks/chunkBlocks][n%chunkBlocks*blockSize:][:blockSize]
 }
 
 // finder is the sender's window, which can be searched.
