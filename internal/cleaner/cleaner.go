@@ -149,6 +149,7 @@ func (s *sidecar) serve(ctx context.Context, key ident.Key, dir string) {
 			settings.WearLevelling, settings.ScrubPeriod = s.WearLevelling, s.ScrubPeriod
 			return settings, err
 		},
+		beat:    func() error { return s.view.Beat(key) },
 		publish: func(status pool.Status) error { return s.view.SetStatus(key, status) },
 	}
 	w.run(ctx)

@@ -23,6 +23,8 @@ const (
 	maxChorePause         = 10 * time.Minute
 	// fullPause is the longest wait before a full volume is tried again.
 	fullPause = 10 * time.Second
+	// beatInterval is how often a worker that gets on shows that it does.
+	beatInterval = 30 * time.Second
 )
 
 // worker looks after one volume.
@@ -32,6 +34,7 @@ type worker struct {
 	turns    *turns
 	report   *report
 	publish  func(pool.Status) error // may be nil
+	beat     func() error            // may be nil
 	log      klog.Logger
 
 	current Settings
@@ -46,6 +49,7 @@ type worker struct {
 	changed  time.Time // when someone else last made a checkpoint
 	cleaned  bool      // since the last chores
 
+	lastBeat   time.Time
 	choresDone time.Time
 	choresTook time.Duration
 	scrubDue   time.Time
@@ -62,6 +66,7 @@ func (w *worker) run(ctx context.Context) {
 		}
 		w.noteError(err)
 		if err == nil {
+			w.showLife()
 			if backoff = idlePoll / 10; pause > 0 {
 				w.source.await(ctx, pause)
 			}
@@ -69,6 +74,12 @@ func (w *worker) run(ctx context.Context) {
 		}
 		sleep(ctx, backoff)
 		backoff = min(2*backoff, fullPause)
+	}
+}
+
+func (w *worker) showLife() {
+	if w.beat != nil && time.Since(w.lastBeat) >= beatInterval && w.beat() == nil {
+		w.lastBeat = time.Now()
 	}
 }
 
@@ -211,6 +222,7 @@ func (w *worker) pass(ctx context.Context, s *session, goal gc.Goal) (result gc.
 	if err != nil {
 		return result, err
 	}
+	w.showLife()
 	_, err = w.look(s, int64(len(result.Cleaned))*w.geo.SegmentBytes()-result.Moved)
 	return result, err
 }
