@@ -38,6 +38,6 @@ func newNodeCommand() *cobra.Command {
 	cmd.Flags().StringVar(&config.FUSEHost, "fuse-host", "", "the `SOCKET` of this node's fuse-host")
 	cmd.Flags().IntVar(&config.MaxPulls, "max-pulls", 2, "how many volumes are copied from other nodes at a time")
 	config.PullRate = 200 << 20
-	cmd.Flags().Var((*byteSize)(&config.PullRate), "pull-rate", "the most that they take from the network in a second, together; 0 for no limit")
+	cmd.Flags().Var((*sizeOrZero)(&config.PullRate), "pull-rate", "the most that they take from the network in a second, together; 0 for no limit")
 	return cmd
 }

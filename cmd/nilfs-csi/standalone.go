@@ -50,7 +50,24 @@ func addPoolFlags(cmd *cobra.Command, config *driver.Config) {
 	flags.StringVar(&config.NodeID, "node-id", "", "this node's `NAME`, which is part of every ID")
 	flags.StringVar(&config.Backend, "backend", "auto", "how to mount volumes that do not choose: auto, kernel or fuse")
 	flags.BoolVar(&config.AllowErrorsPanic, "allow-errors-panic", false, "permit the mount option errors=panic, which can halt this node")
+	config.MaxInlineSize = 1 << 30
+	flags.Var((*sizeOrZero)(&config.MaxInlineSize), "max-inline-size", "the largest inline volume that a pod may ask for; 0 for none")
 }
+
+// sizeOrZero is a byteSize for which 0 has a meaning.
+type sizeOrZero int64
+
+func (s *sizeOrZero) Set(text string) error {
+	if text == "0" {
+		*s = 0
+		return nil
+	}
+	return (*byteSize)(s).Set(text)
+}
+
+func (s sizeOrZero) String() string { return byteSize(s).String() }
+
+func (s sizeOrZero) Type() string { return byteSize(s).Type() }
 
 func addServerFlags(cmd *cobra.Command, endpoint, metricsAddress *string) {
 	cmd.Flags().StringVar(endpoint, "endpoint", "", "the socket to listen on, as `unix:///PATH`")

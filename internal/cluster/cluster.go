@@ -57,7 +57,9 @@ type API interface {
 	Claim(ctx context.Context, namespace, name, volumeName string) (Claim, error)
 	// VolumeSnapshot gives the object for which a snapshot is being made.
 	VolumeSnapshot(ctx context.Context, namespace, name, snapshotName string) (Object, error)
-	// Warn tells the owner of a volume's claim, if it has one.
+	// VolumeGroupSnapshot gives the object for which a group snapshot is being made.
+	VolumeGroupSnapshot(ctx context.Context, namespace, name, groupName string) (Object, error)
+	// Warn tells the owner of a volume's claim, if it has one, or of a node.
 	Warn(ctx context.Context, w Warning) error
 }
 
@@ -91,9 +93,11 @@ type Claim struct {
 	Selected ident.Node
 }
 
-// Warning is something that the owner of a volume should know.
+// Warning is something that the owner of a volume or a node should know.
 type Warning struct {
-	// VolumeName is the name in the request that made the volume.
+	Node string
+	// VolumeName is the name in the request that made the volume, and empty if
+	// the warning is about the node.
 	VolumeName string
 	Volume     ident.ID
 	Reason     string

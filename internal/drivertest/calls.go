@@ -1,6 +1,7 @@
 package drivertest
 
 import (
+	"cmp"
 	"maps"
 	"os"
 	"path/filepath"
@@ -32,13 +33,30 @@ type Spec struct {
 	Size       int64
 	Parameters map[string]string
 	From       string // the ID of a snapshot or a volume
+	Mutable    map[string]string
+	Access
+}
+
+// Access is a way to use a volume. The zero one is a file system for SINGLE_NODE_WRITER.
+type Access struct {
+	Block bool
+	Mode  csi.VolumeCapability_AccessMode_Mode
+}
+
+func (a Access) capability(options ...string) *csi.VolumeCapability {
+	c := Capability(options...)
+	if a.Block {
+		c.AccessType = &csi.VolumeCapability_Block{Block: &csi.VolumeCapability_BlockVolume{}}
+	}
+	c.AccessMode.Mode = cmp.Or(a.Mode, c.AccessMode.Mode)
+	return c
 }
 
 // Request gives the request that creates the volume.
 func (s Spec) Request() *csi.CreateVolumeRequest {
 	r := &csi.CreateVolumeRequest{
 		Name: s.Name, Parameters: s.Parameters, CapacityRange: &csi.CapacityRange{RequiredBytes: s.Size},
-		VolumeCapabilities: []*csi.VolumeCapability{Capability()},
+		VolumeCapabilities: []*csi.VolumeCapability{s.capability()}, MutableParameters: s.Mutable,
 	}
 	if s.Size == 0 {
 		r.CapacityRange.RequiredBytes = Size
@@ -62,6 +80,7 @@ func (s Spec) Request() *csi.CreateVolumeRequest {
 // Volume is a volume and its usual paths. Its methods are the CSI calls.
 type Volume struct {
 	ID, Image, Staging, Target string
+	Access
 
 	d *Driver
 }
@@ -72,7 +91,7 @@ func (d *Driver) TryCreate(s Spec) (Volume, error) {
 	id := response.GetVolume().GetVolumeId()
 	key := KeyOf(id)
 	return Volume{
-		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d,
+		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d, Access: s.Access,
 		Staging: filepath.Join(d.Dir, "stage", key), Target: filepath.Join(d.Dir, "pod", key),
 	}, err
 }
@@ -100,7 +119,7 @@ func (d *Driver) Mounted(s Spec) Volume {
 // Stage calls NodeStageVolume.
 func (v Volume) Stage(options ...string) error {
 	_, err := v.d.NodeStageVolume(v.d.t.Context(), &csi.NodeStageVolumeRequest{
-		VolumeId: v.ID, StagingTargetPath: v.Staging, VolumeCapability: Capability(options...),
+		VolumeId: v.ID, StagingTargetPath: v.Staging, VolumeCapability: v.capability(options...),
 	})
 	return err
 }
@@ -113,7 +132,7 @@ func (v Volume) PublishReadOnly() error { return v.publish(true, nil) }
 
 func (v Volume) publish(readOnly bool, options []string) error {
 	_, err := v.d.NodePublishVolume(v.d.t.Context(), &csi.NodePublishVolumeRequest{
-		VolumeId: v.ID, StagingTargetPath: v.Staging, TargetPath: v.Target, VolumeCapability: Capability(options...), Readonly: readOnly,
+		VolumeId: v.ID, StagingTargetPath: v.Staging, TargetPath: v.Target, VolumeCapability: v.capability(options...), Readonly: readOnly,
 	})
 	return err
 }
@@ -249,14 +268,15 @@ func (d *Driver) Refused(err error, code codes.Code, words ...string) {
 	}
 }
 
-// Loops lists the sysfs directories of the loop devices on the pool's images.
+// Loops lists the sysfs directories of the loop devices on the pool's images and
+// on the disks of staged block volumes.
 func (d *Driver) Loops() (loops []string) {
 	d.t.Helper()
 	files, err := filepath.Glob("/sys/block/loop*/loop/backing_file")
 	d.Must(err)
 	for _, file := range files {
 		// A stranger's device may go away meanwhile.
-		if backing, _ := os.ReadFile(file); strings.HasPrefix(string(backing), d.Config.Pool+"/") {
+		if backing, _ := os.ReadFile(file); strings.HasPrefix(string(backing), d.Config.Pool+"/") || strings.HasPrefix(string(backing), d.Dir+"/stag") {
 			loops = append(loops, filepath.Dir(filepath.Dir(file)))
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -31,6 +32,8 @@ const Patience = 2 * time.Minute
 // Driver is a running driver and a client of it.
 type Driver struct {
 	csi.ControllerClient
+	csi.GroupControllerClient
+	csi.SnapshotMetadataClient
 	csi.NodeClient
 
 	Config driver.Config
@@ -55,7 +58,7 @@ func New(t *testing.T, binary, backend string) *Driver {
 	dir = mount.Resolve(dir)
 	d := &Driver{t: t, Dir: dir, InProcess: binary == "", stop: func() {}, Config: driver.Config{
 		Endpoint: "unix://" + filepath.Join(dir, "csi.sock"), Pool: filepath.Join(dir, "pool"),
-		NodeID: "node-a", Backend: backend, Executable: binary,
+		NodeID: "node-a", Backend: backend, Executable: binary, MaxInlineSize: 1 << 30,
 	}}
 	t.Cleanup(d.cleanUp)
 	return d
@@ -72,7 +75,7 @@ func (d *Driver) Start() *Driver {
 	conn, err := grpc.NewClient(d.Config.Endpoint, grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: quickly, MinConnectTimeout: Patience}))
 	d.Must(err)
-	d.ControllerClient, d.NodeClient = csi.NewControllerClient(conn), csi.NewNodeClient(conn)
+	d.Connect(conn)
 
 	running, stop := context.WithCancel(context.Background())
 	waiting, giveUp := context.WithTimeout(running, Patience)
@@ -90,6 +93,12 @@ func (d *Driver) Start() *Driver {
 	_, err = csi.NewIdentityClient(conn).Probe(waiting, &csi.ProbeRequest{}, grpc.WaitForReady(true))
 	d.Must(err)
 	return d
+}
+
+// Connect sends all further calls through conn.
+func (d *Driver) Connect(conn grpc.ClientConnInterface) {
+	d.ControllerClient, d.NodeClient = csi.NewControllerClient(conn), csi.NewNodeClient(conn)
+	d.GroupControllerClient, d.SnapshotMetadataClient = csi.NewGroupControllerClient(conn), csi.NewSnapshotMetadataClient(conn)
 }
 
 func (d *Driver) runProcess(ctx context.Context) error {
@@ -126,14 +135,14 @@ func (d *Driver) Log() string {
 	return string(log)
 }
 
-// Mounts lists the volumes' mount points under Dir, newest first.
+// Mounts lists the volumes' mount points and devices under Dir, newest first.
 func (d *Driver) Mounts() []string {
 	d.t.Helper()
 	infos, err := mountinfo.GetMounts(mountinfo.PrefixFilter(d.Dir))
 	d.Must(err)
 	var paths []string
 	for _, i := range slices.Backward(infos) {
-		if i.FSType == "nilfs2" || i.FSType == "fuse.nilfs2" {
+		if i.FSType == "nilfs2" || i.FSType == "fuse.nilfs2" || strings.HasPrefix(filepath.Base(i.Root), "loop") {
 			paths = append(paths, i.Mountpoint)
 		}
 	}
@@ -144,19 +153,31 @@ func (d *Driver) Mounts() []string {
 // and waits until their servers and loop devices have let go.
 func (d *Driver) UnmountAll() {
 	d.t.Helper()
+	images, err := filepath.Glob(filepath.Join(d.Config.Pool, "volumes", "*", "*.img"))
+	d.Must(err)
+	d.unmountWhere(mount.Entry.IsLoop)
+	for _, image := range images {
+		disks, err := mount.DisksOf(image)
+		if err := errors.Join(err, disks.Release(context.Background())); err != nil {
+			d.t.Error(err)
+		}
+	}
+	d.unmountWhere(func(mount.Entry) bool { return true })
+	for _, image := range images {
+		d.Must(mount.WaitUnlocked(context.Background(), image, Patience))
+	}
+}
+
+func (d *Driver) unmountWhere(match func(mount.Entry) bool) {
+	d.t.Helper()
 	for _, path := range d.Mounts() {
 		m, err := mount.At(path)
-		if m != nil {
+		if m != nil && match(*m) {
 			err = m.UnmountWithin(context.Background(), 10*mount.Grace, cleaner.Thaw)
 		}
 		if err != nil {
 			d.t.Error(errors.Join(err, syscall.Unmount(path, syscall.MNT_DETACH)))
 		}
-	}
-	images, err := filepath.Glob(filepath.Join(d.Config.Pool, "volumes", "*", "*.img"))
-	d.Must(err)
-	for _, image := range images {
-		d.Must(mount.WaitUnlocked(context.Background(), image, Patience))
 	}
 }
 

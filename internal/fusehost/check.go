@@ -45,7 +45,7 @@ func (r request) check() (mount.Request, error) {
 	if err != nil {
 		return mount.Request{}, err
 	}
-	return mount.Request{Image: r.Image, Dir: r.Dir, Options: options, Thin: r.Thin}, r.checkPaths()
+	return mount.Request{Image: r.Image, Dir: r.Dir, Options: options, Thin: r.Thin, Checkpoint: r.Checkpoint}, r.checkPaths()
 }
 
 func (r request) checkPaths() error {

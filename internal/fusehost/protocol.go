@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 const (
@@ -26,11 +27,12 @@ const (
 )
 
 type request struct {
-	Version int      `json:"version"`
-	Image   string   `json:"image"`
-	Dir     string   `json:"dir"`
-	Options []string `json:"options,omitempty"`
-	Thin    bool     `json:"thin,omitempty"`
+	Version    int                `json:"version"`
+	Image      string             `json:"image"`
+	Dir        string             `json:"dir"`
+	Options    []string           `json:"options,omitempty"`
+	Thin       bool               `json:"thin,omitempty"`
+	Checkpoint nilfs.CheckpointNo `json:"checkpoint,omitempty"`
 	// Sees is what the plugin finds at those paths, and where it looks from.
 	Sees view `json:"sees"`
 }
@@ -74,7 +76,7 @@ func (c Client) Launch(ctx context.Context, r mount.Request) error {
 	if err != nil {
 		return err
 	}
-	return c.ask(ctx, request{protocolVersion, r.Image, r.Dir, r.Options, r.Thin, sees})
+	return c.ask(ctx, request{protocolVersion, r.Image, r.Dir, r.Options, r.Thin, r.Checkpoint, sees})
 }
 
 func (c Client) ask(ctx context.Context, r request) error {

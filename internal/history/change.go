@@ -128,6 +128,7 @@ type Holder string
 const (
 	HeldBySnapshot Holder = "snapshot" // a CSI snapshot
 	HeldByCopy     Holder = "copy"     // a restore or clone that is under way
+	HeldByRestore  Holder = "restore"  // a read-only restore that shows it in place
 	HeldByMark     Holder = "mark"     // a snapshot that was made by hand
 	HeldByReader   Holder = "reader"   // an export or diff that is under way
 )
@@ -145,7 +146,7 @@ func (s *Service) Forget(ctx context.Context, key ident.Key, before when.When) (
 		return result, err
 	}
 	defer unlock()
-	if _, err := s.pool.Volume(key); err != nil {
+	if _, err := s.own(key); err != nil {
 		return result, err
 	}
 	err = space.With(ctx, s.pool, key, func(t *target.Target) error {
@@ -229,8 +230,12 @@ func explain(left []nilfs.Checkpoint, refs []pool.Ref) (kept []Kept) {
 		holders := slices.DeleteFunc(slices.Clone(refs), func(r pool.Ref) bool { return r.Checkpoint != cp.No })
 		for _, r := range holders {
 			holder := HeldByCopy
-			if r.Kind == pool.Snapshot {
+			switch r.Kind {
+			case pool.Snapshot:
 				holder = HeldBySnapshot
+			case pool.Reader:
+				holder = HeldByRestore
+			case pool.Copy, pool.Undo:
 			}
 			kept = append(kept, Kept{pointOf(cp), holder, r.Name})
 		}
@@ -251,7 +256,7 @@ func (s *Service) lockUnmounted(ctx context.Context, key ident.Key) (v pool.Volu
 		return v, nil, err
 	}
 	var mounts []mount.Entry
-	if v, err = s.pool.Volume(key); err == nil {
+	if v, err = s.own(key); err == nil {
 		mounts, err = mount.Of(s.pool.Image(key))
 	}
 	if len(mounts) > 0 {

@@ -12,6 +12,7 @@ package history
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -21,6 +22,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -50,6 +52,10 @@ func pointOf(cp nilfs.Checkpoint) Point { return Point{cp.No, cp.Time.UTC()} }
 
 // Resolve finds the checkpoint that a moment stands for.
 func (s *Service) Resolve(ctx context.Context, key ident.Key, at when.When) (p Point, err error) {
+	if v, ok := s.shows(key, at); ok {
+		cp, err := s.shown(ctx, v)
+		return pointOf(cp), err
+	}
 	now := time.Now().UTC()
 	err = s.read(ctx, key, at.IsZero(), func(past *target.Past) error {
 		return past.Guard(ctx, func() error {
@@ -87,6 +93,9 @@ func (s *Service) Diff(ctx context.Context, key ident.Key, from, at when.When, y
 // volume's root, and sockets are left out. If the moment or the path is at
 // fault, nothing is written.
 func (s *Service) Export(ctx context.Context, key ident.Key, at when.When, path string, w io.Writer) error {
+	if v, ok := s.shows(key, at); ok {
+		return s.readShown(ctx, v, func(past *target.Past) error { return export.Tar(ctx, w, past, []string{path}, func(string) {}) })
+	}
 	now := time.Now().UTC()
 	return s.read(ctx, key, at.IsZero(), func(past *target.Past) error {
 		src, err := pin(ctx, past, at, now)
@@ -134,17 +143,27 @@ func (s *Service) open(ctx context.Context, key ident.Key, needPresent bool) (*t
 		return nil, err
 	}
 	defer unlock()
-	if _, err := s.pool.Volume(key); err != nil {
+	v, err := s.own(key)
+	if err != nil {
 		return nil, err
 	}
 	// Even a checkpoint of some seconds ago may not have reached the image yet.
-	if err := s.sync(key); err != nil {
+	if err := errors.Join(space.FlushDisk(s.pool, v), s.sync(key)); err != nil {
 		if needPresent {
 			return nil, err
 		}
 		klog.ErrorS(err, "Reading the past of a volume that cannot be synced", "volume", key)
 	}
 	return target.OpenPast(ctx, s.pool.Image(key), 0)
+}
+
+// own gives a volume unless its image, and so its past, is another's.
+func (s *Service) own(key ident.Key) (pool.Volume, error) {
+	v, err := s.pool.Volume(key)
+	if err == nil && v.Shared() {
+		err = fmt.Errorf("volume %s %w", key, space.ErrShared)
+	}
+	return v, err
 }
 
 func (s *Service) sync(key ident.Key) error {

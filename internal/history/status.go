@@ -42,6 +42,11 @@ func (s *Service) Status(ctx context.Context, key ident.Key) (Status, error) {
 	if len(mounts) > 0 {
 		status.Backend = string(mounts[0].Backend())
 	}
+	if v.Shared() {
+		cp, err := s.shown(ctx, v)
+		status.Oldest = cp.Time.UTC() // and it takes no room of its own
+		return status, err
+	}
 	err = s.read(ctx, key, false, func(past *target.Past) error {
 		return past.Guard(ctx, func() error {
 			u, err := gc.Survey(gc.Volume{Control: past.Volume(), Device: past.Device()})

@@ -7,6 +7,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -29,6 +30,10 @@ type Moment struct {
 // Timeline lists the states that a volume can go back to, oldest first. In a long
 // history, the older rows each stand for several.
 func (s *Service) Timeline(ctx context.Context, key ident.Key) (rows []Moment, err error) {
+	if v, ok := s.shows(key, when.When{}); ok {
+		cp, err := s.shown(ctx, v)
+		return []Moment{{Point: pointOf(cp)}}, err
+	}
 	err = s.read(ctx, key, false, func(past *target.Past) error {
 		list, err := states(ctx, past)
 		rows = condense(list, int64(past.Volume().Geometry().BlockSize))

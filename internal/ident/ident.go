@@ -3,8 +3,9 @@
 //
 //	vol:NODE:KEY
 //	snap:NODE:KEY
+//	group:NODE:KEY
 //
-// The longest has 101 bytes, within the 128 that CSI allows.
+// The longest has 102 bytes, within the 128 that CSI allows.
 package ident
 
 import (
@@ -26,6 +27,7 @@ type Kind string
 const (
 	Volume   Kind = "vol"
 	Snapshot Kind = "snap"
+	Group    Kind = "group" // a group snapshot
 )
 
 // Node is a node's key. It is a valid label value, and the node's topology.

@@ -38,11 +38,10 @@ func ParseBackend(s string) (Backend, error) {
 
 // CheckKernel says why the kernel backend cannot be used, if it cannot.
 func CheckKernel() error {
-	var name unix.Utsname
-	if err := unix.Uname(&name); err != nil {
+	release, err := kernelRelease()
+	if err != nil {
 		return err
 	}
-	release := unix.ByteSliceToString(name.Release[:])
 	for _, check := range []func(string) error{checkRelease, checkModule, checkLoop} {
 		if err := check(release); err != nil {
 			return fmt.Errorf("%w: %w", ErrNoKernel, err)
@@ -51,17 +50,29 @@ func CheckKernel() error {
 	return nil
 }
 
+func kernelRelease() (string, error) {
+	var name unix.Utsname
+	err := unix.Uname(&name)
+	return unix.ByteSliceToString(name.Release[:]), err
+}
+
 func checkRelease(release string) error {
 	var major, minor, patch int
 	// A missing part stays 0, which is right for "6.6-rc1".
-	n, _ := fmt.Sscanf(release, "%d.%d.%d", &major, &minor, &patch)
-	switch {
+	_, _ = fmt.Sscanf(release, "%d.%d.%d", &major, &minor, &patch)
+	if major == 6 && minor == 6 && patch < 24 {
+		return fmt.Errorf("NILFS2 has known regressions in Linux %s, which 6.6.24 fixes", release)
+	}
+	return checkLoopRelease(release)
+}
+
+func checkLoopRelease(release string) error {
+	var major, minor int
+	switch n, _ := fmt.Sscanf(release, "%d.%d", &major, &minor); {
 	case n < 2:
 		return fmt.Errorf("cannot tell the version of Linux from %q", release)
 	case major < 5 || major == 5 && minor < 8:
 		return fmt.Errorf("setting up a loop device in one step needs Linux 5.8, and this is %s", release)
-	case major == 6 && minor == 6 && patch < 24:
-		return fmt.Errorf("NILFS2 has known regressions in Linux %s, which 6.6.24 fixes", release)
 	}
 	return nil
 }

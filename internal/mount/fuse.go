@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -56,12 +57,16 @@ func (p Process) Start(r Request) (*exec.Cmd, error) {
 	}
 	defer answer.Close()
 	dir := filepath.Dir(r.Image)
+	options := r.Options.forImage(r.Thin)
+	if r.Checkpoint != 0 {
+		options = append(options, "ro", fmt.Sprint("cp=", uint64(r.Checkpoint)))
+	}
 	cmd := &exec.Cmd{
 		// The link works even if the binary has been deleted or replaced.
 		Path: "/proc/self/exe",
 		Args: []string{
 			"nilfs-csi", "serve-fuse", r.Image, r.Dir, "--socket", filepath.Join(dir, socketFile),
-			"--options=" + strings.Join(r.Options.forImage(r.Thin), ","), "--ready-fd", "3",
+			"--options=" + strings.Join(options, ","), "--ready-fd", "3",
 		},
 		Dir:         "/",
 		ExtraFiles:  []*os.File{ready},
@@ -91,16 +96,17 @@ func (p Process) Start(r Request) (*exec.Cmd, error) {
 	return nil, fmt.Errorf("the FUSE server failed: %s: %w", said, cmp.Or(cmd.Wait(), errors.New("it exited")))
 }
 
-// Abandoned lists the images that have a FUSE mount whose server is dead.
-func Abandoned() ([]string, error) {
+// Abandoned reports whether an image has a FUSE mount whose server is dead.
+func Abandoned(image string) (bool, error) {
 	entries, err := table(func(i *mountinfo.Info) bool { return i.FSType == fuseType })
-	var images []string
-	asked := map[uint64]bool{}
-	for _, e := range entries {
-		if !asked[e.device] && e.Dead() {
-			images = append(images, e.source)
-		}
-		asked[e.device] = true
-	}
-	return images, err
+	return slices.ContainsFunc(entries, func(e Entry) bool {
+		serves, _ := e.Serves(image) // which cannot fail for FUSE
+		return serves && e.Dead()
+	}), err
+}
+
+// HasFUSE reports whether this machine can have FUSE mounts.
+func HasFUSE() bool {
+	_, err := os.Stat("/dev/fuse")
+	return err == nil
 }

@@ -10,8 +10,6 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 const (
@@ -24,22 +22,21 @@ const (
 	attachTries = 16
 )
 
-// loop is an open loop device. It lets go of its image, and so of the image's
-// lock, once it is closed and not mounted.
+// loop is an open loop device.
 type loop struct {
 	*os.File
 	number int
 }
 
-// attach gives the image to a loop device made for it. A used device would not
+// attach gives a file to a loop device made for it. A used device would not
 // do: its discard limit outlives each attachment, so we would inherit a
 // stranger's, and leave ours to the next.
-func attach(image *nilfs.Image) (l loop, err error) {
+func attach(file *os.File, info unix.LoopInfo64) (l loop, err error) {
 	for range attachTries {
 		if l.number, err = controlLoops(unix.LOOP_CTL_ADD, -1); err != nil {
 			return loop{}, fmt.Errorf("add a loop device: %w", err)
 		}
-		if l.File, err = configure(l.number, image.File()); err == nil {
+		if l.File, err = configure(l.number, file, info); err == nil {
 			return l, nil
 		}
 		if !errors.Is(err, unix.EBUSY) {
@@ -50,14 +47,13 @@ func attach(image *nilfs.Image) (l loop, err error) {
 	return loop{}, err
 }
 
-func configure(number int, image *os.File) (*os.File, error) {
+func configure(number int, file *os.File, info unix.LoopInfo64) (*os.File, error) {
 	f, err := os.OpenFile(loopPath(number), os.O_RDWR, 0)
 	if err != nil {
 		return nil, err
 	}
-	config := unix.LoopConfig{Fd: uint32(image.Fd()), Size: loopSectorSize}
-	config.Info.Flags = unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO
-	copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], image.Name())
+	config := unix.LoopConfig{Fd: uint32(file.Fd()), Size: loopSectorSize, Info: info}
+	copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], file.Name())
 	if err := unix.IoctlLoopConfigure(int(f.Fd()), &config); err != nil {
 		return nil, errors.Join(fmt.Errorf("attach %s: %w", f.Name(), err), f.Close())
 	}

@@ -23,6 +23,8 @@ type Request struct {
 	Dir     string
 	Options Options
 	Thin    bool // whether the image may have holes punched in it
+	// Checkpoint, unless 0, is shown read-only in place of the present. That is for FUSE alone.
+	Checkpoint nilfs.CheckpointNo
 }
 
 // WithKernel mounts an image through a loop device. The device keeps the image
@@ -46,7 +48,8 @@ func WithKernel(r Request) error {
 }
 
 func mountLoop(image *nilfs.Image, r Request) error {
-	l, err := attach(image)
+	// It lets go of the image, and so of its lock, once it is closed and not mounted.
+	l, err := attach(image.File(), unix.LoopInfo64{Flags: unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO})
 	if err != nil {
 		return err
 	}
@@ -79,7 +82,10 @@ func openAndClose(image *nilfs.Image, o nilfs.Options) error {
 func Bind(from, to string, o Options) error {
 	flags, _ := o.split()
 	// These four have the same values as mount flags and as mount attributes.
-	flags &= unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+	return bind(from, to, flags&(unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC))
+}
+
+func bind(from, to string, flags uintptr) error {
 	err := bindAtomically(from, to, flags)
 	if errors.Is(err, unix.ENOSYS) {
 		err = bindAndRemount(from, to, flags)

@@ -17,9 +17,11 @@ const fuseType = "fuse." + FSType
 type Entry struct {
 	Path     string
 	ReadOnly bool
+	// AllReadOnly says that the file system itself is, and not just this mount of it.
+	AllReadOnly bool
 
-	device         uint64
-	fsType, source string
+	device               uint64
+	fsType, source, root string
 }
 
 // Resolve gives a path as the mount table spells it. The path need not exist,
@@ -40,11 +42,13 @@ func table(keep func(*mountinfo.Info) bool) ([]Entry, error) {
 	var entries []Entry
 	for _, i := range infos {
 		entries = append(entries, Entry{
-			Path:     i.Mountpoint,
-			ReadOnly: slices.Contains(strings.Split(i.Options, ","), "ro"),
-			device:   unix.Mkdev(uint32(i.Major), uint32(i.Minor)),
-			fsType:   i.FSType,
-			source:   i.Source,
+			Path:        i.Mountpoint,
+			ReadOnly:    slices.Contains(strings.Split(i.Options, ","), "ro"),
+			AllReadOnly: slices.Contains(strings.Split(i.VFSOptions, ","), "ro"),
+			root:        i.Root,
+			device:      unix.Mkdev(uint32(i.Major), uint32(i.Minor)),
+			fsType:      i.FSType,
+			source:      i.Source,
 		})
 	}
 	return entries, err
@@ -70,6 +74,17 @@ func Of(image string) ([]Entry, error) {
 		serves, err := e.Serves(image)
 		return err != nil || !serves
 	}), nil
+}
+
+// Working gives the oldest mount of an image whose server has not died, or nil.
+func Working(image string) (*Entry, error) {
+	mounts, err := Of(image)
+	for _, m := range mounts {
+		if !m.Dead() {
+			return &m, nil
+		}
+	}
+	return nil, err
 }
 
 // Serves reports whether e is a mount of the image. It asks the loop device
@@ -98,7 +113,10 @@ func (e Entry) Dead() bool {
 		return false
 	}
 	// Unlike stat, statfs is never answered from a cache.
-	err := unix.Statfs(e.Path, new(unix.Statfs_t))
+	return serverGone(unix.Statfs(e.Path, new(unix.Statfs_t)))
+}
+
+func serverGone(err error) bool {
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 }
 

@@ -53,7 +53,7 @@ func (s Settings) layout(size int64) (int64, nilfs.FormatOptions) {
 
 // Capacity gives the size of the largest volume that Create would make now.
 func (p *Pool) Capacity(s Settings) (int64, error) {
-	free, err := p.free()
+	free, _, err := p.Room()
 	if err != nil {
 		return 0, err
 	}
@@ -65,12 +65,13 @@ func (p *Pool) Capacity(s Settings) (int64, error) {
 	return int64(units) * unit, nil
 }
 
-func (p *Pool) free() (int64, error) {
+// Room gives the bytes that images can still have, and the size of the pool's disk.
+func (p *Pool) Room() (free, total int64, _ error) {
 	var st unix.Statfs_t
 	if err := unix.Statfs(p.dir, &st); err != nil {
-		return 0, fmt.Errorf("statfs %s: %w", p.dir, err)
+		return 0, 0, fmt.Errorf("statfs %s: %w", p.dir, err)
 	}
-	return max(int64(st.Bavail)*st.Frsize-headroom, 0), nil
+	return max(int64(st.Bavail)*st.Frsize-headroom, 0), int64(st.Blocks) * st.Frsize, nil
 }
 
 func (p *Pool) makeImage(path string, v Volume) error {
@@ -100,7 +101,7 @@ func (p *Pool) Enlarge(thin bool) target.Enlarge {
 		p.allocating.Lock()
 		defer p.allocating.Unlock()
 		p.refillSpare()
-		free, err := p.free()
+		free, _, err := p.Room()
 		switch {
 		case err != nil:
 			return err

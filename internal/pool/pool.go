@@ -60,6 +60,8 @@ type Pool struct {
 
 	// allocating keeps two images from being promised the same free bytes.
 	allocating sync.Mutex
+	// grouping keeps the writers of groupsDir from sharing its temporary file.
+	grouping sync.Mutex
 
 	mu              sync.Mutex // never held during I/O
 	volumes         map[ident.Key]*entry
@@ -111,7 +113,7 @@ func Open(dir string) (*Pool, error) {
 }
 
 func (p *Pool) own(dir string) (err error) {
-	for _, sub := range []string{volumesDir, unfinishedDir} {
+	for _, sub := range []string{volumesDir, unfinishedDir, groupsDir} {
 		if err := os.MkdirAll(filepath.Join(dir, sub), 0o700); err != nil {
 			return err
 		}
@@ -221,7 +223,7 @@ func (p *Pool) Image(key ident.Key) string { return p.View().Image(key) }
 // Overlaps reports whether a mount at path would hide any of the pool's files.
 func (p *Pool) Overlaps(path string) bool {
 	path = strings.TrimSuffix(path, "/") + "/"
-	for _, sub := range []string{volumesDir, unfinishedDir} {
+	for _, sub := range []string{volumesDir, unfinishedDir, groupsDir} {
 		ours := filepath.Join(p.dir, sub) + "/"
 		if strings.HasPrefix(path, ours) || strings.HasPrefix(ours, path) {
 			return true

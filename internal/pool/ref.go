@@ -22,6 +22,8 @@ type RefKind string
 const (
 	Snapshot RefKind = "snapshot" // a CSI snapshot
 	Copy     RefKind = "copy"     // a restore or clone that is under way
+	// Reader is a read-only restore that shows the checkpoint in place.
+	Reader RefKind = "reader"
 	// Undo is the state before a rollback. It does not outlive its volume.
 	Undo RefKind = "undo"
 )
@@ -48,6 +50,8 @@ type Ref struct {
 	RolledTo nilfs.CheckpointNo `json:"rolledTo,omitempty"`
 	// Borrower is the name of the volume on another node that a Copy is for.
 	Borrower string `json:"borrower,omitempty"`
+	// Group is the key of the group snapshot that a Snapshot is part of.
+	Group ident.Key `json:"group,omitempty"`
 	// KeepMark says that someone else marked the checkpoint first.
 	KeepMark bool `json:"keepMark,omitempty"`
 }
@@ -94,7 +98,7 @@ func (p *Pool) loadRefs(e *entry) error {
 
 func (p *Pool) loadRef(e *entry, name refName, path string) {
 	r, err := readRecord[Ref](path)
-	if _, ok := ident.ParseKey(string(name.key)); !ok || !slices.Contains([]RefKind{Snapshot, Copy, Undo}, name.kind) {
+	if _, ok := ident.ParseKey(string(name.key)); !ok || !slices.Contains([]RefKind{Snapshot, Copy, Reader, Undo}, name.kind) {
 		err = fmt.Errorf("record %s is of an unknown kind, perhaps %w", path, ErrNewer)
 	}
 	if err != nil {
@@ -164,14 +168,14 @@ func (p *Pool) Snapshots(volume ident.Key, page Page) (refs []Ref, next ident.Ke
 	return list(keys, page, func(key ident.Key) Ref { return p.snapshots[key].refs[refName{Snapshot, key}] })
 }
 
-// Copies lists the references of all restores and clones.
-func (p *Pool) Copies() []Ref {
+// RefsWhere lists the references of all usable volumes that match, which must not call the pool.
+func (p *Pool) RefsWhere(match func(Ref) bool) []Ref {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var refs []Ref
 	for _, e := range p.volumes {
 		for _, r := range e.refs {
-			if r.Kind == Copy && e.err == nil {
+			if e.err == nil && match(r) {
 				refs = append(refs, r)
 			}
 		}

@@ -20,6 +20,10 @@ const spareBytes = 1 << 20
 type Stage struct {
 	Path    string   `json:"path"`
 	Options []string `json:"options,omitempty"`
+	// Sole is where the volume was last published for a single writer.
+	Sole string `json:"sole,omitempty"`
+	// Shared is that of the volume: there is nothing to clean.
+	Shared bool `json:"shared,omitempty"`
 }
 
 func (s Stage) validate() error {

@@ -43,13 +43,14 @@ func (v View) Volume(key ident.Key) (Volume, error) {
 	return record, err
 }
 
-// Staged gives the path of each volume that has a readable stage record.
+// Staged gives the path of each volume that has a readable stage record and
+// an image of its own.
 func (v View) Staged() (map[ident.Key]string, error) {
 	entries, err := os.ReadDir(filepath.Join(string(v), volumesDir))
 	paths := map[ident.Key]string{}
 	for _, e := range entries {
 		if key, ours := ident.ParseKey(e.Name()); ours {
-			if s, err := readRecord[Stage](v.path(key, stageFile)); err == nil {
+			if s, err := readRecord[Stage](v.path(key, stageFile)); err == nil && !s.Shared {
 				paths[key] = s.Path
 			}
 		}

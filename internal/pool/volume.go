@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // Volume is a volume's record.
@@ -23,7 +24,23 @@ type Volume struct {
 	Source   string    `json:"source,omitempty"` // the ID of what it was copied from
 	At       string    `json:"at,omitempty"`     // the source's past moment, as it was written
 	Created  time.Time `json:"created"`
+	// Block says that the volume holds one file, which is published as a device.
+	Block bool `json:"block,omitempty"`
+	// Shows is set for a read-only restore that has no image of its own.
+	Shows Origin `json:"shows,omitzero"`
+	// Inline is the path of the pod with which an inline volume ends.
+	Inline string `json:"inline,omitempty"`
 }
+
+// Origin is a checkpoint of another volume.
+type Origin struct {
+	Volume     ident.Key          `json:"volume"`
+	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
+}
+
+// Shared reports whether the volume's image is a hard link to another volume's.
+// Nothing may then be written to it, or read of it but the checkpoint that it Shows.
+func (v Volume) Shared() bool { return v.Shows.Checkpoint != 0 }
 
 // Claim names the PersistentVolumeClaim that a volume was made for.
 type Claim struct {
@@ -88,11 +105,20 @@ func (p *Pool) Stored(key ident.Key) (Volume, error) {
 
 // SetSize records the size of a volume whose image has grown to hold it.
 func (p *Pool) SetSize(key ident.Key, size int64) error {
+	return p.update(key, func(v *Volume) { v.Size = size })
+}
+
+// SetSettings records settings that leave the image as it is.
+func (p *Pool) SetSettings(key ident.Key, s Settings) error {
+	return p.update(key, func(v *Volume) { v.Settings = s })
+}
+
+func (p *Pool) update(key ident.Key, change func(*Volume)) error {
 	v, err := p.Volume(key)
 	if err != nil {
 		return err
 	}
-	v.Size = size
+	change(&v)
 	if err := writeRecord(p.path(key, volumeFile), v); err != nil {
 		return err
 	}
@@ -101,7 +127,7 @@ func (p *Pool) SetSize(key ident.Key, size int64) error {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.volumes[key].Size = size
+	change(&p.volumes[key].Volume)
 	return nil
 }
 
@@ -144,12 +170,35 @@ func (p *Pool) Volumes(page Page) (volumes []Volume, next ident.Key) {
 // If fill is not nil it may change the image first: until it has returned the
 // volume does not exist, even after a crash. Only one Create of a name may run
 // at a time, and only if VolumeNamed does not find it.
-func (p *Pool) Create(v Volume, fill func(key ident.Key, image string) error) (_ Volume, err error) {
+func (p *Pool) Create(v Volume, fill func(key ident.Key, image string) error) (Volume, error) {
+	return p.create(v, func(v *Volume, image string) error {
+		if err := p.makeImage(image, *v); err != nil || fill == nil {
+			return err
+		}
+		return fill(v.Key, image)
+	})
+}
+
+// Share is Create for a volume that shows the checkpoint of the reference that
+// hold adds. Its image is a second name of that volume's, so that its mounts are
+// told from that volume's while their locks still meet.
+func (p *Pool) Share(v Volume, hold func(key ident.Key) (Ref, error)) (Volume, error) {
+	return p.create(v, func(v *Volume, image string) error {
+		r, err := hold(v.Key)
+		if err != nil {
+			return err
+		}
+		v.Shows = Origin{r.Volume, r.Checkpoint}
+		return os.Link(p.Image(r.Volume), image)
+	})
+}
+
+func (p *Pool) create(v Volume, makeImage func(v *Volume, path string) error) (_ Volume, err error) {
 	if v.Key, err = p.keyFor(v.Name); err != nil {
 		return Volume{}, err
 	}
 	dir := p.unfinished(v.Key)
-	if err := p.build(dir, v, fill); err != nil {
+	if err := build(dir, &v, makeImage); err != nil {
 		return Volume{}, errors.Join(err, os.RemoveAll(dir))
 	}
 	if err := os.Rename(dir, p.path(v.Key)); err != nil {
@@ -166,20 +215,14 @@ func (p *Pool) unfinished(key ident.Key) string {
 	return filepath.Join(p.dir, unfinishedDir, string(key)+"."+rand.Text())
 }
 
-func (p *Pool) build(dir string, v Volume, fill func(ident.Key, string) error) error {
+func build(dir string, v *Volume, makeImage func(*Volume, string) error) error {
 	if err := os.MkdirAll(filepath.Join(dir, refsDir), 0o700); err != nil {
 		return err
 	}
-	image := filepath.Join(dir, imageFile)
-	if err := p.makeImage(image, v); err != nil {
+	if err := makeImage(v, filepath.Join(dir, imageFile)); err != nil {
 		return err
 	}
-	if fill != nil {
-		if err := fill(v.Key, image); err != nil {
-			return err
-		}
-	}
-	if err := writeRecord(filepath.Join(dir, volumeFile), v); err != nil {
+	if err := writeRecord(filepath.Join(dir, volumeFile), *v); err != nil {
 		return err
 	}
 	return syncDir(dir)

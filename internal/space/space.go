@@ -16,12 +16,23 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-// Expand makes a volume hold size bytes of files. The record changes last, so
-// it never promises more than the image has, and a retry finds what is left to do.
+// ErrShared means that a volume has no image of its own to change.
+var ErrShared = errors.New("is a read-only restore that shows its snapshot in place: it has no history, and can only be read or cloned")
+
+// Expand makes a volume hold size bytes of files. The record changes after the
+// image, so it never promises more than that has, and before a block volume's
+// disk, so no snapshot holds more than its size. A retry finds what is left to do.
 func Expand(ctx context.Context, p *pool.Pool, v pool.Volume, size int64) error {
-	if size <= v.Size {
-		return nil
+	if size > v.Size {
+		if err := grow(ctx, p, v, size); err != nil {
+			return err
+		}
+		v.Size = size
 	}
+	return FitDisk(p, v)
+}
+
+func grow(ctx context.Context, p *pool.Pool, v pool.Volume, size int64) error {
 	sb, _, err := target.ReadSuperblock(p.Image(v.Key))
 	if err != nil {
 		return err
@@ -41,22 +52,40 @@ func Expand(ctx context.Context, p *pool.Pool, v pool.Volume, size int64) error 
 // With runs f on a volume, deleted or not, through its mount if it has one.
 // If f runs out of room there, it makes some and runs f once more.
 func With(ctx context.Context, p *pool.Pool, key ident.Key, f func(*target.Target) error) error {
-	record, err := p.Stored(key)
-	if err != nil {
+	return WithAll(ctx, p, []ident.Key{key}, func(targets []*target.Target) error { return f(targets[0]) })
+}
+
+// WithAll is With for several volumes at once.
+func WithAll(ctx context.Context, p *pool.Pool, keys []ident.Key, f func([]*target.Target) error) error {
+	var volumes []volume
+	for _, key := range keys {
+		record, err := p.Stored(key)
+		if err != nil {
+			return err
+		}
+		volumes = append(volumes, volume{record, p})
+	}
+	if err := withEach(ctx, volumes, nil, f); !outOfRoom(err) {
 		return err
 	}
-	v := volume{record, p}
-	if err := v.with(ctx, f); !outOfRoom(err) {
-		return err
-	}
-	// That failure may have stopped the engine, so the volume is opened again.
-	return v.with(ctx, func(t *target.Target) error {
-		roomErr := v.makeRoom(ctx, t)
-		if err := f(t); err != nil {
+	// That failure may have stopped the engine, so the volumes are opened again.
+	return withEach(ctx, volumes, nil, func(targets []*target.Target) error {
+		var roomErr error
+		for i, v := range volumes {
+			roomErr = errors.Join(roomErr, v.makeRoom(ctx, targets[i]))
+		}
+		if err := f(targets); err != nil {
 			return errors.Join(err, roomErr)
 		}
 		return nil
 	})
+}
+
+func withEach(ctx context.Context, volumes []volume, opened []*target.Target, f func([]*target.Target) error) error {
+	if len(volumes) == 0 {
+		return f(opened)
+	}
+	return volumes[0].with(ctx, func(t *target.Target) error { return withEach(ctx, volumes[1:], append(opened, t), f) })
 }
 
 type volume struct {
@@ -75,6 +104,9 @@ func (v volume) with(ctx context.Context, f func(*target.Target) error) error {
 }
 
 func (v volume) open(ctx context.Context) (*target.Target, error) {
+	if v.Shared() {
+		return nil, fmt.Errorf("volume %s %w", v.Key, ErrShared)
+	}
 	t, err := v.openImage(ctx)
 	if !errors.Is(err, nilfs.ErrLocked) {
 		return t, err

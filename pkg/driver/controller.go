@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,6 +31,10 @@ func (controller) ControllerGetCapabilities(context.Context, *csi.ControllerGetC
 		csi.ControllerServiceCapability_RPC_CREATE_DELETE_SNAPSHOT,
 		csi.ControllerServiceCapability_RPC_GET_SNAPSHOT,
 		csi.ControllerServiceCapability_RPC_LIST_SNAPSHOTS,
+		csi.ControllerServiceCapability_RPC_MODIFY_VOLUME,
+		csi.ControllerServiceCapability_RPC_GET_VOLUME_HEALTH,
+		csi.ControllerServiceCapability_RPC_LIST_VOLUME_HEALTH,
+		csi.ControllerServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
 	} {
 		response.Capabilities = append(response.Capabilities, &csi.ControllerServiceCapability{
 			Type: &csi.ControllerServiceCapability_Rpc{Rpc: &csi.ControllerServiceCapability_RPC{Type: t}},
@@ -46,26 +51,48 @@ func (c controller) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeR
 		return nil, err
 	}
 	defer unlock()
-	if _, err = c.pool.Volume(key); err == nil {
-		err = c.checkIdle(ctx, key)
+	return &csi.DeleteVolumeResponse{}, c.delete(ctx, key)
+}
+
+// delete needs the volume's lock.
+func (d *driver) delete(ctx context.Context, key ident.Key) error {
+	v, err := d.pool.Volume(key)
+	if err == nil {
+		err = d.checkIdle(ctx, v)
 	}
 	if err != nil && !absent(err) {
-		return nil, err
+		return err
 	}
-	return &csi.DeleteVolumeResponse{}, c.pool.Delete(key)
+	if err := d.pool.Delete(key); err != nil {
+		return err
+	}
+	return d.snapshots.Unshare(context.WithoutCancel(ctx), key)
 }
 
 // checkIdle fails if a volume is mounted, even by a dead server, or if
 // something else is writing to it.
-func (d *driver) checkIdle(ctx context.Context, key ident.Key) error {
-	mounts, err := mount.Of(d.pool.Image(key))
+func (d *driver) checkIdle(ctx context.Context, v pool.Volume) error {
+	mounts, err := mount.Of(d.pool.Image(v.Key))
 	if err != nil {
 		return err
 	}
 	if len(mounts) > 0 {
-		return fmt.Errorf("volume %s is %w: it is mounted at %s", key, errInUse, mounts[0].Path)
+		return fmt.Errorf("volume %s is %w: it is mounted at %s", v.Key, errInUse, mounts[0].Path)
 	}
-	return mount.WaitUnlocked(ctx, d.pool.Image(key), mount.Grace)
+	if err := d.releaseDisks(ctx, v.Key); err != nil {
+		return err
+	}
+	return d.waitReleased(ctx, v.Key, mount.Grace)
+}
+
+func (c controller) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
+	return &csi.ControllerModifyVolumeResponse{}, c.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
+		settings, err := modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
+		if err != nil || settings == v.Settings {
+			return err
+		}
+		return c.pool.SetSettings(v.Key, settings)
+	})
 }
 
 func (c controller) ControllerGetVolume(_ context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
@@ -84,7 +111,9 @@ func (c controller) ListVolumes(_ context.Context, request *csi.ListVolumesReque
 	volumes, next := c.pool.Volumes(page)
 	response := &csi.ListVolumesResponse{NextToken: string(next)}
 	for _, v := range volumes {
-		response.Entries = append(response.Entries, &csi.ListVolumesResponse_Entry{Volume: c.csiVolume(v)})
+		if v.Inline == "" {
+			response.Entries = append(response.Entries, &csi.ListVolumesResponse_Entry{Volume: c.csiVolume(v)})
+		}
 	}
 	return response, nil
 }
@@ -103,22 +132,26 @@ func parsePage(token string, limit int32) (pool.Page, error) {
 }
 
 func (c controller) ValidateVolumeCapabilities(_ context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
-	unmet := c.checkCapabilities(request.GetVolumeCapabilities())
+	accesses, unmet := c.parseAccesses(request.GetVolumeCapabilities())
 	if errors.Is(unmet, errInvalid) {
 		return nil, unmet
 	}
-	settings, err := parseSettings(request.GetParameters())
-	if err != nil {
+	settings, err := parseSettings(request.GetParameters(), request.GetMutableParameters(), false)
+	if err != nil && len(request.GetMutableParameters()) == 0 {
 		return nil, err
 	}
 	v, err := c.volume(request.GetVolumeId())
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
+	}
+	_, immutable := modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
+	unmet = cmp.Or(unmet, immutable)
+	for _, a := range accesses {
+		unmet = cmp.Or(unmet, a.fits(v))
+	}
+	switch {
 	case unmet != nil:
 		return &csi.ValidateVolumeCapabilitiesResponse{Message: unmet.Error()}, nil
-	case len(request.GetMutableParameters()) > 0:
-		return &csi.ValidateVolumeCapabilitiesResponse{Message: "mutable parameters are not supported"}, nil
 	case len(ownParameters(request.GetParameters())) > 0 && settings != v.Settings:
 		return &csi.ValidateVolumeCapabilitiesResponse{Message: "the volume was made with other parameters"}, nil
 	}
@@ -126,21 +159,21 @@ func (c controller) ValidateVolumeCapabilities(_ context.Context, request *csi.V
 		VolumeContext:      request.GetVolumeContext(),
 		VolumeCapabilities: request.GetVolumeCapabilities(),
 		Parameters:         request.GetParameters(),
+		MutableParameters:  request.GetMutableParameters(),
 	}}, nil
 }
 
 func (c controller) GetCapacity(_ context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
-	settings, err := parseSettings(request.GetParameters())
+	settings, err := parseSettings(request.GetParameters(), nil, false)
 	if err != nil {
 		return nil, err
 	}
-	_, noBackend := c.backend(settings)
-	possible := noBackend == nil && c.within(request.GetAccessibleTopology())
+	possible := c.canServe(settings, false) == nil && c.within(request.GetAccessibleTopology())
 	for _, capability := range request.GetVolumeCapabilities() {
 		// The provisioner asks with a capability whose access mode is unknown.
 		if capability.GetAccessMode().GetMode() != csi.VolumeCapability_AccessMode_UNKNOWN {
-			_, err := c.mountOptions(capability)
-			possible = possible && err == nil
+			a, err := c.parseAccess(capability)
+			possible = possible && err == nil && c.canServe(settings, a.block) == nil
 		}
 	}
 	var size int64

@@ -11,11 +11,15 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
-const defaultSize = 1 << 30
+const (
+	defaultSize = 1 << 30
+	sectorSize  = 512
+)
 
 func (c controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
 	want, err := c.parseCreate(request)
@@ -45,6 +49,10 @@ func (c controller) CreateVolume(ctx context.Context, request *csi.CreateVolumeR
 		return nil, fmt.Errorf("volume %q %w with %d bytes", v.Name, errConflict, v.Size)
 	case v.Settings != want.Settings:
 		return nil, fmt.Errorf("volume %q %w with other parameters", v.Name, errConflict)
+	case v.Block != want.Block:
+		return nil, fmt.Errorf("volume %q %w with volumeMode %s", v.Name, errConflict, volumeMode(v.Block))
+	case v.Inline != "" || v.Shared() && !onlyManyReaders(request):
+		return nil, fmt.Errorf("volume %q %w for another kind of access", v.Name, errConflict)
 	case v.Source != want.Source:
 		return nil, fmt.Errorf("volume %q %w with another source", v.Name, errConflict)
 	case !m.matches(v.At):
@@ -60,12 +68,11 @@ func (c controller) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume
 	given := request.GetParameters()
 	v.Name = request.GetName()
 	v.Claim = pool.Claim{Namespace: given[claimNamespaceKey], Name: given[claimNameKey]}
-	if err := cmp.Or(checkName(v.Name), c.checkCapabilities(request.GetVolumeCapabilities())); err != nil {
+	accesses, err := c.parseAccesses(request.GetVolumeCapabilities())
+	if err := cmp.Or(checkName(v.Name), err); err != nil {
 		return v, err
 	}
-	if len(request.GetMutableParameters()) > 0 {
-		return v, fmt.Errorf("mutable parameters are %w", errUnsupported)
-	}
+	v.Block = accesses[0].block
 	if err := checkRange(request.GetCapacityRange()); err != nil {
 		return v, err
 	}
@@ -73,9 +80,17 @@ func (c controller) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume
 		if v.Source = cmp.Or(source.GetSnapshot().GetSnapshotId(), source.GetVolume().GetVolumeId()); v.Source == "" {
 			return v, missing("the ID in volume_content_source")
 		}
+	} else if onlyManyReaders(request) {
+		return v, invalidf("a volume that is only ReadOnlyMany (MULTI_NODE_READER_ONLY) would stay empty: give it a dataSource")
 	}
-	v.Settings, err = parseSettings(withoutMoment(given))
+	v.Settings, err = parseSettings(withoutMoment(given), request.GetMutableParameters(), v.Block)
 	return v, err
+}
+
+func onlyManyReaders(request *csi.CreateVolumeRequest) bool {
+	return !slices.ContainsFunc(request.GetVolumeCapabilities(), func(c *csi.VolumeCapability) bool {
+		return c.GetAccessMode().GetMode() != csi.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
+	})
 }
 
 func (c controller) allowedHere(request *csi.CreateVolumeRequest) bool {
@@ -87,22 +102,25 @@ func (c controller) create(ctx context.Context, v pool.Volume, m moment, request
 	if !c.allowedHere(request) {
 		return v, fmt.Errorf("%w: %s is outside the requisite topology", errNotHere, c.node)
 	}
-	if _, err := c.backend(v.Settings); err != nil {
+	if err := c.canServe(v.Settings, v.Block); err != nil {
 		return v, fmt.Errorf("%w: %w", errNotHere, err)
 	}
 	v.Created = time.Now().UTC()
 	if elsewhere != nil {
 		return c.pull(ctx, v, m, request.GetCapacityRange(), *elsewhere)
 	}
-	source, least, err := c.findSource(v.Source, request.GetVolumeContentSource().GetSnapshot() != nil)
+	source, of, err := c.findSource(v.Source, request.GetVolumeContentSource().GetSnapshot() != nil)
 	if err != nil {
 		return v, err
 	}
-	if v.Size, err = chooseSize(request.GetCapacityRange(), least); err != nil {
+	if v.Size, err = chooseSize(request.GetCapacityRange(), v.Block, of); err != nil {
 		return v, err
 	}
 	if v.Source == "" {
 		return c.pool.Create(v, nil)
+	}
+	if source.Snapshot != "" && onlyManyReaders(request) && mount.HasFUSE() {
+		return c.snapshots.Share(ctx, v, source.Snapshot)
 	}
 	if source.At, err = m.ready(ctx); err != nil {
 		return v, err
@@ -110,28 +128,61 @@ func (c controller) create(ctx context.Context, v pool.Volume, m moment, request
 	return c.snapshots.Copy(ctx, v, source)
 }
 
-// findSource gives a content source on this node and its size, if there is one.
-func (d *driver) findSource(id string, snapshot bool) (snapshotter.Source, int64, error) {
-	switch {
-	case snapshot:
-		r, err := controller{driver: d}.snapshot(id)
-		return snapshotter.Source{Snapshot: r.Key}, r.Size, err
-	case id != "":
-		v, err := d.volume(id)
-		return snapshotter.Source{Volume: v.Key}, v.Size, err
-	}
-	return snapshotter.Source{}, 0, nil
+// shape is what a copy must have in common with its source. It is zero for no source.
+type shape struct {
+	Size  int64 `json:"size"`
+	Block bool  `json:"block,omitempty"`
 }
 
-func chooseSize(sizes *csi.CapacityRange, sourceSize int64) (int64, error) {
-	size := sizes.GetRequiredBytes()
+func (d *driver) shapeOf(r pool.Ref) (shape, error) {
+	v, err := d.pool.Stored(r.Volume)
+	return shape{r.Size, v.Block}, err
+}
+
+// findSource gives a content source on this node, if there is one.
+func (d *driver) findSource(id string, snapshot bool) (snapshotter.Source, shape, error) {
+	switch {
+	case snapshot:
+		r, err := d.snapshot(id)
+		if err != nil {
+			return snapshotter.Source{}, shape{}, err
+		}
+		of, err := d.shapeOf(r)
+		return snapshotter.Source{Snapshot: r.Key}, of, err
+	case id != "":
+		v, err := d.volume(id)
+		return snapshotter.Source{Volume: v.Key}, shape{v.Size, v.Block}, err
+	}
+	return snapshotter.Source{}, shape{}, nil
+}
+
+func chooseSize(sizes *csi.CapacityRange, block bool, source shape) (int64, error) {
+	if source.Size > 0 && source.Block != block {
+		return 0, invalidf("the source has volumeMode %s, which cannot be restored or cloned as %s", volumeMode(source.Block), volumeMode(block))
+	}
+	size, limit := sizes.GetRequiredBytes(), cmp.Or(sizes.GetLimitBytes(), pool.MaxSize)
+	if err := checkSize(size); err != nil {
+		return 0, err
+	}
 	if size == 0 {
-		size = min(cmp.Or(sourceSize, defaultSize), cmp.Or(sizes.GetLimitBytes(), pool.MaxSize))
+		if size = min(cmp.Or(source.Size, defaultSize), limit); block {
+			size = max(size-size%sectorSize, sectorSize)
+		}
 	}
-	if size < sourceSize {
-		return 0, fmt.Errorf("%w: %d bytes is less than the source's %d", errRange, size, sourceSize)
+	switch size = wholeSectors(size, block); {
+	case size < source.Size:
+		return 0, fmt.Errorf("%w: %d bytes is less than the source's %d", errRange, size, source.Size)
+	case size > limit:
+		return 0, fmt.Errorf("%w: a block volume has whole sectors, and %d bytes is more than the limit", errRange, size)
 	}
-	return size, checkSize(size)
+	return size, nil
+}
+
+func wholeSectors(size int64, block bool) int64 {
+	if !block {
+		return size
+	}
+	return (size + sectorSize - 1) / sectorSize * sectorSize
 }
 
 func checkRange(sizes *csi.CapacityRange) error {

@@ -1,5 +1,5 @@
-// Package driver serves the CSI Identity, Controller and Node services: all in
-// one process with Run, or across a cluster with RunNode and RunController.
+// Package driver serves the services of CSI: all in one process with Run, or
+// across a cluster with RunNode and RunController.
 // Every call is idempotent and safe beside any other, and any process may be
 // killed at any moment.
 package driver
@@ -12,11 +12,13 @@ import (
 	"sync"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"golang.org/x/sync/singleflight"
 	"google.golang.org/grpc"
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/socket"
@@ -43,6 +45,8 @@ type Config struct {
 	Backend string
 	// AllowErrorsPanic permits the mount option errors=panic.
 	AllowErrorsPanic bool
+	// MaxInlineSize is the size of the largest inline volume. With 0 there are none.
+	MaxInlineSize int64
 	// Executable is the nilfs-csi binary that serves FUSE mounts. The default
 	// is the running program.
 	Executable string
@@ -52,7 +56,7 @@ type Config struct {
 	MetricsAddress string
 }
 
-// driver is what the three services share.
+// driver is what the services share.
 type driver struct {
 	config    Config
 	node      ident.Node
@@ -60,23 +64,32 @@ type driver struct {
 	snapshots *snapshotter.Snapshotter
 	launcher  mount.Launcher
 	creations creations
+	inline    keylock.Set[string] // by the ID that the kubelet made up; locked before any volume
+	probes    singleflight.Group
 	puller    *puller // nil outside a cluster
 	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
 	deaths chan ident.Key
 
 	autoBackend mount.Backend
-	noKernel    error // why the kernel backend cannot be used
+	noKernel    error        // why the kernel backend cannot be used
+	noLoop      func() error // why there can be no block volumes
 }
 
 // Run serves and cleans the volumes of one node until ctx ends, and then waits
 // for the calls under way. Volumes stay mounted.
 func Run(ctx context.Context, config Config) error {
 	return runPool(ctx, config, func(p *process, d *driver, endpoint *grpc.Server) {
-		csi.RegisterControllerServer(endpoint, controller{driver: d})
+		d.registerControllers(endpoint)
 		p.run(func(ctx context.Context) error {
 			return cleaner.Run(ctx, cleaner.Config{Pool: string(d.pool.View()), Metrics: p.metrics})
 		})
 	})
+}
+
+func (d *driver) registerControllers(server *grpc.Server) {
+	csi.RegisterControllerServer(server, controller{driver: d})
+	csi.RegisterGroupControllerServer(server, groupController{driver: d})
+	csi.RegisterSnapshotMetadataServer(server, snapshotMetadata{driver: d})
 }
 
 // runPool serves the Node service of a pool, and whatever extend adds.
@@ -96,6 +109,7 @@ func runPool(ctx context.Context, config Config, extend func(p *process, d *driv
 	}
 
 	p := newProcess(ctx, d.node, config.MetricsAddress)
+	p.metrics.MustRegister(healthMetrics{d})
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
 	d.creations.start = func(job func(context.Context)) { jobs.Go(func() { job(p.ctx) }) }
@@ -103,6 +117,7 @@ func runPool(ctx context.Context, config Config, extend func(p *process, d *driv
 	endpoint := p.newEndpoint(config.Version)
 	csi.RegisterNodeServer(endpoint, node{driver: d})
 	extend(p, d, endpoint)
+	p.background(node{driver: d}.sweepInline)
 	klog.InfoS("Serving", "endpoint", config.Endpoint, "pool", config.Pool, "node", d.node, "backend", d.autoBackend)
 	p.serve(endpoint, listener)
 	return p.wait()
@@ -125,6 +140,7 @@ func newDriver(config Config) (*driver, error) {
 		launcher:    mount.Process{Executable: config.Executable},
 		autoBackend: backend,
 		noKernel:    mount.CheckKernel(),
+		noLoop:      sync.OnceValue(mount.CheckLoop),
 	}
 	switch {
 	case backend == mount.Kernel && d.noKernel != nil:
@@ -159,6 +175,17 @@ func (d *driver) backend(s pool.Settings) (mount.Backend, error) {
 	return backend, nil
 }
 
+// canServe says why this node cannot have such a volume, if it cannot.
+func (d *driver) canServe(s pool.Settings, block bool) error {
+	if _, err := d.backend(s); err != nil || !block {
+		return err
+	}
+	if err := d.noLoop(); err != nil {
+		return fmt.Errorf("a block volume needs a loop device: %w", err)
+	}
+	return nil
+}
+
 // key checks an ID from a caller, and gives its key on this node.
 func (d *driver) key(kind ident.Kind, field, s string) (ident.Key, error) {
 	if s == "" {
@@ -166,6 +193,9 @@ func (d *driver) key(kind ident.Kind, field, s string) (ident.Key, error) {
 	}
 	id, err := ident.Parse(kind, s)
 	if err != nil {
+		if v, ok := d.inlineVolume(s); ok && kind == ident.Volume {
+			return v.Key, nil
+		}
 		return "", err
 	}
 	if id.Node != d.node {

@@ -93,7 +93,8 @@ func TestRequestsThatCannotBeMet(t *testing.T) {
 		change func(request)
 	}{
 		{codes.InvalidArgument, "ext4", func(r request) { r.VolumeCapabilities[0].GetMount().FsType = "ext4" }},
-		{codes.InvalidArgument, "block", func(r request) {
+		{codes.InvalidArgument, "both volumeMode", func(r request) {
+			r.VolumeCapabilities = append(r.VolumeCapabilities, drivertest.Capability())
 			r.VolumeCapabilities[0].AccessType = &csi.VolumeCapability_Block{Block: &csi.VolumeCapability_BlockVolume{}}
 		}},
 		{codes.InvalidArgument, "MULTI_NODE", func(r request) {

@@ -14,6 +14,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
@@ -31,6 +32,10 @@ var (
 	errNotMounted  = errors.New("is not mounted")
 	errNotHere     = errors.New("cannot provision on this node")
 	errOtherNode   = errors.New("belongs to another node")
+	errUnfit       = errors.New("cannot be used in that way")
+	errSpread      = errors.New("a group snapshot is consistent only within one node, so keep its pods together with pod affinity")
+	errRetry       = errors.New("try again")
+	errOffset      = errors.New("starting_offset is out of range")
 	errToken       = errors.New("invalid starting_token")
 )
 
@@ -39,17 +44,17 @@ var codeOf = []struct {
 	code   codes.Code
 	causes []error
 }{
-	{codes.InvalidArgument, []error{errInvalid, errUnsupported, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
-	{codes.OutOfRange, []error{errRange, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
+	{codes.InvalidArgument, []error{errInvalid, errUnsupported, snapshotter.ErrInGroup, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
+	{codes.OutOfRange, []error{errRange, errOffset, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
 	{codes.AlreadyExists, []error{errConflict}},
-	{codes.Aborted, []error{errToken}},
+	{codes.Aborted, []error{errToken, errRetry}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.
 	{codes.Unavailable, []error{errOtherNode, cluster.ErrUnavailable}},
 	{codes.NotFound, []error{pool.ErrNotFound, ident.ErrMalformed, errNotMounted}},
 	// On this code the scheduler tries another node.
 	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
-		errInUse, errNotStaged, pool.ErrNewer, mount.ErrNoKernel,
+		errInUse, errNotStaged, errUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, space.ErrShared, space.ErrNoDisk,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},
 	{codes.DeadlineExceeded, []error{context.DeadlineExceeded}},

@@ -36,7 +36,7 @@ func (n node) NodeExpandVolume(ctx context.Context, request *csi.NodeExpandVolum
 	}
 	response := &csi.NodeExpandVolumeResponse{}
 	return response, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) (err error) {
-		if _, err = n.volumeAt(v.Key, request.GetVolumePath()); err == nil {
+		if _, err = n.volumeAt(v, request.GetVolumePath()); err == nil {
 			response.CapacityBytes, err = n.expand(ctx, v, request.GetCapacityRange())
 		}
 		return err
@@ -45,7 +45,7 @@ func (n node) NodeExpandVolume(ctx context.Context, request *csi.NodeExpandVolum
 
 func (d *driver) checkExpansion(sizes *csi.CapacityRange, capability *csi.VolumeCapability) error {
 	if capability != nil {
-		if _, err := d.mountOptions(capability); err != nil {
+		if _, err := d.parseAccess(capability); err != nil {
 			return err
 		}
 	}
@@ -54,12 +54,12 @@ func (d *driver) checkExpansion(sizes *csi.CapacityRange, capability *csi.Volume
 
 // expand gives the volume's size afterwards.
 func (d *driver) expand(ctx context.Context, v pool.Volume, sizes *csi.CapacityRange) (int64, error) {
-	size := max(v.Size, sizes.GetRequiredBytes())
-	if limit := sizes.GetLimitBytes(); limit > 0 && limit < size {
-		return 0, fmt.Errorf("%w: volume %s has %d bytes, and cannot shrink to %d", errRange, v.Key, v.Size, limit)
-	}
-	if err := checkSize(size); err != nil {
+	if err := checkSize(sizes.GetRequiredBytes()); err != nil {
 		return 0, err
+	}
+	size := max(v.Size, wholeSectors(sizes.GetRequiredBytes(), v.Block))
+	if limit := sizes.GetLimitBytes(); limit > 0 && limit < size {
+		return 0, fmt.Errorf("%w: volume %s needs %d bytes, and cannot shrink to %d", errRange, v.Key, size, limit)
 	}
 	return size, space.Expand(ctx, d.pool, v, size)
 }

@@ -31,6 +31,9 @@ func (node) NodeGetCapabilities(context.Context, *csi.NodeGetCapabilitiesRequest
 		csi.NodeServiceCapability_RPC_STAGE_UNSTAGE_VOLUME,
 		csi.NodeServiceCapability_RPC_GET_VOLUME_STATS,
 		csi.NodeServiceCapability_RPC_EXPAND_VOLUME,
+		csi.NodeServiceCapability_RPC_GET_VOLUME_HEALTH,
+		csi.NodeServiceCapability_RPC_GET_STORAGE_HEALTH,
+		csi.NodeServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
 	} {
 		response.Capabilities = append(response.Capabilities, &csi.NodeServiceCapability{
 			Type: &csi.NodeServiceCapability_Rpc{Rpc: &csi.NodeServiceCapability_RPC{Type: t}},
@@ -41,12 +44,15 @@ func (node) NodeGetCapabilities(context.Context, *csi.NodeGetCapabilitiesRequest
 
 func (n node) NodeStageVolume(ctx context.Context, request *csi.NodeStageVolumeRequest) (*csi.NodeStageVolumeResponse, error) {
 	path, pathErr := n.mountPoint("staging_target_path", request.GetStagingTargetPath())
-	options, optionsErr := n.mountOptions(request.GetVolumeCapability())
-	if err := cmp.Or(pathErr, optionsErr); err != nil {
+	a, accessErr := n.parseAccess(request.GetVolumeCapability())
+	if err := cmp.Or(pathErr, accessErr); err != nil {
 		return nil, err
 	}
 	return &csi.NodeStageVolumeResponse{}, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
-		return n.stage(ctx, v, path, options)
+		if err := a.fits(v); err != nil {
+			return err
+		}
+		return n.stage(ctx, v, path, a.options)
 	})
 }
 
@@ -62,12 +68,14 @@ func (n node) NodeUnstageVolume(ctx context.Context, request *csi.NodeUnstageVol
 
 func (n node) NodePublishVolume(ctx context.Context, request *csi.NodePublishVolumeRequest) (*csi.NodePublishVolumeResponse, error) {
 	path, pathErr := n.mountPoint("target_path", request.GetTargetPath())
-	options, optionsErr := n.mountOptions(request.GetVolumeCapability())
-	switch err := cmp.Or(pathErr, optionsErr); {
+	a, accessErr := n.parseAccess(request.GetVolumeCapability())
+	switch err := cmp.Or(pathErr, accessErr); {
 	case err != nil:
 		return nil, err
 	case request.GetVolumeId() == "":
 		return nil, missing("volume_id")
+	case request.GetVolumeContext()[inlineKey] == "true":
+		return &csi.NodePublishVolumeResponse{}, n.publishInline(ctx, request, path, a)
 	case request.GetStagingTargetPath() == "":
 		return nil, fmt.Errorf("%w: staging_target_path is missing", errNotStaged)
 	}
@@ -79,7 +87,7 @@ func (n node) NodePublishVolume(ctx context.Context, request *csi.NodePublishVol
 		return nil, invalidf("target_path and staging_target_path overlap")
 	}
 	return &csi.NodePublishVolumeResponse{}, n.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
-		return n.publish(ctx, v, staging, path, options, request.GetReadonly())
+		return n.publish(ctx, v, staging, path, a, request.GetReadonly())
 	})
 }
 
@@ -87,6 +95,9 @@ func (n node) NodeUnpublishVolume(ctx context.Context, request *csi.NodeUnpublis
 	path, err := n.mountPoint("target_path", request.GetTargetPath())
 	if err != nil {
 		return nil, err
+	}
+	if isInlineID(request.GetVolumeId()) {
+		return &csi.NodeUnpublishVolumeResponse{}, n.unpublishInline(ctx, request.GetVolumeId(), path)
 	}
 	return &csi.NodeUnpublishVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ident.Key) error {
 		return n.unpublish(ctx, key, path)
@@ -103,32 +114,39 @@ func (n node) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolume
 	if err != nil {
 		return nil, err
 	}
-	path, err := n.volumeAt(v.Key, request.GetVolumePath())
+	path, err := n.volumeAt(v, request.GetVolumePath())
 	if err != nil {
 		return nil, err
 	}
 	usage, err := n.usage(v, path)
 	if err != nil {
-		_, unmounted := n.volumeAt(v.Key, path)
+		_, unmounted := n.volumeAt(v, request.GetVolumePath())
 		return nil, cmp.Or(unmounted, err)
 	}
 	return &csi.NodeGetVolumeStatsResponse{Usage: usage}, nil
 }
 
-// volumeAt checks that a caller's volume_path is a working mount of the volume.
-func (n node) volumeAt(key ident.Key, given string) (path string, err error) {
-	if path, err = n.mountPoint("volume_path", given); err != nil {
-		return "", fmt.Errorf("volume %s %w at %.200q", key, errNotMounted, given)
+// volumeAt checks that the volume works at a caller's volume_path, and gives a
+// mount of its files.
+func (n node) volumeAt(v pool.Volume, given string) (string, error) {
+	path, err := n.mountPoint("volume_path", given)
+	if err != nil {
+		return "", fmt.Errorf("volume %s %w at %.200q", v.Key, errNotMounted, given)
 	}
-	switch m, ours, err := n.mountAt(key, path); {
-	case err != nil:
+	m, ours, err := n.mountAt(v.Key, path)
+	if err != nil {
 		return "", err
-	case !ours:
-		return "", fmt.Errorf("volume %s %w at %q", key, errNotMounted, path)
-	case m.Dead():
-		return "", fmt.Errorf("volume %s is %w: its FUSE server has died; the next stage or publish starts another", key, errNotStaged)
 	}
-	return path, nil
+	if !ours {
+		return "", fmt.Errorf("volume %s %w at %q", v.Key, errNotMounted, path)
+	}
+	if m, err = n.filesBehind(v.Key, *m); err != nil {
+		return "", err
+	}
+	if m == nil {
+		return "", fmt.Errorf("volume %s is %w: its FUSE server has died; the next stage or publish starts another", v.Key, errNotStaged)
+	}
+	return m.Path, nil
 }
 
 // usage counts as used the newest checkpoint's blocks and those that only
@@ -162,6 +180,9 @@ func (n node) usage(v pool.Volume, path string) ([]*csi.VolumeUsage, error) {
 	}
 	row := func(unit csi.VolumeUsage_Unit, total, used int64) *csi.VolumeUsage {
 		return &csi.VolumeUsage{Unit: unit, Total: total, Used: used, Available: max(total-used, 0)}
+	}
+	if v.Block {
+		return []*csi.VolumeUsage{row(csi.VolumeUsage_BYTES, v.Size, used)}, nil
 	}
 	return []*csi.VolumeUsage{
 		row(csi.VolumeUsage_BYTES, v.Size, used),

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"net"
 
-	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/fusehost"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -35,11 +35,12 @@ func RunNode(ctx context.Context, config NodeConfig) error {
 	return runPool(ctx, config.Config, func(p *process, d *driver, _ *grpc.Server) {
 		d.launcher = fusehost.Client(config.FUSEHost)
 		d.startReports(p.ctx, config.Cluster)
+		go cleaner.ThawAbandoned(p.ctx, d.pool.View())
 		keys := cluster.NewKeyring(config.Cluster, cluster.Node)
 		p.background(keys.Run)
 		d.puller = newPuller(keys, config.MaxPulls, config.PullRate)
 		api := p.newServer(cluster.ServerOptions(keys)...)
-		csi.RegisterControllerServer(api, controller{driver: d})
+		d.registerControllers(api)
 		cluster.RegisterPlacement(api, d.holds)
 		d.serveClaims(p.ctx, api)
 		p.serve(api, config.API)

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/container-storage-interface/spec/lib/go/csi"
-
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
@@ -78,21 +76,45 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 	},
 }
 
-func parseSettings(given map[string]string) (pool.Settings, error) {
+// mutableParameters are those that can change on a running volume.
+var mutableParameters = []string{"cleanerPolicy", "history", "minHistory"}
+
+// parseSettings reads a class's parameters, and the mutable ones that override them.
+func parseSettings(given, mutable map[string]string, block bool) (pool.Settings, error) {
 	s := defaultSettings
-	for _, name := range ownParameters(given) {
-		set, known := parameters[name]
-		if !known {
-			return s, invalidf("unknown parameter %.80q: allowed are %s", name, strings.Join(slices.Sorted(maps.Keys(parameters)), ", "))
-		}
-		if err := set(&s, given[name]); err != nil {
-			return s, invalidf("parameter %s is %.80q: %w", name, given[name], err)
+	if err := setParameters(&s, given, slices.Sorted(maps.Keys(parameters))); err != nil {
+		return s, err
+	}
+	return modifySettings(s, mutable, block)
+}
+
+func modifySettings(s pool.Settings, mutable map[string]string, block bool) (pool.Settings, error) {
+	for name := range mutable {
+		if parameters[name] != nil && !slices.Contains(mutableParameters, name) {
+			return s, invalidf("parameter %s cannot be changed: allowed are %s", name, strings.Join(mutableParameters, ", "))
 		}
 	}
-	if s.MinHistory > s.History {
+	switch err := setParameters(&s, mutable, mutableParameters); {
+	case err != nil:
+		return s, err
+	case s.MinHistory > s.History:
 		return s, invalidf("parameter minHistory is %v: allowed is at most history, which is %v", time.Duration(s.MinHistory), time.Duration(s.History))
+	case s.MinHistory > 0 && block:
+		return s, invalidf("parameter minHistory is %v: allowed is 0 for a block volume, where a refused write would be a disk error", time.Duration(s.MinHistory))
 	}
 	return s, nil
+}
+
+func setParameters(s *pool.Settings, given map[string]string, allowed []string) error {
+	for _, name := range ownParameters(given) {
+		if !slices.Contains(allowed, name) {
+			return invalidf("unknown parameter %.80q: allowed are %s", name, strings.Join(allowed, ", "))
+		}
+		if err := parameters[name](s, given[name]); err != nil {
+			return invalidf("parameter %s is %.80q: %w", name, given[name], err)
+		}
+	}
+	return nil
 }
 
 // ownParameters lists the names that did not come from a sidecar.
@@ -137,47 +159,4 @@ func checkName(name string) error {
 		return invalidf("name has %d bytes: allowed are at most %d", len(name), maxName)
 	}
 	return nil
-}
-
-// checkCapabilities fails with errUnsupported for a way to use a volume that
-// is well formed but not offered.
-func (d *driver) checkCapabilities(capabilities []*csi.VolumeCapability) error {
-	if len(capabilities) == 0 {
-		return missing("volume_capabilities")
-	}
-	for _, c := range capabilities {
-		if _, err := d.mountOptions(c); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// mountOptions checks a capability and gives the options that it asks for.
-func (d *driver) mountOptions(c *csi.VolumeCapability) (mount.Options, error) {
-	switch fsType := c.GetMount().GetFsType(); {
-	case c == nil:
-		return nil, missing("volume_capability")
-	case c.GetAccessMode() == nil:
-		return nil, missing("access_mode")
-	case c.GetBlock() != nil:
-		return nil, fmt.Errorf("block volumes are %w: use volumeMode Filesystem", errUnsupported)
-	case c.GetMount() == nil:
-		return nil, missing("access_type")
-	case fsType != "" && fsType != mount.FSType:
-		return nil, fmt.Errorf("fsType %.80q is %w: allowed is %s, or none", fsType, errUnsupported, mount.FSType)
-	}
-	flags := c.GetMount().GetMountFlags()
-	switch mode := c.GetAccessMode().GetMode(); mode {
-	case csi.VolumeCapability_AccessMode_SINGLE_NODE_WRITER:
-	case csi.VolumeCapability_AccessMode_SINGLE_NODE_READER_ONLY:
-		flags = append(slices.Clone(flags), "ro")
-	default:
-		return nil, fmt.Errorf("access mode %v is %w: allowed are SINGLE_NODE_WRITER (ReadWriteOnce) and SINGLE_NODE_READER_ONLY", mode, errUnsupported)
-	}
-	options, err := mount.ParseOptions(flags, d.config.AllowErrorsPanic)
-	if err != nil {
-		return nil, invalidf("%w", err)
-	}
-	return options, nil
 }

@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"slices"
-	"strconv"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sync/semaphore"
@@ -31,7 +31,7 @@ const sourceHeader = "nilfs-csi-source"
 // What one node asks of another, for a restore or clone. The claim API has no
 // route to these. Volume is the source's ID, and Path the new volume's name.
 const (
-	opMeasure claimapi.Operation = "measure" // the source's size, in decimal
+	opMeasure claimapi.Operation = "measure" // the source's shape, as JSON
 	opLend    claimapi.Operation = "lend"    // a stream
 )
 
@@ -92,11 +92,11 @@ func (d *driver) pull(ctx context.Context, v pool.Volume, m moment, sizes *csi.C
 	if err := ask(ctx, opMeasure, &answer); err != nil {
 		return v, err
 	}
-	least, err := strconv.ParseInt(answer.String(), 10, 64)
-	if err != nil {
+	var source shape
+	if err := json.Unmarshal(answer.Bytes(), &source); err != nil {
 		return v, fmt.Errorf("the size of the source: %w", err)
 	}
-	if v.Size, err = chooseSize(sizes, least); err != nil {
+	if v.Size, err = chooseSize(sizes, v.Block, source); err != nil {
 		return v, err
 	}
 	return d.snapshots.Receive(ctx, v, func(ctx context.Context, w io.Writer) error {
@@ -118,15 +118,12 @@ func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 // lend is the source's side of pull.
 func (d *driver) lend(ctx context.Context, op claimapi.Operation, q claimapi.Query, reply io.Writer) error {
 	_, notSnapshot := ident.Parse(ident.Snapshot, q.Volume)
-	source, size, findErr := d.findSource(q.Volume, notSnapshot == nil)
+	source, of, findErr := d.findSource(q.Volume, notSnapshot == nil)
 	if op == opMeasure {
 		if lent, ok := d.snapshots.Lent(q.Path); ok {
-			size = lent
-		} else if findErr != nil {
-			return findErr
+			of, findErr = d.shapeOf(lent)
 		}
-		_, err := fmt.Fprint(reply, size)
-		return err
+		return encode(json.NewEncoder(reply), findErr, of)
 	}
 	return d.snapshots.Lend(ctx, reply, q.Path, func() (snapshotter.Source, error) {
 		given := map[string]string{}

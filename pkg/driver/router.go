@@ -46,16 +46,21 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 		})
 	}
 	endpoint := p.newEndpoint(config.Version)
-	csi.RegisterControllerServer(endpoint, router{api: config.Cluster.API, nodes: nodes})
+	r := router{api: config.Cluster.API, nodes: nodes}
+	csi.RegisterControllerServer(endpoint, r)
+	csi.RegisterGroupControllerServer(endpoint, r)
+	csi.RegisterSnapshotMetadataServer(endpoint, r)
 	klog.InfoS("Serving", "endpoint", config.Endpoint)
 	p.serve(endpoint, listener)
 	return p.wait()
 }
 
-// router is the Controller service of a cluster. It checks no more of a request
+// router is the controller services of a cluster. It checks no more of a request
 // than it needs to find the node.
 type router struct {
 	csi.UnimplementedControllerServer
+	csi.UnimplementedGroupControllerServer
+	csi.UnimplementedSnapshotMetadataServer
 	api   cluster.API
 	nodes *cluster.Nodes
 }
@@ -65,14 +70,22 @@ type method[Request, Response any] func(csi.ControllerClient, context.Context, R
 
 // forward passes a call to the owner of the ID in one of the request's fields.
 func forward[Request, Response any](ctx context.Context, r router, call method[Request, Response], request Request, kind ident.Kind, field, id string) (none Response, _ error) {
-	if id == "" {
-		return none, missing(field)
-	}
-	parsed, err := ident.Parse(kind, id)
+	peer, err := r.owner(kind, field, id)
 	if err != nil {
 		return none, err
 	}
-	return call(csi.NewControllerClient(r.nodes.Peer(parsed.Node)), ctx, request)
+	return call(csi.NewControllerClient(peer), ctx, request)
+}
+
+func (r router) owner(kind ident.Kind, field, id string) (*cluster.Peer, error) {
+	if id == "" {
+		return nil, missing(field)
+	}
+	parsed, err := ident.Parse(kind, id)
+	if err != nil {
+		return nil, err
+	}
+	return r.nodes.Peer(parsed.Node), nil
 }
 
 func (router) ControllerGetCapabilities(ctx context.Context, request *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
@@ -91,11 +104,19 @@ func (r router) ControllerGetVolume(ctx context.Context, request *csi.Controller
 	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
 }
 
+func (r router) ControllerGetVolumeHealth(ctx context.Context, request *csi.ControllerGetVolumeHealthRequest) (*csi.ControllerGetVolumeHealthResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolumeHealth, request, ident.Volume, "volume_id", request.GetVolumeId())
+}
+
 func (r router) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
 	if request.GetCapacityRange() == nil {
 		return nil, missing("capacity_range")
 	}
 	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r router) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerModifyVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
 }
 
 func (r router) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {

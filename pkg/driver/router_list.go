@@ -71,6 +71,16 @@ func (r router) ListVolumes(ctx context.Context, request *csi.ListVolumesRequest
 	return &csi.ListVolumesResponse{Entries: page.entries, NextToken: page.next}, err
 }
 
+func (r router) ControllerListVolumeHealth(ctx context.Context, request *csi.ControllerListVolumeHealthRequest) (*csi.ControllerListVolumeHealthResponse, error) {
+	type entry = *csi.VolumeHealth
+	page, err := listAll(ctx, r, ident.Volume, request.GetStartingToken(), request.GetMaxEntries(), entry.GetVolumeId,
+		func(ctx context.Context, node csi.ControllerClient, token string) (listing[entry], error) {
+			response, err := node.ControllerListVolumeHealth(ctx, &csi.ControllerListVolumeHealthRequest{MaxEntries: request.GetMaxEntries(), StartingToken: token})
+			return listing[entry]{response.GetEntries(), response.GetNextToken()}, err
+		})
+	return &csi.ControllerListVolumeHealthResponse{Entries: page.entries, NextToken: page.next}, err
+}
+
 func (r router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (response *csi.ListSnapshotsResponse, err error) {
 	switch {
 	case request.GetSnapshotId() != "":
@@ -99,7 +109,7 @@ func (r router) listAllSnapshots(ctx context.Context, request *csi.ListSnapshots
 
 // GetCapacity asks the node that the topology names, or adds up all that answer.
 func (r router) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
-	if _, err := parseSettings(request.GetParameters()); err != nil {
+	if _, err := parseSettings(request.GetParameters(), nil, false); err != nil {
 		return nil, err
 	}
 	peers, err := r.nodes.All()

@@ -75,7 +75,7 @@ func (p *process) background(part func(context.Context)) {
 func (p *process) wait() error { return p.group.Wait() }
 
 func (p *process) newServer(options ...grpc.ServerOption) *grpc.Server {
-	return grpc.NewServer(append(options, grpc.UnaryInterceptor(p.intercept))...)
+	return grpc.NewServer(append(options, grpc.UnaryInterceptor(p.intercept), grpc.StreamInterceptor(p.interceptStream))...)
 }
 
 // newEndpoint gives the server for a CSI socket.
@@ -117,6 +117,25 @@ func (p *process) intercept(ctx context.Context, request any, info *grpc.UnarySe
 	}
 	klog.V(verbosity(method)).InfoS("Call", append(details, "response", protosanitizer.StripSecrets(response))...)
 	return response, nil
+}
+
+// interceptStream is intercept for the streams of CSI. They end with the process,
+// since a slow reader could hold up a restart, and can go on from where it was.
+func (p *process) interceptStream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+	if !strings.HasPrefix(info.FullMethod, "/csi.") {
+		return handle(server, stream)
+	}
+	_, err := p.intercept(stream.Context(), nil, &grpc.UnaryServerInfo{FullMethod: info.FullMethod}, func(context.Context, any) (any, error) {
+		done := make(chan error, 1)
+		go func() { done <- handle(server, stream) }()
+		select {
+		case err := <-done:
+			return nil, err
+		case <-p.ctx.Done(): // returning cancels the stream, and so ends its handler
+			return nil, fmt.Errorf("the driver is %w: it is stopping", cluster.ErrUnavailable)
+		}
+	})
+	return err
 }
 
 // verbosity keeps the calls that are polled out of the ordinary log.

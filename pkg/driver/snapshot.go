@@ -96,20 +96,24 @@ func (c controller) findSnapshots(request *csi.ListSnapshotsRequest) (refs []poo
 }
 
 // snapshot gives the reference of the snapshot with a caller's ID.
-func (c controller) snapshot(id string) (pool.Ref, error) {
-	key, err := c.key(ident.Snapshot, "snapshot_id", id)
+func (d *driver) snapshot(id string) (pool.Ref, error) {
+	key, err := d.key(ident.Snapshot, "snapshot_id", id)
 	if err != nil {
 		return pool.Ref{}, err
 	}
-	return c.pool.Snapshot(key)
+	return d.pool.Snapshot(key)
 }
 
-func (c controller) csiSnapshot(r pool.Ref) *csi.Snapshot {
-	return &csi.Snapshot{
-		SnapshotId:     c.id(ident.Snapshot, r.Key),
-		SourceVolumeId: c.id(ident.Volume, r.Volume),
+func (d *driver) csiSnapshot(r pool.Ref) *csi.Snapshot {
+	snapshot := &csi.Snapshot{
+		SnapshotId:     d.id(ident.Snapshot, r.Key),
+		SourceVolumeId: d.id(ident.Volume, r.Volume),
 		SizeBytes:      r.Size,
 		CreationTime:   timestamppb.New(r.Created),
 		ReadyToUse:     true,
 	}
+	if r.Group != "" {
+		snapshot.GroupSnapshotId = d.id(ident.Group, r.Group)
+	}
+	return snapshot
 }

@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"slices"
-	"syscall"
 	"time"
 
 	"k8s.io/klog/v2"
@@ -27,12 +25,41 @@ const closeTime = time.Minute
 // busy during a round, and has little to do once the writers are gone.
 const cleanerTime = 30 * time.Second
 
-// mountAt gives what is mounted at path, if anything, and whether it is the volume.
-func (n node) mountAt(key ident.Key, path string) (m *mount.Entry, ours bool, err error) {
-	if m, err = mount.At(path); m != nil {
-		ours, err = m.Serves(n.pool.Image(key))
+// mountAt gives what is mounted at path, if anything, and whether it is the
+// volume or its device.
+func (d *driver) mountAt(key ident.Key, path string) (m *mount.Entry, ours bool, err error) {
+	if m, err = mount.At(path); m == nil {
+		return nil, false, err
 	}
-	return m, ours, err
+	if !m.IsLoop() {
+		ours, err = m.Serves(d.pool.Image(key))
+		return m, ours, err
+	}
+	disks, err := mount.DisksOf(d.pool.Image(key))
+	return m, disks.Shown(*m), err
+}
+
+// filesBehind gives the mount of the volume's files on which one of its mounts
+// or devices rests, or nil if the FUSE server of that has died.
+func (d *driver) filesBehind(key ident.Key, m mount.Entry) (*mount.Entry, error) {
+	if !m.IsLoop() {
+		if m.Dead() {
+			return nil, nil //nolint:nilnil // as for mount.At
+		}
+		return &m, nil
+	}
+	files, err := mount.Working(d.pool.Image(key))
+	if files == nil {
+		return nil, err
+	}
+	disks, err := mount.DisksOf(d.pool.Image(key))
+	if err != nil {
+		return nil, err
+	}
+	if live, err := disks.Live(m, *files); !live {
+		return nil, err
+	}
+	return files, nil
 }
 
 // liveMountAt gives the volume's mount at path, or nil if the path is free.
@@ -45,8 +72,9 @@ func (n node) liveMountAt(ctx context.Context, key ident.Key, path string) (*mou
 			return nil, err
 		case !ours:
 			return nil, fmt.Errorf("%s is %w: something other than volume %s is mounted there", path, errInUse, key)
-		case !m.Dead():
-			return m, nil
+		}
+		if files, err := n.filesBehind(key, *m); files != nil || err != nil {
+			return m, err
 		}
 		klog.InfoS("Replacing a mount whose FUSE server has died", "volume", key, "path", path)
 		n.serverDied(key)
@@ -68,7 +96,7 @@ func (n node) stage(ctx context.Context, v pool.Volume, path string, options mou
 	case m == nil:
 		return n.mountImage(ctx, v, path, options)
 	case record.Path != path:
-		return n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options})
+		return n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options, Shared: v.Shared()})
 	case !slices.Equal(record.Options, options):
 		return fmt.Errorf("a mount of volume %s %w at %s with the options %q", v.Key, errConflict, path, record.Options)
 	}
@@ -77,10 +105,13 @@ func (n node) stage(ctx context.Context, v pool.Volume, path string, options mou
 
 func (n node) mountImage(ctx context.Context, v pool.Volume, path string, options mount.Options) error {
 	backend, err := n.backend(v.Settings)
-	if err != nil {
+	if v.Shared() {
+		// The kernel's mount of a checkpoint would tie up the source's device.
+		backend = mount.FUSE
+	} else if err != nil {
 		return err
 	}
-	request := mount.Request{Image: n.pool.Image(v.Key), Dir: path, Options: options, Thin: v.Settings.Thin}
+	request := mount.Request{Image: n.pool.Image(v.Key), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
 	if err := n.waitReleased(ctx, v.Key, mount.Grace); err != nil {
 		return err
 	}
@@ -88,7 +119,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		return err
 	}
 	var unprepared error
-	if !options.Untouched() {
+	if !options.Untouched() && !v.Shared() {
 		unprepared = space.Prepare(ctx, n.pool, v)
 	}
 	if err := ctx.Err(); err != nil {
@@ -98,7 +129,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		// It may mount even so, and its files matter more than its free space.
 		klog.ErrorS(unprepared, "Cannot recover or clean a volume before mounting it", "volume", v.Key)
 	}
-	if err := n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options}); err != nil {
+	if err := n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options, Shared: v.Shared()}); err != nil {
 		return err
 	}
 	if backend == mount.Kernel {
@@ -115,17 +146,29 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 
 // waitReleased waits until the image's lock is free. While a mount is alive
 // that would be in vain.
-func (n node) waitReleased(ctx context.Context, key ident.Key, patience time.Duration) error {
-	mounts, err := mount.Of(n.pool.Image(key))
+func (d *driver) waitReleased(ctx context.Context, key ident.Key, patience time.Duration) error {
+	switch m, err := mount.Working(d.pool.Image(key)); {
+	case err != nil:
+		return err
+	case m != nil:
+		return fmt.Errorf("volume %s is %w: it is mounted at %s", key, errInUse, m.Path)
+	}
+	if v, _ := d.pool.Volume(key); v.Shared() {
+		return nil // the lock is its source's
+	}
+	return mount.WaitUnlocked(ctx, d.pool.Image(key), patience)
+}
+
+// releaseDisks detaches a block volume's devices, and fails if any is in use.
+func (d *driver) releaseDisks(ctx context.Context, key ident.Key) error {
+	if v, err := d.pool.Volume(key); err == nil && !v.Block {
+		return nil
+	}
+	disks, err := mount.DisksOf(d.pool.Image(key))
 	if err != nil {
 		return err
 	}
-	for _, m := range mounts {
-		if !m.Dead() {
-			return fmt.Errorf("volume %s is %w: it is mounted at %s", key, errInUse, m.Path)
-		}
-	}
-	return mount.WaitUnlocked(ctx, n.pool.Image(key), patience)
+	return disks.Release(ctx)
 }
 
 // unmountAll takes the volume off a path, and gives the last mount it removed.
@@ -151,6 +194,11 @@ func (n node) unstage(ctx context.Context, key ident.Key, path string) error {
 	if err != nil {
 		return err
 	}
+	if _, staged, _ := n.mountAt(key, path); staged || record.Path == path {
+		if err := n.releaseDisks(ctx, key); err != nil {
+			return err
+		}
+	}
 	m, err := n.unmountAll(ctx, key, path, cleanerTime, cleaner.Thaw)
 	if err != nil || m == nil && record.Path != path {
 		return err
@@ -163,55 +211,4 @@ func (n node) unstage(ctx context.Context, key ident.Key, path string) error {
 	}
 	n.snapshots.Tidy(ctx, key)
 	return n.pool.ClearStage(key)
-}
-
-// publish stages the volume first if need be. After a reboot or the death of a
-// server the kubelet may believe it staged, and binding what is at the staging
-// path then would hand the pod an empty directory.
-func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, options mount.Options, readOnly bool) error {
-	record, err := n.pool.Stage(v.Key)
-	if err != nil {
-		return err
-	}
-	stageOptions := options
-	if record.Path == staging {
-		if stageOptions, err = mount.ParseOptions(record.Options, true); err != nil {
-			return err
-		}
-	}
-	if readOnly = readOnly || options.ReadOnly() || stageOptions.ReadOnly(); readOnly {
-		options = append(slices.Clone(options), "ro")
-	}
-	m, err := n.liveMountAt(ctx, v.Key, path)
-	switch {
-	case err != nil:
-		return err
-	case m != nil && m.ReadOnly != readOnly:
-		return fmt.Errorf("a mount of volume %s %w at %s with readonly=%t", v.Key, errConflict, path, m.ReadOnly)
-	case m != nil:
-		return nil
-	}
-	if err := n.stage(ctx, v, staging, stageOptions); err != nil {
-		return err
-	}
-	// A server in another mount namespace may have mounted where we cannot see.
-	if _, ours, err := n.mountAt(v.Key, staging); err != nil || !ours {
-		return errors.Join(fmt.Errorf("volume %s is %w at %s", v.Key, errNotStaged, staging), err)
-	}
-	if err := os.MkdirAll(path, 0o750); err != nil {
-		return err
-	}
-	return mount.Bind(staging, path, options)
-}
-
-func (n node) unpublish(ctx context.Context, key ident.Key, path string) error {
-	if _, err := n.unmountAll(ctx, key, path, mount.Grace, nil); err != nil {
-		return err
-	}
-	// Unlike os.Remove, rmdir cannot take a file that was never ours. It gives
-	// EBUSY if something else is mounted there.
-	if err := syscall.Rmdir(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return &fs.PathError{Op: "remove", Path: path, Err: err}
-	}
-	return nil
 }

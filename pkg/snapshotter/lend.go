@@ -24,14 +24,14 @@ type loan struct {
 
 func loanKey(borrower string) ident.Key { return ident.KeyOf(ident.Volume, "loan:"+borrower, 0) }
 
-// Lent gives the size of what is kept for the volume of that name on another node.
-func (s *Snapshotter) Lent(borrower string) (size int64, ok bool) {
+// Lent gives what is kept for the volume of that name on another node.
+func (s *Snapshotter) Lent(borrower string) (pool.Ref, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if l := s.loans[loanKey(borrower)]; l != nil {
-		return l.ref.Size, true
+		return l.ref, true
 	}
-	return 0, false
+	return pool.Ref{}, false
 }
 
 // Lend writes a source as a stream, for the volume of the given name on another

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
@@ -38,6 +39,9 @@ func (s *Snapshotter) Copy(ctx context.Context, v pool.Volume, source Source) (p
 // holdSource completes r as a reference to a source.
 func (s *Snapshotter) holdSource(ctx context.Context, r pool.Ref, source Source) (pool.Ref, error) {
 	if source.Snapshot == "" {
+		if v, err := s.pool.Volume(source.Volume); err == nil && v.Shared() && source.At.Find == nil {
+			return s.holdToo(ctx, r, pool.Ref{Kind: pool.Reader, Key: v.Key, Volume: v.Shows.Volume, Checkpoint: v.Shows.Checkpoint, Size: v.Size})
+		}
 		r.Volume = source.Volume
 		return s.hold(ctx, r, source.At)
 	}
@@ -50,11 +54,21 @@ func (s *Snapshotter) holdSource(ctx context.Context, r pool.Ref, source Source)
 	if err != nil {
 		return pool.Ref{}, err
 	}
+	return s.holdToo(ctx, r, of)
+}
+
+// holdToo completes r as a second reference to the checkpoint of another.
+func (s *Snapshotter) holdToo(ctx context.Context, r, of pool.Ref) (pool.Ref, error) {
 	unlock, err := s.pool.Lock(ctx, of.Volume)
 	if err != nil {
 		return pool.Ref{}, err
 	}
 	defer unlock()
+	if !slices.ContainsFunc(s.pool.Refs(of.Volume), func(held pool.Ref) bool {
+		return held.Kind == of.Kind && held.Key == of.Key && held.Checkpoint == of.Checkpoint
+	}) {
+		return pool.Ref{}, fmt.Errorf("the source %s %w any more", of.Key, pool.ErrNotFound)
+	}
 	r.Volume, r.Checkpoint, r.Size, r.Created = of.Volume, of.Checkpoint, of.Size, time.Now().UTC()
 	return s.pool.AddRef(r, true, func() error { return nil })
 }

@@ -30,7 +30,7 @@ import (
 // Snapshotter serves the volumes of one pool.
 type Snapshotter struct {
 	pool *pool.Pool
-	// snapshots is locked before any volume.
+	// snapshots is locked before any volume, and for a group before its members.
 	snapshots keylock.Set[ident.Key]
 
 	mu    sync.Mutex
@@ -39,17 +39,28 @@ type Snapshotter struct {
 
 // New takes over the references in a pool that has just been opened. It lets
 // go of those of copies, which did not survive the process that ran them,
-// unless another node may come back for them.
+// unless another node may come back for them, and of those whose group or
+// read-only restore was not finished, or is deleted.
 func New(p *pool.Pool) *Snapshotter {
 	s := &Snapshotter{pool: p, loans: map[ident.Key]*loan{}}
-	for _, r := range p.Copies() {
+	for _, r := range p.RefsWhere(func(pool.Ref) bool { return true }) {
 		if r.Borrower != "" {
 			s.suspend(r)
-		} else if err := p.DropRef(r); err != nil {
-			klog.ErrorS(err, "Cannot release the source of an interrupted copy", "volume", r.Volume)
+		} else if s.abandoned(r) {
+			if err := p.DropRef(r); err != nil {
+				klog.ErrorS(err, "Cannot release what an interrupted call held", "volume", r.Volume)
+			}
 		}
 	}
 	return s
+}
+
+func (s *Snapshotter) abandoned(r pool.Ref) bool {
+	if r.Kind == pool.Reader {
+		_, err := s.pool.Volume(r.Key)
+		return errors.Is(err, pool.ErrNotFound)
+	}
+	return r.Kind == pool.Copy || r.Group != "" && !s.grouped(r)
 }
 
 // Moment picks a state of a volume. The zero Moment is the present.
@@ -88,6 +99,9 @@ func (s *Snapshotter) Delete(ctx context.Context, key ident.Key) error {
 	} else if err != nil {
 		return err
 	}
+	if s.grouped(r) {
+		return fmt.Errorf("snapshot %s %w", key, ErrInGroup)
+	}
 	return s.release(ctx, r)
 }
 
@@ -102,6 +116,9 @@ func (s *Snapshotter) hold(ctx context.Context, r pool.Ref, at Moment) (pool.Ref
 	if err != nil {
 		return pool.Ref{}, err
 	}
+	if err := space.FlushDisk(s.pool, v); err != nil {
+		return pool.Ref{}, err
+	}
 	defer s.Tidy(ctx, r.Volume)
 	var held pool.Ref
 	err = s.maintain(ctx, r.Volume, func(c nilfs.Control) error {
@@ -109,17 +126,23 @@ func (s *Snapshotter) hold(ctx context.Context, r pool.Ref, at Moment) (pool.Ref
 		if err != nil {
 			return err
 		}
-		r.Checkpoint, r.Size, r.Created, r.At = cp.No, v.Size, cp.Time.UTC(), at.At
-		held, err = s.pool.AddRef(r, cp.Snapshot, func() error {
-			if err := c.SetSnapshot(cp.No, true); err != nil {
-				return err
-			}
-			_, err := c.Sync()
-			return err
-		})
+		r.Size, r.Created, r.At = v.Size, cp.Time.UTC(), at.At
+		held, err = s.mark(c, r, cp)
 		return err
 	})
 	return held, err
+}
+
+// mark adds r as a reference to a checkpoint. The cleaner must be kept out.
+func (s *Snapshotter) mark(c nilfs.Control, r pool.Ref, cp nilfs.Checkpoint) (pool.Ref, error) {
+	r.Checkpoint = cp.No
+	return s.pool.AddRef(r, cp.Snapshot, func() error {
+		if err := c.SetSnapshot(cp.No, true); err != nil {
+			return err
+		}
+		_, err := c.Sync()
+		return err
+	})
 }
 
 // checkpoint dates the present as now, however long the volume has been idle.

@@ -50,7 +50,7 @@ func (r *Rig) AddController() *drivertest.Driver {
 	d := drivertest.New(r.t, "", "")
 	config := driver.ControllerConfig{Cluster: r.Cluster, Endpoint: d.Config.Endpoint}
 	conn, _ := start(r.t, d, func(ctx context.Context) error { return driver.RunController(ctx, config) })
-	d.ControllerClient = csi.NewControllerClient(conn)
+	d.Connect(conn)
 	d.Eventually("the controller has the list of nodes", func() bool {
 		_, err := d.GetCapacity(r.t.Context(), &csi.GetCapacityRequest{})
 		return err == nil

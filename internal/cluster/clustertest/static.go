@@ -138,6 +138,11 @@ func (s *Static) VolumeSnapshot(_ context.Context, _, _, snapshotName string) (c
 	return s.snapshots[snapshotName], nil
 }
 
+// VolumeGroupSnapshot implements cluster.API, with the objects of SetVolumeSnapshot.
+func (s *Static) VolumeGroupSnapshot(ctx context.Context, namespace, name, groupName string) (cluster.Object, error) {
+	return s.VolumeSnapshot(ctx, namespace, name, groupName)
+}
+
 // Warn implements cluster.API.
 func (s *Static) Warn(_ context.Context, w cluster.Warning) error {
 	defer s.lock()()

@@ -17,6 +17,11 @@ const eventTimeout = 20 * time.Second
 // Warn implements cluster.API. The PersistentVolume says whose the volume is
 // now, and has the UID by which kubectl finds a claim's Events.
 func (c *Client) Warn(ctx context.Context, w cluster.Warning) error {
+	if w.VolumeName == "" {
+		// As the kubelet does, since kubectl also looks for a node's Events under its name as UID.
+		c.recorder.Event(&corev1.ObjectReference{APIVersion: "v1", Kind: "Node", Name: w.Node, UID: types.UID(w.Node)}, corev1.EventTypeWarning, w.Reason, w.Message)
+		return nil
+	}
 	var pv corev1.PersistentVolume
 	err := c.rest.Get().Resource("persistentvolumes").Name(w.VolumeName).Timeout(eventTimeout).Do(ctx).Into(&pv)
 	if err != nil && !apierrors.IsNotFound(err) {

@@ -1,0 +1,144 @@
+package driver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+type groupController struct {
+	csi.UnimplementedGroupControllerServer
+	*driver
+}
+
+func (groupController) GroupControllerGetCapabilities(context.Context, *csi.GroupControllerGetCapabilitiesRequest) (*csi.GroupControllerGetCapabilitiesResponse, error) {
+	return &csi.GroupControllerGetCapabilitiesResponse{Capabilities: []*csi.GroupControllerServiceCapability{{
+		Type: &csi.GroupControllerServiceCapability_Rpc{Rpc: &csi.GroupControllerServiceCapability_RPC{
+			Type: csi.GroupControllerServiceCapability_RPC_CREATE_DELETE_GET_VOLUME_GROUP_SNAPSHOT,
+		}},
+	}}}, nil
+}
+
+// checkGroup checks all that needs no node to tell.
+func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
+	ids := slices.Sorted(slices.Values(request.GetSourceVolumeIds()))
+	switch err, names := checkName(request.GetName()), ownParameters(request.GetParameters()); {
+	case err != nil:
+		return err
+	case len(names) > 0:
+		return invalidf("unknown parameter %.80q: a group snapshot takes none, and is always of the present", names[0])
+	case len(ids) == 0 || ids[0] == "":
+		return missing("an ID in source_volume_ids")
+	}
+	var first ident.ID
+	for i, id := range ids {
+		parsed, err := ident.Parse(ident.Volume, id)
+		switch first = cmp.Or(first, parsed); {
+		case err != nil:
+			return err
+		case i > 0 && id == ids[i-1]:
+			return invalidf("source_volume_ids has %s twice", id)
+		case parsed.Node != first.Node:
+			return fmt.Errorf("the volumes are on the nodes %s and %s: %w", first.Node, parsed.Node, errSpread)
+		}
+	}
+	return nil
+}
+
+func (c groupController) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.CreateVolumeGroupSnapshotRequest) (*csi.CreateVolumeGroupSnapshotResponse, error) {
+	if err := checkGroup(request); err != nil {
+		return nil, err
+	}
+	var volumes []ident.Key
+	for _, id := range request.GetSourceVolumeIds() {
+		key, err := c.key(ident.Volume, "source_volume_ids", id)
+		if err != nil {
+			return nil, err
+		}
+		volumes = append(volumes, key)
+	}
+	g, err := c.snapshots.CreateGroup(ctx, request.GetName(), volumes)
+	if errors.Is(err, nilfs.ErrBusy) {
+		return nil, fmt.Errorf("%w: %w", err, errRetry)
+	} else if err != nil {
+		return nil, err
+	}
+	group, err := c.csiGroup(g)
+	if err != nil {
+		return nil, err
+	}
+	var sources []string
+	for _, s := range group.GetSnapshots() {
+		sources = append(sources, s.GetSourceVolumeId())
+	}
+	if !sameIDs(sources, request.GetSourceVolumeIds()) {
+		return nil, fmt.Errorf("group snapshot %q %w, of other volumes", g.Name, errConflict)
+	}
+	return &csi.CreateVolumeGroupSnapshotResponse{GroupSnapshot: group}, nil
+}
+
+func (c groupController) GetVolumeGroupSnapshot(_ context.Context, request *csi.GetVolumeGroupSnapshotRequest) (*csi.GetVolumeGroupSnapshotResponse, error) {
+	g, err := c.group(request.GetGroupSnapshotId(), request.GetSnapshotIds())
+	if err != nil {
+		return nil, err
+	}
+	group, err := c.csiGroup(g)
+	return &csi.GetVolumeGroupSnapshotResponse{GroupSnapshot: group}, err
+}
+
+func (c groupController) DeleteVolumeGroupSnapshot(ctx context.Context, request *csi.DeleteVolumeGroupSnapshotRequest) (*csi.DeleteVolumeGroupSnapshotResponse, error) {
+	g, err := c.group(request.GetGroupSnapshotId(), request.GetSnapshotIds())
+	if errors.Is(err, ident.ErrMalformed) {
+		return &csi.DeleteVolumeGroupSnapshotResponse{}, nil
+	} else if err != nil && !absent(err) {
+		return nil, err
+	}
+	// Without its record, an earlier try may still have left members.
+	return &csi.DeleteVolumeGroupSnapshotResponse{}, c.snapshots.DeleteGroup(ctx, g.Key)
+}
+
+// group checks the members that a caller names, if any. It gives the key even
+// of a group that does not exist.
+func (c groupController) group(id string, members []string) (pool.Group, error) {
+	key, err := c.key(ident.Group, "group_snapshot_id", id)
+	if err != nil {
+		return pool.Group{}, err
+	}
+	g, err := c.pool.Group(key)
+	if err != nil {
+		return pool.Group{Key: key}, err
+	}
+	var ids []string
+	for _, member := range g.Snapshots {
+		ids = append(ids, c.id(ident.Snapshot, member))
+	}
+	if len(members) > 0 && !sameIDs(ids, members) {
+		return g, invalidf("snapshot_ids are not the members of %s, which are %s", id, ids)
+	}
+	return g, nil
+}
+
+func sameIDs(a, b []string) bool {
+	return slices.Equal(slices.Sorted(slices.Values(a)), slices.Sorted(slices.Values(b)))
+}
+
+func (c groupController) csiGroup(g pool.Group) (*csi.VolumeGroupSnapshot, error) {
+	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.id(ident.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
+	for _, key := range g.Snapshots {
+		r, err := c.pool.Snapshot(key)
+		if err != nil {
+			return nil, err
+		}
+		group.Snapshots = append(group.Snapshots, c.csiSnapshot(r))
+	}
+	return group, nil
+}

@@ -1,0 +1,180 @@
+package driver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+const (
+	// Snapshots are said to fill a volume when they and its files take
+	// fullPercent of it, and they alone take snapshotPercent.
+	fullPercent     = 90
+	snapshotPercent = 10
+	// stallAfter is five times the longest pause between the cleaner's beats.
+	stallAfter = 5 * time.Minute
+	// probeTime is how long a mount gets to answer. One that never does stalls the cleaner.
+	probeTime = 5 * time.Second
+
+	poolNearlyFull = "PoolNearlyFull"
+)
+
+// trouble is one thing that is wrong, for the health calls, the metrics and the
+// Events alike. Messages are made of numbers and times, and never quote what a
+// volume contains.
+type trouble struct {
+	reason, message string
+	// grave is set if it is worse than DEGRADED.
+	grave csi.VolumeHealthErrorType
+	// extent makes it news again, when it changes.
+	extent int
+}
+
+var (
+	serverDeath = trouble{
+		reason: "FUSEServerDied", grave: csi.VolumeHealthErrorType_INACCESSIBLE,
+		message: "The volume's FUSE server has died. All that was fsynced is safe. Delete the pods that use the claim: new ones get a working mount.",
+	}
+	turnedReadOnly = trouble{
+		reason:  "TurnedReadOnly",
+		message: "The volume takes no more writes, after an error. Check the node's disk and the room on it, then delete the pods that use the claim. If it happens again, run fsck.",
+	}
+	imageLost = trouble{
+		reason: "ImageMissing", grave: csi.VolumeHealthErrorType_DATA_LOSS,
+		message: "The volume's image is gone from the pool. If a pod still has the volume, copy its files out before that pod ends.",
+	}
+)
+
+// troubles lists what is wrong with a volume, each reason at most once.
+func (d *driver) troubles(ctx context.Context, v pool.Volume) (found []trouble, _ error) {
+	view, now := d.pool.View(), time.Now()
+	status := view.Status(v.Key)
+	if n := len(status.Damaged); n > 0 {
+		found = append(found, trouble{reason: "DamageFound", grave: csi.VolumeHealthErrorType_DATA_LOSS, extent: n, message: fmt.Sprintf(
+			"Checksums are wrong in %d of the volume's segments, which are set aside. Files may be damaged: check them against a backup, and check the node's disk.", n)})
+	}
+	if _, err := os.Stat(view.Image(v.Key)); errors.Is(err, fs.ErrNotExist) {
+		_, deleted := view.Volume(v.Key)
+		if deleted != nil {
+			return nil, nil //nolint:nilerr // the image has gone with its volume
+		}
+		return append(found, imageLost), nil
+	}
+	stage, err := d.pool.Stage(v.Key)
+	if err != nil || stage.Path == "" {
+		return found, err
+	}
+	state, err := d.probe(ctx, v, stage)
+	if err != nil {
+		return found, err
+	}
+	if state.abandoned {
+		found = append(found, serverDeath)
+	}
+	if state.stopped {
+		found = append(found, turnedReadOnly)
+	}
+	if !state.writable {
+		return found, nil
+	}
+	found = append(found, spaceTroubles(v, status, now)...)
+	if beat, err := view.LastBeat(v.Key); err == nil && now.Sub(beat) > stallAfter {
+		found = append(found, trouble{reason: "CleanerStalled", message: fmt.Sprintf(
+			"The cleaner has not looked after the volume since %s, so writes may run out of room. The administrator should read the cleaner's log on this node.",
+			beat.UTC().Format(time.RFC3339))})
+	}
+	if room, err := d.poolRoom(); err == nil && room.nearlyFull() && v.Settings.Thin {
+		found = append(found, trouble{reason: poolNearlyFull, message: "The volume is thin, and its node's pool is nearly full. If that fills up, the volume stops taking writes."})
+	}
+	return found, nil
+}
+
+func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []trouble) {
+	if now.Sub(s.HistoryCut) < remindAfter {
+		found = append(found, trouble{reason: "HistoryCutShort", message: fmt.Sprintf(
+			"History gave way to writes, and now reaches back to %s instead of %s. Expand the claim to keep more.",
+			s.Oldest.UTC().Format(time.RFC3339), time.Duration(v.Settings.History))})
+	}
+	switch percent := v.Size / 100; {
+	case s.Snapshots > snapshotPercent*percent && (s.Full || s.Live+s.Snapshots >= fullPercent*percent):
+		found = append(found, trouble{reason: "SnapshotsFillVolume", message: fmt.Sprintf(
+			"Of the volume's %d MiB, files take %d MiB and snapshots another %d MiB. Delete snapshots or expand the claim.",
+			v.Size>>20, s.Live>>20, s.Snapshots>>20)})
+	case s.Full:
+		found = append(found, trouble{reason: "VolumeFull", message: fmt.Sprintf(
+			"Nothing more can be reclaimed, so writes may fail. Of the volume's %d MiB, files take %d MiB and history that must be kept %d MiB. Delete files or expand the claim.",
+			v.Size>>20, s.Live>>20, s.History>>20)})
+	}
+	return found
+}
+
+// mountState is what the mounts of a staged volume show.
+type mountState struct {
+	writable  bool // it is meant to take writes, and has not stopped
+	stopped   bool
+	abandoned bool
+}
+
+// probe keeps at most one question open for each volume, since a server may never answer.
+func (d *driver) probe(ctx context.Context, v pool.Volume, stage pool.Stage) (mountState, error) {
+	select {
+	case result := <-d.probes.DoChan(string(v.Key), func() (any, error) { return d.mountState(v, stage) }):
+		state, _ := result.Val.(mountState)
+		return state, result.Err
+	case <-time.After(probeTime):
+		return mountState{writable: !v.Shared()}, nil
+	case <-ctx.Done():
+		return mountState{}, ctx.Err()
+	}
+}
+
+func (d *driver) mountState(v pool.Volume, stage pool.Stage) (s mountState, err error) {
+	image := d.pool.Image(v.Key)
+	if s.abandoned, err = mount.Abandoned(image); err != nil {
+		return s, err
+	}
+	// A mount that is being taken away may fail to answer, and is not in trouble.
+	m, ours, _ := d.mountAt(v.Key, stage.Path)
+	if !ours || v.Shared() || mount.Options(stage.Options).Untouched() || m.Dead() {
+		return s, nil
+	}
+	s.stopped = m.AllReadOnly || m.Backend() == mount.FUSE && engineStopped(m.Path, image)
+	s.writable = !s.stopped
+	return s, nil
+}
+
+// engineStopped asks a FUSE server for a change that changes nothing: there is no checkpoint 0.
+func engineStopped(dir, image string) bool {
+	t, err := target.OpenMount(dir, image)
+	if err != nil {
+		return false
+	}
+	defer t.Close()
+	return errors.Is(t.Control.DeleteCheckpoints([]nilfs.CheckpointNo{0}), syscall.EIO)
+}
+
+type poolRoom struct{ free, total int64 }
+
+func (d *driver) poolRoom() (r poolRoom, err error) {
+	r.free, r.total, err = d.pool.Room()
+	return r, err
+}
+
+func (r poolRoom) nearlyFull() bool { return r.free < r.total/100*(100-fullPercent) }
+
+func (r poolRoom) trouble() trouble {
+	return trouble{reason: poolNearlyFull, message: fmt.Sprintf(
+		"The pool has %d MiB left of %d MiB. Thick volumes go on, but thin ones stop taking writes when it is full. Delete volumes or enlarge the disk.",
+		r.free>>20, r.total>>20)}
+}

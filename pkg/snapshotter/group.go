@@ -1,0 +1,113 @@
+package snapshotter
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// ErrInGroup means that a snapshot can be deleted only with its group.
+var ErrInGroup = errors.New("belongs to a group snapshot: delete that instead")
+
+// CreateGroup snapshots distinct volumes as they all were at one instant. If a
+// group of that name exists it is returned instead, whichever volumes it is of.
+func (s *Snapshotter) CreateGroup(ctx context.Context, name string, volumes []ident.Key) (pool.Group, error) {
+	key := ident.KeyOf(ident.Group, name, 0)
+	unlock, err := s.snapshots.Lock(ctx, key)
+	if err != nil {
+		return pool.Group{}, err
+	}
+	defer unlock()
+	if g, err := s.pool.Group(key); !errors.Is(err, pool.ErrNotFound) {
+		return g, err
+	}
+	if err := s.dropGroup(ctx, key); err != nil {
+		return pool.Group{}, err
+	}
+	g, err := s.holdTogether(ctx, pool.Group{Key: key, Name: name}, slices.Sorted(slices.Values(volumes)))
+	if err != nil {
+		return g, errors.Join(err, s.dropGroup(context.WithoutCancel(ctx), key))
+	}
+	return g, nil
+}
+
+// holdTogether needs the keys sorted, so that groups that overlap lock in one order.
+func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ident.Key) (pool.Group, error) {
+	var volumes []pool.Volume
+	for _, key := range keys {
+		unlock, err := s.pool.Lock(ctx, key)
+		if err != nil {
+			return g, err
+		}
+		defer unlock()
+		v, err := s.pool.Volume(key)
+		if err != nil {
+			return g, err
+		}
+		defer s.Tidy(ctx, key)
+		volumes = append(volumes, v)
+		g.Snapshots = append(g.Snapshots, ident.KeyOf(ident.Group, string(g.Key+key), 1))
+	}
+	for _, v := range volumes {
+		if err := space.FlushDisk(s.pool, v); err != nil {
+			return g, err
+		}
+	}
+	err := space.WithAll(ctx, s.pool, keys, func(targets []*target.Target) error {
+		_, err := target.SnapshotTogether(ctx, targets, func(chosen []nilfs.Checkpoint) error {
+			g.Created = time.Now().UTC()
+			for i, v := range volumes {
+				r := pool.Ref{Kind: pool.Snapshot, Key: g.Snapshots[i], Volume: v.Key, Name: g.Name, Group: g.Key, Size: v.Size, Created: g.Created}
+				if _, err := s.mark(targets[i].Control, r, chosen[i]); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		return err
+	})
+	if err != nil {
+		return g, err
+	}
+	return g, s.pool.AddGroup(g)
+}
+
+// DeleteGroup removes a group snapshot and its members, if it exists.
+func (s *Snapshotter) DeleteGroup(ctx context.Context, key ident.Key) error {
+	unlock, err := s.snapshots.Lock(ctx, key)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if _, err := s.pool.Group(key); err != nil && !errors.Is(err, pool.ErrNotFound) {
+		return err
+	}
+	return s.dropGroup(ctx, key)
+}
+
+func (s *Snapshotter) dropGroup(ctx context.Context, key ident.Key) error {
+	err := s.pool.DropGroup(key)
+	if err != nil {
+		return err
+	}
+	for _, r := range s.pool.RefsWhere(func(r pool.Ref) bool { return r.Group == key }) {
+		err = errors.Join(err, s.Delete(ctx, r.Key))
+	}
+	return err
+}
+
+// grouped reports whether r is a member of a group that exists, even a damaged one.
+func (s *Snapshotter) grouped(r pool.Ref) bool {
+	if r.Group == "" {
+		return false
+	}
+	_, err := s.pool.Group(r.Group)
+	return !errors.Is(err, pool.ErrNotFound)
+}
