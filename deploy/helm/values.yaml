@@ -33,6 +33,15 @@ volumeSnapshotClass:
   default: true
   deletionPolicy: Delete
 
+# Needs the VolumeGroupSnapshot API, and a snapshot controller that serves it.
+# With snapshotController.enabled, the chart brings both.
+groupSnapshots:
+  enabled: false
+  # The VolumeGroupSnapshotClass.
+  className: nilfs
+  default: true
+  deletionPolicy: Delete
+
 controller:
   replicas: 2
   priorityClassName: system-cluster-critical
@@ -62,6 +71,8 @@ node:
   backend: auto
   # Permits the mount option errors=panic, with which one volume can halt a node.
   allowErrorsPanic: false
+  # The largest inline volume, or "0" for none. No quota applies to them.
+  maxInlineSize: 1Gi
   # Restores and clones from other nodes: how many at a time, and their bytes
   # per second together, or "0" for no limit.
   maxPulls: 2

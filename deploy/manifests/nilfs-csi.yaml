@@ -427,6 +427,7 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --api-address=:9807
             - --fuse-host=/csi/fuse-host.sock
+            - --max-inline-size=1Gi
             - --max-pulls=2
             - --pull-rate=200Mi
             - --backend=auto
@@ -790,10 +791,12 @@ metadata:
     app.kubernetes.io/instance: "nilfs-csi"
 spec:
   attachRequired: false
-  podInfoOnMount: false
+  # Only so does the kubelet say that a volume is inline.
+  podInfoOnMount: true
   storageCapacity: true
   fsGroupPolicy: File
-  volumeLifecycleModes: [Persistent]
+  # This cannot change later, so node.maxInlineSize is what switches inline volumes off.
+  volumeLifecycleModes: [Persistent, Ephemeral]
 
 ---
 # Source: nilfs-csi/templates/driver.yaml

@@ -22,7 +22,7 @@ const (
 	chart     = "../../deploy/helm"
 	manifests = "../../deploy/manifests"
 	// everything turns on all that is off by default.
-	everything = "--set=snapshotController.enabled=true,storageClass.default=true,storageClass.mountOptions={noatime}," +
+	everything = "--set=snapshotController.enabled=true,groupSnapshots.enabled=true,storageClass.default=true,storageClass.mountOptions={noatime}," +
 		"monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true,monitoring.alerts.labels.release=p," +
 		"monitoring.dashboard.enabled=true,imagePullSecrets[0].name=registry,fuse.podAnnotations.a=b"
 )
@@ -114,7 +114,8 @@ func TestOneValueMovesTheKubeletDirectory(t *testing.T) {
 
 func TestOptionalParts(t *testing.T) {
 	plain, full := render(t, "--include-crds"), render(t, "--include-crds", everything)
-	for _, text := range []string{"kind: CustomResourceDefinition", "snapshot-controller:v", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard"} {
+	for _, text := range []string{"kind: CustomResourceDefinition", "snapshot-controller:v", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard",
+		"CSIVolumeGroupSnapshot=true", "volumegroupsnapshotcontents/status"} {
 		if strings.Contains(plain, text) || !strings.Contains(full, text) {
 			t.Errorf("%q should be there only when asked for", text)
 		}

@@ -2,6 +2,8 @@
 kubeletDir: /var/lib/k0s/kubelet/
 snapshotController:
   enabled: true
+groupSnapshots:
+  enabled: true
 node:
   maxUnavailable: 2
   pullRate: 512Ki # slow enough to interrupt

@@ -84,7 +84,7 @@ spec:
             - --timeout={{ .Values.sidecars.timeout }}
             - --extra-create-metadata
             - --resync-period={{ .Values.sidecars.snapshotResync }}
-            - --feature-gates=CSIVolumeGroupSnapshot=false
+            - --feature-gates=CSIVolumeGroupSnapshot={{ .Values.groupSnapshots.enabled }}
             {{- include "nilfs.leaderArgs" . | nindent 12 }}
           volumeMounts:
             - {name: socket, mountPath: /csi}

@@ -6,10 +6,12 @@ metadata:
     {{- include "nilfs.labels" (list . "driver") | nindent 4 }}
 spec:
   attachRequired: false
-  podInfoOnMount: false
+  # Only so does the kubelet say that a volume is inline.
+  podInfoOnMount: true
   storageCapacity: true
   fsGroupPolicy: File
-  volumeLifecycleModes: [Persistent]
+  # This cannot change later, so node.maxInlineSize is what switches inline volumes off.
+  volumeLifecycleModes: [Persistent, Ephemeral]
 {{- with .Values.storageClass }}
 {{- if .enabled }}
 ---
@@ -58,6 +60,29 @@ metadata:
   {{- if .default }}
   annotations:
     snapshot.storage.kubernetes.io/is-default-class: "true"
+  {{- end }}
+driver: csi.nilfs.io
+deletionPolicy: {{ .deletionPolicy }}
+{{- end }}
+{{- end }}
+{{- with .Values.groupSnapshots }}
+{{- if .enabled }}
+{{- $coming := and $.Values.snapshotController.enabled $.Release.IsInstall }}
+{{- if not (or $coming ($.Capabilities.APIVersions.Has "groupsnapshot.storage.k8s.io/v1")) }}
+{{- if lookup "v1" "Namespace" "" "kube-system" }}
+{{- fail "groupSnapshots.enabled needs version v1 of the VolumeGroupSnapshot API. First apply the files in charts/snapshot-crds/crds, since helm adds CRDs only on an install, and only with snapshotController.enabled=true." }}
+{{- end }}
+{{- end }}
+---
+apiVersion: groupsnapshot.storage.k8s.io/v1
+kind: VolumeGroupSnapshotClass
+metadata:
+  name: {{ .className | quote }}
+  labels:
+    {{- include "nilfs.labels" (list $ "driver") | nindent 4 }}
+  {{- if .default }}
+  annotations:
+    groupsnapshot.storage.kubernetes.io/is-default-class: "true"
   {{- end }}
 driver: csi.nilfs.io
 deletionPolicy: {{ .deletionPolicy }}

@@ -34,6 +34,7 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --api-address=:9807
             - --fuse-host=/csi/fuse-host.sock
+            - --max-inline-size={{ .Values.node.maxInlineSize }}
             - --max-pulls={{ .Values.node.maxPulls }}
             - --pull-rate={{ .Values.node.pullRate }}
             - --backend={{ .Values.node.backend }}

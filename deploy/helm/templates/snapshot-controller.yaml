@@ -22,7 +22,7 @@ spec:
         - name: snapshot-controller
           {{- include "nilfs.sidecar" (list . "snapshotController") | nindent 10 }}
           args:
-            - --feature-gates=CSIVolumeGroupSnapshot=false
+            - --feature-gates=CSIVolumeGroupSnapshot={{ .Values.groupSnapshots.enabled }}
             {{- include "nilfs.leaderArgs" . | nindent 12 }}
 ---
 apiVersion: v1
@@ -44,6 +44,14 @@ rules:
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch, update, patch, delete]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, create, update, patch, delete]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots/status, volumesnapshotcontents/status], verbs: [update, patch]}
+  {{- if .Values.groupSnapshots.enabled }}
+  # It makes a VolumeSnapshot for each member of a group.
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [create]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotclasses], verbs: [get, list, watch]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshots], verbs: [get, list, watch, update, patch]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotcontents], verbs: [get, list, watch, create, update, patch, delete]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshots/status, volumegroupsnapshotcontents/status], verbs: [update, patch]}
+  {{- end }}
 ---
 {{ include "nilfs.binding" (append $self "ClusterRole") }}
 ---

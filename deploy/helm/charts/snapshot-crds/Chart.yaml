@@ -6,7 +6,7 @@
 # installs first and never deletes.
 apiVersion: v2
 name: snapshot-crds
-description: The VolumeSnapshot API of Kubernetes
+description: The VolumeSnapshot and VolumeGroupSnapshot APIs of Kubernetes
 version: 8.7.0
 sources:
   - https://github.com/kubernetes-csi/external-snapshotter
