@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"errors"
+	"strings"
 	"syscall"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
@@ -75,8 +76,15 @@ func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name strin
 	return fs.add(cancel, dir, out, func() (nilfs.Attr, error) { return fs.tree.Link(dir, name, ino) })
 }
 
+// Unlink makes the deletion of a rollback journal durable. That is SQLite's
+// commit, and by default it syncs nothing after it. Even with synchronous=EXTRA
+// it reports success if it cannot open the directory, as when the server has died.
 func (fs *fileSystem) Unlink(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {
-	return fs.remove(cancel, inoOf(in.NodeId), name, fs.tree.Unlink)
+	dir := inoOf(in.NodeId)
+	if st := fs.remove(cancel, dir, name, fs.tree.Unlink); !st.Ok() || !strings.HasSuffix(name, "-journal") {
+		return st
+	}
+	return fs.change(cancel, func() error { return fs.tree.Fsync(dir, false) })
 }
 
 func (fs *fileSystem) Rmdir(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {

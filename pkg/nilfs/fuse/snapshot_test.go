@@ -144,6 +144,18 @@ func TestSynchronousMountNeedsNoFsync(t *testing.T) {
 	v.expect("cat file; ls", "data\ndir\nfile")
 }
 
+func TestDeletedRollbackJournalStaysDeleted(t *testing.T) {
+	v := newVolume(t, 64<<20)
+	v.crashed = true
+	s := v.serve("")
+	v.shell("echo data >db; echo undo >db-journal; sync db-journal db; rm db-journal")
+	must(t, s.Process.Kill())
+	_ = s.Wait()
+	s.unmount()
+	v.serve("")
+	v.expect("ls", "db")
+}
+
 func TestSignalLetsOpenFilesFinish(t *testing.T) {
 	v := newVolume(t, 64<<20)
 	s := v.serve("")
