@@ -118,6 +118,10 @@ func (c *Cleaner) Pass(v Volume, now time.Time, goal Goal) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
+	if len(p.spurned) > 0 {
+		err := p.reinstate()
+		return p.result, err
+	}
 	maps.DeleteFunc(c.unreadable, func(_ nilfs.SegmentNo, until time.Time) bool { return now.After(until) })
 	p.idle = slices.DeleteFunc(p.idle, func(s nilfs.Segment) bool { return !c.unreadable[s.No].IsZero() })
 	err = c.run(p, now, goal)

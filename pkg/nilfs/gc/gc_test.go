@@ -184,6 +184,23 @@ func TestDamagedSegmentIsSetAsideUnchanged(t *testing.T) {
 	}
 }
 
+func TestEmptySegmentsThatTheKernelFailedToWriteComeBack(t *testing.T) {
+	b := newBench(t, 32*mib, nilfs.FormatOptions{}, gc.Config{})
+	b.sync()
+	before, err := b.v.SegmentStat()
+	must(t, err)
+	for no := nilfs.SegmentNo(2); uint64(no) < before.Segments-20; no++ {
+		must(t, b.v.SetSegmentFlags(no, ondisk.SegmentError))
+	}
+	if aside := b.survey().SetAside; len(aside) > 0 {
+		t.Errorf("reported as damaged: %v", aside)
+	}
+	b.pass(gc.Goal{})
+	if after, err := b.v.SegmentStat(); err != nil || after.Clean != before.Clean {
+		t.Errorf("%d segments are clean, and %d were (%v)", after.Clean, before.Clean, err)
+	}
+}
+
 func TestScrubFindsDamageAnywhere(t *testing.T) {
 	b := newBench(t, 32*mib, nilfs.FormatOptions{}, gc.Config{})
 	b.damaged = true

@@ -29,7 +29,8 @@ type pass struct {
 	idle        []nilfs.Segment // in use, and neither active nor set aside
 	newestSeq   nilfs.Seq       // that has been seen
 	setAside    []nilfs.SegmentNo
-	used        int64 // blocks written in all segments
+	spurned     []nilfs.SegmentNo // empty, and shunned by the kernel since it failed to write there
+	used        int64             // blocks written in all segments
 	checkpoints []nilfs.Checkpoint
 	held        checkpointSet
 	busy        map[nilfs.CheckpointNo]bool // could not be deleted
@@ -73,11 +74,26 @@ func newPass(v Volume) (*pass, error) {
 			return nil, err
 		case s.Flags == ondisk.SegmentDirty:
 			p.idle = append(p.idle, s)
+		case s.Flags == ondisk.SegmentError:
+			p.spurned = append(p.spurned, s.No)
 		case s.Flags&ondisk.SegmentError != 0:
 			p.setAside = append(p.setAside, s.No)
 		}
 	}
 	return p, nil
+}
+
+// reinstate makes the spurned segments clean. The kernel spurns fresh ones at
+// each retry of a write, so a moment's lack of room under a thin image would
+// otherwise cost a volume most of its segments for good.
+func (p *pass) reinstate() error {
+	for _, no := range p.spurned {
+		if err := p.SetSegmentFlags(no, 0); err != nil {
+			return err
+		}
+		p.result.Cleaned = append(p.result.Cleaned, no)
+	}
+	return nil
 }
 
 // room is how many blocks a pass can count on. The kernel never returns from
