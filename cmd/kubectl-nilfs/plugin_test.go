@@ -193,3 +193,9 @@ func TestLocalTimeIsSentWithItsOffset(t *testing.T) {
 		}
 	}
 }
+
+func TestJSONCannotSteerATerminal(t *testing.T) {
+	r := newRig(t)
+	const name = "odd\u009b2J\x7f\u202e"
+	r.match(`odd\\u009b2J\\u007f\\u202e"`, r.run("cp", "data:/"+name, t.TempDir(), "--at", r.write(name, "1"), "-o", "json"))
+}

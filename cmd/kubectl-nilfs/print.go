@@ -45,9 +45,11 @@ type printer struct {
 // lined up.
 func (p *printer) show(result any, describe func(w io.Writer)) error {
 	if p.format == asJSON {
-		out := json.NewEncoder(p.out)
-		out.SetIndent("", "  ")
-		return out.Encode(result)
+		encoded, err := json.MarshalIndent(result, "", "  ")
+		if err == nil {
+			_, err = fmt.Fprintf(p.out, "%s\n", text.JSON(encoded))
+		}
+		return err
 	}
 	var described, aligned strings.Builder
 	describe(&described)

@@ -1,9 +1,12 @@
-// Package text prepares names and numbers for a terminal.
+// Package text prepares names and numbers for a terminal or a log.
 package text
 
 import (
+	"fmt"
+	"io"
 	"strconv"
 	"strings"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -26,6 +29,32 @@ var layout = strings.NewReplacer("\n", `\n`, "\t", `\t`)
 
 // Name is Plain for a file's name, which must not pass for more rows or columns.
 func Name(s string) string { return layout.Replace(Plain(s)) }
+
+// JSON escapes what encoding/json lets through and a terminal may obey. The
+// value stays the same.
+func JSON(encoded []byte) []byte {
+	var b []byte
+	for _, r := range string(encoded) {
+		if r < ' ' || strconv.IsPrint(r) { // the first can only be indentation
+			b = utf8.AppendRune(b, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			b = fmt.Appendf(b, `\u%04x`, unit)
+		}
+	}
+	return b
+}
+
+// Log applies Plain to each write, so a write must not end inside a character.
+type Log struct{ To io.Writer }
+
+func (l Log) Write(p []byte) (int, error) {
+	if _, err := io.WriteString(l.To, Plain(string(p))); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
 
 // Bytes gives a size with at most four digits.
 func Bytes(n int64) string {
