@@ -31,10 +31,16 @@ var (
 
 const day = 24 * time.Hour
 
+// maxText is far above any real moment, which goes into records and messages.
+const maxText = 128
+
 // Parse reads a time, an age or cp:N. A time without a zone is taken in local,
 // and refused if local is nil: whoever wrote an annotation may be anywhere.
 // A time without a date means today. Errors wrap ErrInvalid.
 func Parse(text string, local *time.Location) (When, error) {
+	if len(text) > maxText {
+		return When{}, invalid(text, fmt.Sprintf("it has %d bytes, and the limit is %d", len(text), maxText))
+	}
 	w := When{text: text}
 	s := normalize(text)
 	if number, ok := strings.CutPrefix(s, "cp:"); ok {
@@ -60,18 +66,22 @@ func Parse(text string, local *time.Location) (When, error) {
 	return w, nil
 }
 
-func invalid(text, reason string) error { return fmt.Errorf("%w %q: %s", ErrInvalid, text, reason) }
+func invalid(text, reason string) error {
+	return fmt.Errorf("%w %.*q: %s", ErrInvalid, maxText, text, reason)
+}
 
 func normalize(text string) string { return strings.ToLower(strings.Join(strings.Fields(text), " ")) }
 
 // ParseDuration reads a length of time, written as an age is but without
 // "ago", or as a bare 0.
 func ParseDuration(text string) (time.Duration, error) {
-	s := normalize(text)
-	if d, ok := parseDuration(s); ok || s == "0" {
-		return d, nil
+	if len(text) <= maxText {
+		s := normalize(text)
+		if d, ok := parseDuration(s); ok || s == "0" {
+			return d, nil
+		}
 	}
-	return 0, fmt.Errorf("%q is not a duration such as 0, 90s, 1h30m or 7d", text)
+	return 0, fmt.Errorf("%.*q is not a duration such as 0, 90s, 1h30m or 7d", maxText, text)
 }
 
 func parseDuration(s string) (time.Duration, bool) {
