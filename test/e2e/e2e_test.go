@@ -20,6 +20,10 @@ var scenarios = []struct {
 	run  func(*testing.T)
 }{
 	{"examples", onEachNode(examples)},
+	{"block_volume", onEachNode(blockVolume)},
+	{"group_snapshot", onEachNode(groupSnapshot)},
+	{"modify_volume", onEachNode(modifyVolume)},
+	{"inline_volume", onEachNode(inlineVolume)},
 	{"time_travel", timeTravel},
 	{"placement", placement},
 	{"restore_elsewhere", restoreElsewhere},

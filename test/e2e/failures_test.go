@@ -193,10 +193,35 @@ func nodeGone(t *testing.T) {
 	}
 }
 
+// keepOneOff sees to it that a component has a pod on another node than n.
+// Kubernetes spreads new pods, but moves none back to a node that has returned.
+func (c client) keepOneOff(n lab.Node, component string) {
+	c.Helper()
+	elsewhere := func() bool {
+		return c.kubectl("get", "pods", "--output=name", "--selector=app.kubernetes.io/component="+component,
+			"--field-selector=status.phase=Running,spec.nodeName!="+n.Name) != ""
+	}
+	if elsewhere() {
+		return
+	}
+	c.kubectl("cordon", n.Name)
+	c.remove("pod/" + c.podOn(n, component))
+	c.await(func() error {
+		if !elsewhere() {
+			return fmt.Errorf("no %s runs on another node yet", component)
+		}
+		return nil
+	})
+	c.kubectl("uncordon", n.Name)
+	c.awaitDriver()
+}
+
 func loseNode(t *testing.T, gone, other lab.Node) {
 	d := driver(t)
 	// An earlier scenario's volume would be released too, and stay on the disk.
 	d.removeTenants()
+	d.keepOneOff(gone, "controller")
+	d.keepOneOff(gone, "snapshot-controller")
 	u, neighbour := newTenant(t, gone), newTenant(t, other)
 	for _, name := range []string{"kept", "deleted"} {
 		u.apply(claim(name, "nilfs", "64Mi"))
