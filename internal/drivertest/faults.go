@@ -106,3 +106,12 @@ func (d *Driver) Fill(path string) {
 		}
 	}
 }
+
+// Volume gives the volume with an ID, which need not exist.
+func (d *Driver) Volume(id string, access Access) Volume {
+	key := KeyOf(id)
+	return Volume{
+		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d, Access: access,
+		Staging: filepath.Join(d.Dir, "stage", key), Target: filepath.Join(d.Dir, "pod", key),
+	}
+}
