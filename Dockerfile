@@ -10,7 +10,7 @@ COPY . .
 ARG TARGETARCH
 ARG VERSION
 RUN CGO_ENABLED=0 GOOS=linux GOARCH=$TARGETARCH \
-    go build -trimpath -ldflags "-s -w -X main.version=$VERSION" -o /nilfs-csi ./cmd/nilfs-csi
+    go build -trimpath -ldflags "-s -w -X github.com/nilfs-csi/nilfs-csi/internal/cli.version=$VERSION" -o /nilfs-csi ./cmd/nilfs-csi
 
 FROM scratch
 COPY --from=build /nilfs-csi /usr/bin/nilfs-csi

@@ -7,10 +7,26 @@ NO_RACE := /test/(chart|cleaner|crash|driver|kernel|property|report|sanity)$$|/i
 
 GO_TEST := go test -json -count=1 -timeout 20m
 
-.PHONY: build test bench soak lint deps clean manifests e2e e2e-up e2e-run e2e-setup
+VERSION ?= $(shell sed -n 's/^appVersion: //p' deploy/helm/Chart.yaml)
+ARCHES ?= amd64 arm64
+
+.PHONY: build dist test bench soak lint deps clean manifests e2e e2e-up e2e-run e2e-setup
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+dist: $(ARCHES:%=dist-%)
+	cd bin/dist && sha256sum *.tar.gz >SHA256SUMS
+
+dist-%: NAME = nilfs-csi-$(VERSION)-linux-$*
+dist-%:
+	rm -rf bin/dist/$(NAME)
+	CGO_ENABLED=0 GOOS=linux GOARCH=$* go build -trimpath -o bin/dist/$(NAME)/bin/ \
+		-ldflags '-s -w -X github.com/nilfs-csi/nilfs-csi/internal/cli.version=$(VERSION)' ./cmd/...
+	ln -s kubectl-nilfs bin/dist/$(NAME)/bin/kubectl_complete-nilfs
+	cp -r README.md deploy docs examples bin/dist/$(NAME)/
+	tar --create --gzip --owner=0 --group=0 --numeric-owner --sort=name --directory bin/dist --file bin/dist/$(NAME).tar.gz $(NAME)
+	rm -r bin/dist/$(NAME)
 
 test: deps
 	@go build -o bin/report ./test/report

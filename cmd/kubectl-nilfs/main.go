@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -17,16 +16,16 @@ import (
 	"k8s.io/cli-runtime/pkg/genericclioptions"
 	_ "k8s.io/client-go/plugin/pkg/client/auth" // as kubectl does, for OIDC
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/text"
 )
-
-// version is set by the linker in a release.
-var version string
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends a command that is stuck
-	if err := newRootCommand().ExecuteContext(ctx); err != nil {
+	root := newRootCommand()
+	root.SetArgs(arguments(os.Args))
+	if err := root.ExecuteContext(ctx); err != nil {
 		fmt.Fprintln(os.Stderr, "error:", text.Plain(err.Error()))
 		os.Exit(1)
 	}
@@ -40,9 +39,6 @@ type plugin struct {
 
 func newRootCommand() *cobra.Command {
 	p, flags := new(plugin), genericclioptions.NewConfigFlags(false)
-	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
-		version = info.Main.Version
-	}
 	root := &cobra.Command{
 		Use:   "kubectl-nilfs",
 		Short: "Look into the past of a claim, and go back to it",
@@ -51,7 +47,7 @@ func newRootCommand() *cobra.Command {
 WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 2026-03-01T10:01:00Z) or a checkpoint (cp:42). A time without a zone is local.`,
 		Annotations:       map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl nilfs"},
-		Version:           version,
+		Version:           cli.Version(),
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 		SilenceErrors:     true,
 		SilenceUsage:      true,
@@ -78,6 +74,7 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 		}
 		root.AddCommand(cmd)
 	}
+	addCompletion(root, flags)
 	return root
 }
 

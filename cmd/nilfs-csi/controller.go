@@ -9,13 +9,14 @@ import (
 	"k8s.io/client-go/rest"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
 
 func newControllerCommand() *cobra.Command {
-	config := driver.ControllerConfig{Version: buildVersion()}
+	config := driver.ControllerConfig{Version: cli.Version()}
 	var objects kube.Config
 	var service, address string
 	cmd := &cobra.Command{

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -53,7 +54,7 @@ func startDemoDriver(ctx context.Context, backend mount.Backend) (*demoClient, e
 	}
 	config := driver.Config{
 		Endpoint: "unix://" + filepath.Join(dir, "csi.sock"), Pool: filepath.Join(dir, "pool"),
-		NodeID: "demo", Backend: string(backend), Version: buildVersion(),
+		NodeID: "demo", Backend: string(backend), Version: cli.Version(),
 	}
 	quickly := backoff.Config{BaseDelay: 10 * time.Millisecond, Multiplier: 1.5, MaxDelay: time.Second}
 	conn, err := grpc.NewClient(config.Endpoint, grpc.WithTransportCredentials(insecure.NewCredentials()),

@@ -9,14 +9,12 @@ import (
 	"log"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
-)
 
-// version is set by the linker in a release.
-var version string
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
+)
 
 func main() { os.Exit(run()) }
 
@@ -33,6 +31,8 @@ func run() int {
 	}
 	fmt.Fprintf(os.Stderr, "%s: %s\n", cmd.CommandPath(), plain(err.Error()))
 	switch {
+	case errors.Is(err, errRepaired):
+		return fsckRepaired
 	case errors.Is(err, errDamaged):
 		return fsckDamaged
 	case cmd.Name() == "fsck":
@@ -45,7 +45,7 @@ func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "nilfs-csi",
 		Short:         "Kubernetes volumes that remember their past, and the tools for them",
-		Version:       buildVersion(),
+		Version:       cli.Version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -74,17 +74,12 @@ func newRootCommand() *cobra.Command {
 		newResizeCommand(),
 		newServeFUSECommand(),
 	)
+	cli.Completers{
+		"IMAGE": cli.Files, "TARGET": cli.Files, "SOCKET": cli.Files, "DIR": cli.Directories, "ss|cp": cli.Words("ss", "cp"),
+		"--backend": cli.Words("auto", "kernel", "fuse"), "--policy": cli.Words("cost-benefit", "greedy", "timestamp"),
+		"--block-size": cli.Words("1024", "2048", "4096"), "--kubeconfig": cli.Files,
+	}.Attach(root)
 	return root
-}
-
-func buildVersion() string {
-	if version != "" {
-		return version
-	}
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "(devel)"
 }
 
 func usageError(cmd *cobra.Command, err error) error {

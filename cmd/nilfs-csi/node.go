@@ -6,13 +6,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
 
 func newNodeCommand() *cobra.Command {
-	config := driver.NodeConfig{Config: driver.Config{Version: buildVersion()}}
+	config := driver.NodeConfig{Config: driver.Config{Version: cli.Version()}}
 	var objects kube.Config
 	var apiAddress string
 	cmd := &cobra.Command{

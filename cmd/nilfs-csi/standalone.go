@@ -8,11 +8,12 @@ import (
 	"github.com/spf13/cobra"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
 
 func newStandaloneCommand() *cobra.Command {
-	config := driver.Config{Version: buildVersion()}
+	config := driver.Config{Version: cli.Version()}
 	cmd := &cobra.Command{
 		Use:   "standalone --endpoint unix:///PATH --pool DIR",
 		Short: "Serve all of CSI for one node, without Kubernetes",
