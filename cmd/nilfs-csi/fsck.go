@@ -14,48 +14,85 @@ import (
 
 // Exit codes, as fsck(8) defines them.
 const (
-	fsckDamaged = 4
-	fsckFailed  = 8
+	fsckRepaired = 1
+	fsckDamaged  = 4
+	fsckFailed   = 8
 )
 
-var errDamaged = errors.New("damaged")
+var (
+	errRepaired = errors.New("repaired")
+	errDamaged  = errors.New("damaged")
+)
 
 func newFsckCommand() *cobra.Command {
-	return &cobra.Command{
+	var repair bool
+	cmd := &cobra.Command{
 		Use:   "fsck IMAGE",
-		Short: "Check an unmounted image",
-		Long: "Check an unmounted image: every checksum, the present and every snapshot. It never writes.\n\n" +
-			"Exit codes: 0 clean, 4 damaged, 8 could not check.",
+		Short: "Check an unmounted image, and repair it if asked",
+		Long: "Check an unmounted image: every checksum, the present and every snapshot. Without --repair it never writes.\n\n" +
+			"Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.",
 		Args: withUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return target.Claim(args[0], false) })
+			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return target.Claim(args[0], repair) })
 			if err != nil {
 				return err
 			}
 			defer image.Close()
+			if repair {
+				outcome, err := check.Repair(cmd.Context(), image)
+				if err != nil {
+					return fmt.Errorf("%s: %w", args[0], err)
+				}
+				return printOutcome(cmd.OutOrStdout(), args[0], outcome)
+			}
 			report, err := check.Run(cmd.Context(), image)
 			if err != nil {
 				return fmt.Errorf("%s: %w", args[0], err)
 			}
-			return printReport(cmd.OutOrStdout(), args[0], report)
+			printReport(cmd.OutOrStdout(), report)
+			if len(report.Problems) > 0 {
+				return fmt.Errorf("%s is %w; copy it if you can, then run this with --repair", args[0], errDamaged)
+			}
+			printClean(cmd.OutOrStdout(), args[0], report)
+			return nil
 		},
+	}
+	cmd.Flags().BoolVar(&repair, "repair", false, "mend the damage, and list what is lost; safe to interrupt")
+	return cmd
+}
+
+func printFindings(w io.Writer, kind string, findings []check.Finding) {
+	for _, f := range findings {
+		fmt.Fprintf(w, "%s: %s\n", kind, plain(f.String()))
 	}
 }
 
-func printReport(w io.Writer, image string, r *check.Report) error {
-	for _, f := range r.Notes {
-		fmt.Fprintln(w, "note:", plain(f.String()))
-	}
-	for _, f := range r.Problems {
-		fmt.Fprintln(w, "problem:", plain(f.String()))
-	}
+func printReport(w io.Writer, r *check.Report) {
+	printFindings(w, "note", r.Notes)
+	printFindings(w, "problem", r.Problems)
 	if r.Omitted > 0 {
 		fmt.Fprintf(w, "and %d more findings\n", r.Omitted)
 	}
-	if len(r.Problems) > 0 {
-		return fmt.Errorf("%s is %w", image, errDamaged)
-	}
+}
+
+func printClean(w io.Writer, image string, r *check.Report) {
 	fmt.Fprintf(w, "%s: clean at checkpoint %d (inodes: %d, blocks: %d; trees checked: %d, logs checked: %d)\n",
 		plain(image), r.Newest, r.Inodes, r.Blocks, r.Checkpoints, r.Logs)
-	return nil
+}
+
+func printOutcome(w io.Writer, image string, o *check.Outcome) error {
+	printReport(w, o.Before)
+	if len(o.After.Problems) > 0 {
+		return fmt.Errorf("%s is %w beyond repair, and is as it was", image, errDamaged)
+	}
+	printFindings(w, "repaired", o.Repairs)
+	printFindings(w, "lost", o.Losses)
+	printClean(w, image, o.After)
+	switch {
+	case len(o.Repairs) == 0:
+		return nil
+	case len(o.Losses) == 0:
+		return fmt.Errorf("%s is %w, and nothing is lost", image, errRepaired)
+	}
+	return fmt.Errorf("%s is %w; the lines that start with \"lost\" say what that cost", image, errRepaired)
 }

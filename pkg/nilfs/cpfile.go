@@ -192,7 +192,7 @@ func describe(no CheckpointNo, cp *ondisk.Checkpoint) Checkpoint {
 func (v *Volume) CheckpointStat() (stat CheckpointStat, err error) {
 	err = v.view(func() error {
 		h, err := v.cpfile.header()
-		stat = CheckpointStat{Newest: v.newest, Checkpoints: h.Checkpoints, Snapshots: h.Snapshots}
+		stat = CheckpointStat{Newest: max(v.newest, v.head.Lost), Checkpoints: h.Checkpoints, Snapshots: h.Snapshots}
 		return err
 	})
 	return stat, err

@@ -78,7 +78,15 @@ func openLocked(path string, regular bool) (*Image, error) {
 		}
 		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
 	}
-	return &Image{file: f}, nil
+	image := &Image{file: f}
+	// Linux keeps the pages of a failed write in its cache, marked as clean. A
+	// writer that believed them would build on logs that the disk never got.
+	// Whether this flush fails no longer matters once the cache is dropped.
+	_ = image.Flush()
+	if err := unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED); err != nil {
+		return nil, errors.Join(&fs.PathError{Op: "fadvise", Path: path, Err: err}, f.Close())
+	}
+	return image, nil
 }
 
 // File gives the open file, which holds the lock.

@@ -59,7 +59,8 @@ func (v *Volume) startWriting(size int64) error {
 	return v.settle(false)
 }
 
-// recover prepares a checkpoint that holds the data-sync logs' blocks.
+// recover prepares a checkpoint that holds the data-sync logs' blocks, and no
+// files that were open but deleted.
 //
 // Logs of any later sequence number may have landed before the crash. Lest a
 // future recovery take them for new ones, writing goes on in a fresh segment
@@ -68,7 +69,11 @@ func (v *Volume) startWriting(size int64) error {
 func (v *Volume) recover() error {
 	w, su := &v.log, &v.sufile
 	// A resize changes the superblocks and the counts in two steps.
-	if err := su.recount(v.geo.Segments); err != nil {
+	h, err := su.header()
+	if err == nil && h.Clean+h.Dirty != v.geo.Segments {
+		err = su.recount(v.geo.Segments)
+	}
+	if err != nil {
 		return err
 	}
 	nextHoldsData := false
@@ -81,13 +86,12 @@ func (v *Volume) recover() error {
 		}
 	}
 	if nextHoldsData {
-		var err error
 		if w.next, err = su.allocate(); err != nil {
 			return err
 		}
 	}
 	w.seq += Seq(v.geo.Segments)
-	return inOrder(w.shift, v.replay)
+	return inOrder(w.shift, v.replay, v.present.freeStoredOrphans)
 }
 
 func (v *Volume) replay() error {

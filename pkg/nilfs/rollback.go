@@ -18,7 +18,10 @@ func (v *Volume) Rollback(no CheckpointNo) (undo CheckpointNo, err error) {
 			return err
 		}
 		undo = v.newest
-		return inOrder(func() error { return v.startRollback(no) }, v.commit)
+		if err := v.startRollback(no); err != nil {
+			return err
+		}
+		return v.stop(inOrder(v.present.freeStoredOrphans, v.commit))
 	})
 	return undo, err
 }

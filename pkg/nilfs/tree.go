@@ -20,6 +20,7 @@ type Tree struct {
 	inodes, blocks uint64
 	indexes        dirIndexes
 	closed         bool
+	damage         error // why the present of a read-only volume cannot be read
 
 	files    map[Ino]*file // changed, and not yet in the ifile
 	editing  bool          // an Editor is at work
@@ -38,6 +39,9 @@ func (v *Volume) Present() *Tree { return v.present }
 func (v *Volume) At(no CheckpointNo) (*Tree, error) {
 	t := &Tree{v: v, no: no}
 	err := v.view(func() error {
+		if no > v.newest && no <= v.head.Lost {
+			return v.head.Loss()
+		}
 		cp, err := v.cpfile.get(no)
 		if err == nil {
 			err = t.load(&cp)
@@ -109,6 +113,9 @@ func (t *Tree) get(ino Ino) (*file, error) {
 	if f := t.files[ino]; f != nil {
 		return f, nil
 	}
+	if t.damage != nil {
+		return nil, t.damage
+	}
 	if ino != RootIno && ino < ondisk.FirstUserIno {
 		return nil, syscall.ENOENT
 	}
@@ -116,10 +123,13 @@ func (t *Tree) get(ino Ino) (*file, error) {
 	if err != nil {
 		return nil, err
 	}
-	if b == nil {
-		return nil, syscall.ENOENT
+	var inode ondisk.Inode
+	if b != nil {
+		inode = ondisk.DecodeInode(b)
 	}
-	inode := ondisk.DecodeInode(b)
+	if ino == RootIno && (inode.Mode.Type() != ondisk.ModeDir || inode.Links == 0) {
+		return nil, ondisk.Corruptf("the root is missing or not a directory")
+	}
 	exists := inode.Links > 0 || t.orphans[ino]
 	if !exists && t.editing {
 		if exists, err = t.ifile.allocated(uint64(ino)); err != nil {

@@ -88,6 +88,9 @@ func newVolume(dev Device, sb *ondisk.Superblock, o Options) *Volume {
 
 // Open opens the file system on dev, which stays the caller's to close. For
 // writing, it first recovers a volume that was not closed.
+//
+// Where the newest checkpoint is damaged, only a read-only volume opens. Its
+// present then fails with ErrCorrupt, and At gives the checkpoints that remain.
 func Open(dev Device, o Options) (*Volume, error) {
 	if o.NoRecovery && !o.ReadOnly {
 		return nil, errors.New("skipping recovery needs a read-only volume, or it would drop synced data")
@@ -96,7 +99,14 @@ func Open(dev Device, o Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	head, err := chain.Find(dev, size)
+	find := chain.Find
+	if o.ReadOnly {
+		find = chain.Salvage
+	}
+	head, err := find(dev, size)
+	if err == nil && !o.ReadOnly {
+		err = head.Loss()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -127,6 +137,17 @@ func (v *Volume) load(head *chain.Head) error {
 	}
 	if err := v.openMetadata(&head.Root); err != nil {
 		return err
+	}
+	err := v.loadPresent()
+	if v.present.damage = nil; v.opts.ReadOnly && errors.Is(err, ErrCorrupt) {
+		v.present.damage, err = err, nil
+	}
+	return err
+}
+
+func (v *Volume) loadPresent() error {
+	if v.head.Lost != 0 {
+		return v.head.Loss()
 	}
 	cp, err := v.cpfile.get(v.newest)
 	if errors.Is(err, ErrNoCheckpoint) {

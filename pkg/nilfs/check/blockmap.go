@@ -33,7 +33,7 @@ func (c *checker) checkMap(s *subject, inode *ondisk.Inode, keep bool) (file, su
 	before := c.faults
 	w := mapWalk{checker: c, of: s, keep: keep}
 	all := w.children(root.Level, len(root.Entries), func(i int) ondisk.Entry { return root.Entries[i] }, ^nilfs.BlockOff(0))
-	if c.faults == before && !c.sectorsFit(s.ino, inode.Sectors, all.blocks) {
+	if c.faults == before && !sectorsFit(c.g, s.ino, inode.Sectors, all.blocks) {
 		c.problem(s, "the inode counts %d sectors, but has %d blocks", inode.Sectors, all.blocks)
 	}
 	return w.file, all
@@ -41,8 +41,8 @@ func (c *checker) checkMap(s *subject, inode *ondisk.Inode, keep bool) (file, su
 
 // sectorsFit allows for mkfs.nilfs2, which counts each block that it makes as
 // one sector. The kernel counts on from there.
-func (c *checker) sectorsFit(ino nilfs.Ino, sectors, blocks uint64) bool {
-	per := uint64(c.g.BlockSize / ondisk.SectorBytes)
+func sectorsFit(g ondisk.Geometry, ino nilfs.Ino, sectors, blocks uint64) bool {
+	per := uint64(g.BlockSize / ondisk.SectorBytes)
 	want := blocks * per
 	return sectors == want || ino < ondisk.FirstUserIno && sectors < want && (want-sectors)%(per-1) == 0
 }

@@ -1,11 +1,15 @@
-// Package check is fsck for NILFS2. It never writes, and it shares only the
-// byte layouts and the log chain with the engine, so that it can judge what
-// the engine wrote.
+// Package check is fsck for NILFS2. It shares only the byte layouts and the log
+// chain with the engine, so that it can judge what the engine wrote. The device
+// must not change meanwhile.
 //
-// It reads every log once, in order, to verify the checksums and to remember
-// what the summaries say of each block. Then it walks the metadata files, the
-// newest checkpoint and every snapshot, and holds each block that it reaches
-// against the DAT and the summaries. The device must not change meanwhile.
+// Run never writes. It reads every log once, in order, to verify the checksums
+// and to remember what the summaries say of each block. Then it walks the
+// metadata files, the newest checkpoint and every snapshot, and holds each block
+// that it reaches against the DAT and the summaries.
+//
+// Repair rests on the format saying most things twice. A summary names each
+// block's file and offset, the DAT gives its place and lifetime, and a block map
+// leads to it, so any one of the three can be rebuilt from the other two.
 package check
 
 import (
@@ -30,6 +34,9 @@ type checker struct {
 	head   *chain.Head
 	report Report
 	faults int // counts problems, reported or not
+	// superFaults is how many of them are the superblocks' own.
+	superFaults int
+	untidy      bool // a note tells of something that only Repair removes
 
 	dat       allocator
 	summaries summaries
@@ -42,27 +49,43 @@ type checker struct {
 // check could not be made: the device failed or holds no NILFS2 that this
 // code knows, or ctx ended.
 func Run(ctx context.Context, dev nilfs.Device, options ...Option) (*Report, error) {
+	c, err := run(ctx, dev, options)
+	if err != nil {
+		return nil, err
+	}
+	return &c.report, nil
+}
+
+// run gives a checker that has no head if no checkpoint was found.
+func run(ctx context.Context, dev nilfs.Device, options []Option) (*checker, error) {
 	size, err := dev.Size()
 	if err != nil {
 		return nil, err
 	}
-	head, err := chain.Find(dev, size)
-	c := newChecker(newDisk(ctx, dev, head.Geometry), head)
-	switch {
-	case errors.Is(err, nilfs.ErrCorrupt):
-		c.problem(nil, "no superblock leads to a checkpoint: %v", err)
-		return &c.report, nil
-	case err != nil:
+	head, cause, err := locate(dev, size)
+	if err != nil {
 		return nil, err
-	case head.Super().FeatureCompatRO&^ondisk.FeatureBlockCount != 0:
-		return nil, fmt.Errorf("%w: features %#x", nilfs.ErrUnsupported, head.Super().FeatureCompatRO)
+	}
+	c := &checker{}
+	if head != nil {
+		c = newChecker(newDisk(ctx, dev, head.Geometry), head)
+	}
+	if cause != nil {
+		c.problem(nil, "no superblock leads to a whole newest checkpoint: %v", cause)
+	}
+	if head == nil {
+		return c, nil
+	}
+	if sb := head.Super(); sb.FeatureCompatRO&^ondisk.FeatureBlockCount != 0 || sb.FeatureIncompat != 0 || sb.Revision != ondisk.Revision {
+		return nil, fmt.Errorf("%w: revision %d, features %#x and %#x", nilfs.ErrUnsupported, sb.Revision, sb.FeatureCompatRO, sb.FeatureIncompat)
+	}
+	if loss := head.Loss(); loss != nil && loss.Error() != cause.Error() {
+		c.problem(nil, "%v", loss)
 	}
 	c.checkSuperblocks(size)
+	c.superFaults = c.faults
 	c.checkVolume(slices.Contains(options, EveryCheckpoint))
-	if c.err != nil {
-		return nil, c.err
-	}
-	return &c.report, nil
+	return c, c.err
 }
 
 func newChecker(d *disk, head *chain.Head) *checker {

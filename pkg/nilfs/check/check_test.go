@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -134,40 +133,4 @@ func TestWhatCannotBeChecked(t *testing.T) {
 	if _, err := Run(t.Context(), f.dev); !errors.Is(err, nilfs.ErrUnsupported) {
 		t.Errorf("unknown feature: %v", err)
 	}
-}
-
-// FuzzHostileBytes scrambles everything but file data under good checksums.
-// The check must come to an end, and never mistake bad bytes for a bad device.
-func FuzzHostileBytes(fuzz *testing.F) {
-	sound := newFixture(fuzz)
-	var targets []nilfs.BlockNo
-	for _, log := range sound.logs() {
-		for b := log.Start; b < log.End(); b++ {
-			if sound.block(b)[500] != 1 {
-				targets = append(targets, b)
-			}
-		}
-	}
-	for seed := range uint64(10) {
-		fuzz.Add(seed)
-	}
-	fuzz.Fuzz(func(t *testing.T, seed uint64) {
-		random := rand.New(rand.NewPCG(seed, 0))
-		for range 40 {
-			f := sound.fresh(t)
-			for range 1 + random.IntN(100) {
-				b := f.block(targets[random.IntN(len(targets))])
-				at := random.IntN(1 << (3 + random.IntN(8)))
-				if random.IntN(4) == 0 {
-					copy(b[at&^7:], bytes.Repeat([]byte{0xff}, 8))
-				} else {
-					b[at] = byte(random.IntN(1 << random.IntN(9)))
-				}
-			}
-			f.seal()
-			if _, err := Run(t.Context(), f.dev, EveryCheckpoint); err != nil {
-				t.Fatal(err)
-			}
-		}
-	})
 }

@@ -29,24 +29,31 @@ func (f *fixture) editSuper(i int, edit func(*ondisk.Superblock)) {
 	copy(f.dev[s.Offset:], s.Encode())
 }
 
+var rot = []damage{
+	{"first superblock", "first superblock", "checksum", func(f *fixture) { f.dev[ondisk.SuperblockOffset+100]++ }},
+	{"second superblock", "second superblock", "unusable", func(f *fixture) { clear(f.dev[len(f.dev)-4096:]) }},
+	{"foreign superblock", "superblocks", "different", func(f *fixture) { f.editSuper(1, func(s *ondisk.Superblock) { s.UUID[0]++ }) }},
+	{"stale superblock", "second superblock", "leads nowhere", func(f *fixture) { f.editSuper(1, func(s *ondisk.Superblock) { s.LastSeq++ }) }},
+	{"miscounting superblock", "first superblock", "nonsense", func(f *fixture) { f.editSuper(0, func(s *ondisk.Superblock) { s.LastCheckpoint++ }) }},
+	{"two miscounting superblocks", "newest log", "counting", func(f *fixture) {
+		for i := range 2 {
+			f.editSuper(i, func(s *ondisk.Superblock) { s.LastCheckpoint++ })
+		}
+	}},
+	{"newest log", "no superblock", "checksum", func(f *fixture) { f.block(f.c.head.Log.End() - 1)[900]++ }},
+	{"short device", "no superblock", "the device has", func(f *fixture) { f.dev = f.dev[:len(f.dev)/2] }},
+	{"file data", big, "damaged log", func(f *fixture) { f.block(f.bigData())[7]++ }},
+	{"zeroed node", big, "B-tree node", func(f *fixture) { clear(f.bigNode()) }},
+	{"zeroed summary", big, "damaged log", func(f *fixture) {
+		start, _ := f.c.g.SegmentRange(f.c.g.SegmentOf(f.bigData()))
+		clear(f.block(start))
+	}},
+	{"summary of dead blocks", "segment 0", "summary", func(f *fixture) { f.block(f.c.g.FirstDataBlock)[70]++ }},
+}
+
 func TestRot(t *testing.T) {
 	sound := newFixture(t)
-	for _, d := range []damage{
-		{"first superblock", "first superblock", "checksum", func(f *fixture) { f.dev[ondisk.SuperblockOffset+100]++ }},
-		{"second superblock", "second superblock", "unusable", func(f *fixture) { clear(f.dev[len(f.dev)-4096:]) }},
-		{"foreign superblock", "superblocks", "different", func(f *fixture) { f.editSuper(1, func(s *ondisk.Superblock) { s.UUID[0]++ }) }},
-		{"stale superblock", "second superblock", "leads nowhere", func(f *fixture) { f.editSuper(1, func(s *ondisk.Superblock) { s.LastSeq++ }) }},
-		{"miscounting superblock", "newest log", "counting", func(f *fixture) { f.editSuper(0, func(s *ondisk.Superblock) { s.LastCheckpoint++ }) }},
-		{"newest log", "no superblock", "checksum", func(f *fixture) { f.block(f.c.head.Log.End() - 1)[900]++ }},
-		{"short device", "no superblock", "the device has", func(f *fixture) { f.dev = f.dev[:len(f.dev)/2] }},
-		{"file data", big, "damaged log", func(f *fixture) { f.block(f.bigData())[7]++ }},
-		{"zeroed node", big, "B-tree node", func(f *fixture) { clear(f.bigNode()) }},
-		{"zeroed summary", big, "damaged log", func(f *fixture) {
-			start, _ := f.c.g.SegmentRange(f.c.g.SegmentOf(f.bigData()))
-			clear(f.block(start))
-		}},
-		{"summary of dead blocks", "segment 0", "summary", func(f *fixture) { f.block(f.c.g.FirstDataBlock)[70]++ }},
-	} {
+	for _, d := range rot {
 		t.Run(d.name, func(t *testing.T) {
 			f := sound.fresh(t)
 			d.do(f)

@@ -20,18 +20,20 @@ const (
 // disk reads blocks through a small cache. After its first error, which
 // voids the check, it gives no more blocks.
 type disk struct {
-	ctx   context.Context
-	dev   io.ReaderAt
-	g     ondisk.Geometry
-	err   error
-	cache [cacheBlocks]struct {
+	ctx context.Context
+	dev io.ReaderAt
+	g   ondisk.Geometry
+	err error
+	// visited is the segments in which a block was read.
+	visited bitset[nilfs.SegmentNo]
+	cache   [cacheBlocks]struct {
 		no   nilfs.BlockNo
 		data []byte
 	}
 }
 
 func newDisk(ctx context.Context, dev io.ReaderAt, g ondisk.Geometry) *disk {
-	return &disk{ctx: ctx, dev: dev, g: g}
+	return &disk{ctx: ctx, dev: dev, g: g, visited: bitset[nilfs.SegmentNo]{}}
 }
 
 func (d *disk) fail(err error) { d.err = cmp.Or(d.err, err) }
@@ -41,9 +43,11 @@ func (d *disk) stopped() bool {
 	return d.err != nil
 }
 
+func isDamage(err error) bool { return errors.Is(err, nilfs.ErrCorrupt) }
+
 // damaged reports whether err is about the bytes. Any other voids the check.
 func (d *disk) damaged(err error) bool {
-	if errors.Is(err, nilfs.ErrCorrupt) {
+	if isDamage(err) {
 		return true
 	}
 	d.fail(err)
@@ -65,6 +69,7 @@ func (d *disk) block(no nilfs.BlockNo) []byte {
 		return nil
 	}
 	slot.no, slot.data = no, data
+	d.visited.add(d.g.SegmentOf(no))
 	return data
 }
 

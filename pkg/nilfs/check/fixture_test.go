@@ -86,13 +86,17 @@ func newFixture(t testing.TB) *fixture {
 		f.newest = sync()
 	}
 	f.must(v.Close())
+	f.survey()
+	return f.fresh(t)
+}
 
+// survey learns where things lie in the sound volume.
+func (f *fixture) survey() {
 	head, err := chain.Find(f.sound, int64(len(f.sound)))
 	f.must(err)
 	f.newest = head.Checkpoint
-	f.c = newChecker(newDisk(t.Context(), f.sound, head.Geometry), head)
+	f.c = newChecker(newDisk(f.t.Context(), f.sound, head.Geometry), head)
 	f.c.checkVolume(true)
-	return f.fresh(t)
 }
 
 func (f fixture) fresh(t testing.TB) *fixture {

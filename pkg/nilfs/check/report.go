@@ -99,9 +99,13 @@ func (c *checker) add(list *[]Finding, s *subject, format string, args ...any) {
 		c.report.Omitted++
 		return
 	}
+	*list = append(*list, s.finding(format, args...))
+}
+
+func (s *subject) finding(format string, args ...any) Finding {
 	f := Finding{Message: strings.ReplaceAll(fmt.Sprintf(format, args...), nilfs.ErrCorrupt.Error()+": ", "")}
 	if s != nil {
 		f.Checkpoint, f.Path, f.Ino = s.checkpoint, s.path(), s.ino
 	}
-	*list = append(*list, f)
+	return f
 }

@@ -114,6 +114,7 @@ func (w *treeWalk) walkRest() uint64 {
 		case inode.Links > 0:
 			w.problem(s, "the inode has a link count of %d, but no path leads to it", inode.Links)
 		case w.no == w.head.Checkpoint:
+			w.untidy = true
 			w.note(s, "the file was deleted while open, and still holds %d bytes", inode.Sectors*ondisk.SectorBytes)
 		}
 		w.checkInode(s, &inode, false)
@@ -123,12 +124,10 @@ func (w *treeWalk) walkRest() uint64 {
 
 // checkInode checks one inode and its blocks, which it places if keep is set.
 func (w *treeWalk) checkInode(s *subject, inode *ondisk.Inode, keep bool) file {
-	switch inode.Mode.Type() {
-	case ondisk.ModeRegular, ondisk.ModeDir, ondisk.ModeSymlink:
-	case ondisk.ModeChar, ondisk.ModeBlock, ondisk.ModeFIFO, ondisk.ModeSocket:
-		return nil
-	default:
+	if !knownType(inode.Mode) {
 		w.problem(s, "mode %#o gives no type of file", inode.Mode)
+	}
+	if !inode.Mode.HasBlocks() {
 		return nil
 	}
 	f, all := w.checkMap(s, inode, keep)

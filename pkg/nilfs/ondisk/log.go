@@ -37,10 +37,13 @@ type Summary struct {
 	Checkpoint  CheckpointNo
 }
 
+// StartsLog reports whether a block has the magic number of a log.
+func StartsLog(b []byte) bool { return le.Uint32(b[8:]) == summaryMagic }
+
 // DecodeSummary decodes the first block of a log that starts at the given
 // block. It checks the magic and that the log fits its segment, but no checksum.
 func (g Geometry) DecodeSummary(b []byte, at BlockNo) (Summary, error) {
-	if le.Uint32(b[8:]) != summaryMagic {
+	if !StartsLog(b) {
 		return Summary{}, Corruptf("no log starts at block %d", at)
 	}
 	s := Summary{

@@ -98,6 +98,15 @@ func (n Node) Key(i int) BlockOff { return BlockOff(le.Uint64(n[nodeKeysAt+8*i:]
 // Ptr points at child i.
 func (n Node) Ptr(i int) Ptr { return Ptr(le.Uint64(n[nodeKeysAt+8*(NodeCapacity(len(n))+i):])) }
 
+// Entries gives all children.
+func (n Node) Entries() []Entry {
+	entries := make([]Entry, n.Len())
+	for i := range entries {
+		entries[i] = Entry{n.Key(i), n.Ptr(i)}
+	}
+	return entries
+}
+
 // Search gives the last child whose key is at most key, or -1.
 func (n Node) Search(key BlockOff) int {
 	return sort.Search(n.Len(), func(i int) bool { return n.Key(i) > key }) - 1

@@ -15,6 +15,8 @@ type Super struct {
 	ondisk.Superblock
 	Offset int64
 	Err    error // why the copy is unusable
+
+	miscounts bool // its log is another checkpoint's
 }
 
 // ReadSupers reads both copies from a device of the given size.
@@ -47,6 +49,48 @@ func (s *Super) read(r io.ReaderAt, size int64) (err error) {
 	return nil
 }
 
+// oddities counts what no known writer would put in a superblock. Of two copies
+// with good checksums, it tells the one that holds nonsense.
+func (s *Super) oddities() (n int) {
+	g := s.Geometry()
+	for _, odd := range [...]bool{
+		s.miscounts, s.Revision != ondisk.Revision, g.Segments != g.SegmentsIn(int64(s.DeviceSize)),
+		g.Offset(g.FirstDataBlock) != max(4096, int64(g.BlockSize)), g.InodeSize != ondisk.InodeSize,
+		g.DATEntrySize != ondisk.DATEntrySize, g.CheckpointSize != ondisk.CheckpointSize,
+		g.SegmentUsageSize != ondisk.SegmentUsageSize, s.FirstIno != uint32(ondisk.FirstUserIno),
+	} {
+		if odd {
+			n++
+		}
+	}
+	return n
+}
+
+// rejectNonsense gives up the odder of two usable copies.
+func (h *Head) rejectNonsense(r io.ReaderAt) error {
+	a, b := &h.Supers[0], &h.Supers[1]
+	if a.Err != nil || b.Err != nil {
+		return nil
+	}
+	for _, s := range []*Super{a, b} {
+		if a.LastCheckpoint == b.LastCheckpoint {
+			break
+		}
+		log, err := NewReader(r, s.Geometry()).described(s.LastLog)
+		if err != nil && !errors.Is(err, ondisk.ErrCorrupt) {
+			return err
+		}
+		s.miscounts = err == nil && log.Seq == s.LastSeq && log.Checkpoint != 0 && log.Checkpoint != s.LastCheckpoint
+	}
+	if a.oddities() < b.oddities() {
+		a, b = b, a
+	}
+	if a.oddities() > b.oddities() {
+		a.Err = ondisk.Corruptf("superblock holds nonsense under a good checksum")
+	}
+	return nil
+}
+
 // ErrUnsupported is wrapped by the error for a revision or feature that is
 // newer than this code.
 var ErrUnsupported = errors.New("unsupported NILFS2 format")
@@ -61,6 +105,31 @@ type Head struct {
 	Root       ondisk.SuperRoot
 	// Replay lists the complete data-sync logs after the super root, in order.
 	Replay []Log
+	// Lost, unless 0, is a newer checkpoint that a superblock vouches for. It
+	// was durable once, so going on from the head discards data.
+	Lost ondisk.CheckpointNo
+	// Searched says that no superblock leads to the head.
+	Searched bool
+}
+
+// Loss says why writing must not go on from the head, or is nil.
+func (h *Head) Loss() error {
+	switch {
+	case h.Lost != 0:
+		return ondisk.Corruptf("checkpoint %d is damaged, and the newest whole one is %d; only fsck --repair goes back to that", h.Lost, h.Checkpoint)
+	case h.Searched:
+		return ondisk.Corruptf("no superblock leads to the newest checkpoint, %d; fsck --repair mends that", h.Checkpoint)
+	}
+	return nil
+}
+
+func (h *Head) noteLost() {
+	h.Lost = 0
+	for _, s := range h.Supers {
+		if s.Err == nil && s.UUID == h.Super().UUID && s.LastCheckpoint > h.Checkpoint {
+			h.Lost = max(h.Lost, s.LastCheckpoint)
+		}
+	}
 }
 
 // Super is the superblock that led to the head.
@@ -73,6 +142,9 @@ func (h *Head) Clean() bool { return h.Super().State&ondisk.StateValid != 0 }
 // taken for the end of the chain, since that would drop what follows it.
 func Find(r io.ReaderAt, size int64) (*Head, error) {
 	h := &Head{Supers: ReadSupers(r, size)}
+	if err := h.rejectNonsense(r); err != nil {
+		return h, err
+	}
 	order := []int{0, 1}
 	if a, b := &h.Supers[0], &h.Supers[1]; b.Err == nil && (a.Err != nil || b.LastCheckpoint > a.LastCheckpoint) {
 		order = []int{1, 0}
@@ -86,6 +158,7 @@ func Find(r io.ReaderAt, size int64) (*Head, error) {
 			// follows counts only where it won against a readable twin.
 			trusted := attempt == 0 && h.Supers[1-i].Err == nil
 			if err = h.follow(r, trusted); !errors.Is(err, ondisk.ErrCorrupt) {
+				h.noteLost()
 				return h, err
 			}
 		}
@@ -122,10 +195,13 @@ func (h *Head) follow(r io.ReaderAt, trusted bool) error {
 
 // Advance gives the head after whatever another writer has added since h.
 func (h Head) Advance(r io.ReaderAt, size int64) (_ *Head, err error) {
-	for _, s := range ReadSupers(r, size) {
+	for i, s := range ReadSupers(r, size) {
+		if h.Loss() != nil && s.Superblock == h.Supers[i].Superblock {
+			continue
+		}
 		// Once a superblock has passed h, the cleaner may have taken its log.
 		if s.Err == nil && (s.LastCheckpoint > h.Checkpoint || s.Segments != h.Geometry.Segments) {
-			return Find(r, size)
+			return Salvage(r, size)
 		}
 	}
 	logs := NewReader(r, h.Geometry)

@@ -1,0 +1,147 @@
+package check
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// usedBlocks lists the blocks of all logs, with or without file data.
+func (f *fixture) usedBlocks(data bool) (blocks []nilfs.BlockNo) {
+	for _, log := range f.logs() {
+		for b := log.Start; b < log.End(); b++ {
+			if data || f.block(b)[500] != 1 {
+				blocks = append(blocks, b)
+			}
+		}
+	}
+	return blocks
+}
+
+// FuzzRot overwrites a few blocks, as a failing disk would. Repair must leave a
+// sound volume, and name every file that is not as it was.
+func FuzzRot(fuzz *testing.F) {
+	sound := newFixture(fuzz)
+	targets := [][]nilfs.BlockNo{sound.usedBlocks(true), sound.usedBlocks(false), sound.usedBlocks(false)}
+	for seed := range uint64(100) {
+		fuzz.Add(seed)
+	}
+	fuzz.Fuzz(func(t *testing.T, seed uint64) {
+		random, f := rand.New(rand.NewPCG(seed, 0)), sound.fresh(t)
+		for range 1 + random.IntN(4) {
+			blocks := targets[random.IntN(len(targets))]
+			at := blocks[random.IntN(len(blocks))]
+			switch b := f.block(at); random.IntN(5) {
+			case 0:
+				clear(b)
+			case 1:
+				clear(f.dev[f.c.g.Offset(at):][:len(b)*random.IntN(20)])
+			case 2:
+				b[random.IntN(1<<(3+random.IntN(8)))] ^= 1 << random.IntN(8)
+			case 3:
+				copy(b, f.block(blocks[random.IntN(len(blocks))]))
+			default:
+				for i := range b {
+					b[i] = byte(random.Uint32())
+				}
+			}
+		}
+		f.use()
+		f.mustAccountFor(f.repair())
+		f.mustTakeWrites()
+	})
+}
+
+// FuzzHostileBytes scrambles everything but file data under good checksums.
+// Everything must come to an end, and never mistake bad bytes for a bad device.
+func FuzzHostileBytes(fuzz *testing.F) {
+	sound := newFixture(fuzz)
+	targets := sound.usedBlocks(false)
+	for seed := range uint64(200) {
+		fuzz.Add(seed)
+	}
+	fuzz.Fuzz(func(t *testing.T, seed uint64) {
+		random, f := rand.New(rand.NewPCG(seed, 0)), sound.fresh(t)
+		for range 1 + random.IntN(100) {
+			b := f.block(targets[random.IntN(len(targets))])
+			at := random.IntN(1 << (3 + random.IntN(8)))
+			if random.IntN(4) == 0 {
+				copy(b[at&^7:], bytes.Repeat([]byte{0xff}, 8))
+			} else {
+				b[at] = byte(random.IntN(1 << random.IntN(9)))
+			}
+		}
+		f.seal()
+		f.use()
+		f.repair(EveryCheckpoint)
+		f.mustTakeWrites()
+	})
+}
+
+func (f *fixture) mustTakeWrites() {
+	f.t.Helper()
+	v, err := nilfs.Open(f.dev, nilfs.Options{Manual: true})
+	f.must(err)
+	a, err := v.Present().Create(nilfs.RootIno, "after", nilfs.NewFile{Mode: ondisk.ModeRegular})
+	f.must(err)
+	_, err = v.Present().WriteAt(a.Ino, make([]byte, 20<<10), 0)
+	f.must(errors.Join(err, v.Close()))
+	if problems := f.run().Problems; len(problems) > 0 {
+		f.t.Errorf("after a write: %v", problems)
+	}
+}
+
+// use has the engine read and change all that it can of a copy of a damaged
+// volume. Any call may fail, but none may panic or go on for ever.
+func (f *fixture) use() {
+	dev := memory(bytes.Clone(f.dev))
+	_ = Recent(dev)
+	for _, o := range []nilfs.Options{{ReadOnly: true}, {Manual: true}} {
+		v, err := nilfs.Open(dev, o)
+		if err != nil {
+			continue
+		}
+		for range nilfs.AllSegments(v) {
+		}
+		for range nilfs.AllSnapshots(v) {
+		}
+		var previous *nilfs.Tree
+		for cp := range nilfs.AllCheckpoints(v, 0) {
+			if tree, err := v.At(cp.No); err == nil {
+				useTree(tree, nilfs.RootIno, map[nilfs.Ino]bool{})
+				_, _ = tree.Changes(previous, 0, 1000)
+				previous = tree
+			}
+		}
+		_, _ = v.Rollback(f.snapshot)
+		useTree(v.Present(), nilfs.RootIno, map[nilfs.Ino]bool{})
+		_ = v.SetSnapshot(f.ordinary, true)
+		_ = v.Trim()
+		_ = v.Close()
+	}
+}
+
+func useTree(tree *nilfs.Tree, dir nilfs.Ino, seen map[nilfs.Ino]bool) {
+	for e, err := range tree.ReadDir(dir, 0) {
+		if err != nil || seen[e.Ino] {
+			continue
+		}
+		seen[e.Ino] = true
+		_, _ = tree.Lookup(dir, e.Name)
+		_, _ = tree.ReadLink(e.Ino)
+		buf := make([]byte, 64<<10)
+		for start, end, err := tree.NextData(e.Ino, 0); err == nil && start < end; start, end, err = tree.NextData(e.Ino, end) {
+			_, _ = tree.ReadAt(e.Ino, buf, start)
+		}
+		useTree(tree, e.Ino, seen)
+		_, _ = tree.WriteAt(e.Ino, buf[:9000], 5000)
+		_, _ = tree.Create(e.Ino, "new", nilfs.NewFile{Mode: ondisk.ModeDir})
+		_ = tree.Fsync(e.Ino, true)
+		_ = tree.PunchHole(e.Ino, 70<<10, 100<<10)
+		_ = tree.Rename(dir, e.Name, nilfs.RootIno, "moved", true)
+	}
+}
