@@ -201,8 +201,12 @@ func (d Disks) Release(ctx context.Context) error {
 func (e Entry) shownLoop() (int, bool) {
 	digits, named := strings.CutPrefix(filepath.Base(e.root), "loop")
 	number, err := strconv.Atoi(digits)
+	// A path inside a volume may have any name, and its server need not answer.
+	if !named || err != nil || e.fsType == FSType || e.fsType == fuseType {
+		return 0, false
+	}
 	var st unix.Stat_t
-	return number, named && err == nil && unix.Lstat(e.Path, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFBLK && unix.Major(st.Rdev) == loopMajor
+	return number, unix.Lstat(e.Path, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFBLK && unix.Major(st.Rdev) == loopMajor
 }
 
 // IsLoop reports whether e shows a loop device, and not a file system.

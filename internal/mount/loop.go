@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -108,7 +109,8 @@ func loopNumber(device uint64, source string) (int, bool) {
 }
 
 func loopServes(device uint64, source, image string) (bool, error) {
-	if _, ok := loopNumber(device, source); !ok {
+	number, ok := loopNumber(device, source)
+	if !ok {
 		return false, nil
 	}
 	var want unix.Stat_t
@@ -124,5 +126,10 @@ func loopServes(device uint64, source, image string) (bool, error) {
 	if err != nil {
 		return false, fmt.Errorf("ask %s for its image: %w", source, err)
 	}
-	return info.Device == want.Dev && info.Inode == want.Ino, nil
+	if same := info.Device == want.Dev && info.Inode == want.Ino; !same || want.Nlink == 1 {
+		return same, nil
+	}
+	// The image's other names are other volumes. Only the end of this path holds in every mount namespace.
+	attached, err := os.ReadFile(sysPath(number, "loop/backing_file"))
+	return filepath.Base(filepath.Dir(string(attached))) == filepath.Base(filepath.Dir(image)), err
 }

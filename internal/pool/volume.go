@@ -131,11 +131,12 @@ func (p *Pool) update(key ident.Key, change func(*Volume)) error {
 	return nil
 }
 
-// VolumeNamed gives the volume that a request with this name made.
+// VolumeNamed gives the volume that a request with this name made. Of one whose
+// record is damaged, it still gives the key.
 func (p *Pool) VolumeNamed(name string) (Volume, error) {
 	key, err := p.keyFor(name)
 	if err != nil {
-		return Volume{}, err
+		return Volume{Key: key}, err
 	}
 	return p.Volume(key)
 }

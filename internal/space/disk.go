@@ -5,13 +5,15 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
-// ErrNoDisk means that a block volume holds files, as after the import of another kind's backup.
-var ErrNoDisk = errors.New("holds files, and no disk")
+// ErrWrongDisk means that a block volume was filled from the backup of a file
+// system, or of a larger disk.
+var ErrWrongDisk = errors.New("has no disk that fits it")
 
 // FitDisk gives the file behind a mounted block volume, and its devices, the
 // size in the record. A restore, a rollback or an expansion without a mount may
@@ -21,33 +23,29 @@ func FitDisk(p *pool.Pool, v pool.Volume) error {
 	if m == nil || m.ReadOnly {
 		return err
 	}
-	f, err := mount.OpenDisk(*m, os.O_WRONLY)
-	if errors.Is(err, fs.ErrNotExist) {
-		f, err = createDisk(*m, v)
+	switch info, err := os.Lstat(filepath.Join(m.Path, mount.DiskFile)); {
+	case errors.Is(err, fs.ErrNotExist):
+		// A volume with other contents must not pass for a blank disk.
+		if others, err := os.ReadDir(m.Path); err != nil {
+			return err
+		} else if len(others) > 0 {
+			return fmt.Errorf("block volume %s %w: it holds files", v.Key, ErrWrongDisk)
+		}
+	case err != nil:
+		return err
+	case info.Size() > v.Size:
+		return fmt.Errorf("block volume %s %w: expand it to the %d bytes of the one that it holds", v.Key, ErrWrongDisk, info.Size())
+	case info.Size() == v.Size:
+		return disks.Resize(*m)
 	}
+	f, err := mount.OpenDisk(*m, os.O_WRONLY|os.O_CREATE)
 	if err != nil {
 		return err
 	}
-	info, err := f.Stat()
-	if err == nil && info.Size() < v.Size {
-		err = errors.Join(f.Truncate(v.Size), f.Sync())
-	}
-	if err := errors.Join(err, f.Close()); err != nil {
+	if err := errors.Join(f.Truncate(v.Size), f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	return disks.Resize(*m)
-}
-
-// createDisk never passes off a volume with other contents as a blank disk.
-func createDisk(m mount.Entry, v pool.Volume) (*os.File, error) {
-	others, err := os.ReadDir(m.Path)
-	if err != nil {
-		return nil, err
-	}
-	if len(others) > 0 {
-		return nil, fmt.Errorf("block volume %s %w", v.Key, ErrNoDisk)
-	}
-	return mount.OpenDisk(m, os.O_WRONLY|os.O_CREATE)
 }
 
 // FlushDisk brings into a block volume what its device still has in its cache.

@@ -54,7 +54,7 @@ var codeOf = []struct {
 	// On this code the scheduler tries another node.
 	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
-		errInUse, errNotStaged, errUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, space.ErrShared, space.ErrNoDisk,
+		errInUse, errNotStaged, errUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, space.ErrShared, space.ErrWrongDisk,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},
 	{codes.DeadlineExceeded, []error{context.DeadlineExceeded}},

@@ -14,6 +14,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -109,7 +110,10 @@ func (n node) removeInline(ctx context.Context, id, path string) error {
 	switch v, err := n.pool.VolumeNamed(id); {
 	case errors.Is(err, pool.ErrNotFound) || err == nil && v.Inline != path:
 	case err != nil:
-		return err
+		// A damaged record stays, but must not hold up the end of the pod.
+		if err := n.withKey(ctx, n.id(ident.Volume, v.Key), func(key ident.Key) error { return n.unstage(ctx, key, path) }); err != nil {
+			return err
+		}
 	default:
 		if err := n.withVolume(ctx, id, func(v pool.Volume) error {
 			if err := n.unstage(ctx, v.Key, path); err != nil {

@@ -96,8 +96,11 @@ func (n node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry,
 	if err != nil {
 		return err
 	}
-	// A reader's device must start out with what the writers' has in its cache.
-	if err := errors.Join(space.FitDisk(n.pool, v), space.FlushDisk(n.pool, v)); err != nil {
+	if err = space.FitDisk(n.pool, v); err == nil && readOnly {
+		// A reader's device must start out with what the writers' has in its cache.
+		err = disks.Flush(files)
+	}
+	if err != nil {
 		return err
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {

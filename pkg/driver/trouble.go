@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,7 +60,7 @@ var (
 // troubles lists what is wrong with a volume, each reason at most once.
 func (d *driver) troubles(ctx context.Context, v pool.Volume) (found []trouble, _ error) {
 	view, now := d.pool.View(), time.Now()
-	status := view.Status(v.Key)
+	status := view.Status(cmp.Or(v.Shows.Volume, v.Key))
 	if n := len(status.Damaged); n > 0 {
 		found = append(found, trouble{reason: "DamageFound", grave: csi.VolumeHealthErrorType_DATA_LOSS, extent: n, message: fmt.Sprintf(
 			"Checksums are wrong in %d of the volume's segments, which are set aside. Files may be damaged: check them against a backup, and check the node's disk.", n)})

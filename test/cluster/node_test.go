@@ -132,6 +132,9 @@ func TestEachTroubleIsReportedOnce(t *testing.T) {
 		{"VolumeFull", func() { status.HistoryCut, status.Full = time.Now(), true }},
 		{"SnapshotsFillVolume", func() { status.Snapshots, status.Full = drivertest.Size/2, false }},
 		{"DamageFound", func() { status.Damaged = []nilfs.SegmentNo{3, 4} }},
+		{"CleanerStalled", func() {
+			n.Must(os.Chtimes(filepath.Join(filepath.Dir(v.Image), "stage.json"), time.Time{}, time.Now().Add(-time.Hour)))
+		}},
 	} {
 		step.change()
 		n.Must(view.SetStatus(key, status))

@@ -100,6 +100,7 @@ type Node struct {
 func (r *Rig) NewNode(name, backend string) *Node {
 	n := &Node{Driver: drivertest.New(r.t, "", backend), Member: cluster.Member{Node: ident.NodeOf(name)}, rig: r}
 	n.Config.NodeID, n.ControllerClient = name, r.ControllerClient
+	n.GroupControllerClient, n.SnapshotMetadataClient = r.GroupControllerClient, r.SnapshotMetadataClient
 	return n
 }
 

@@ -153,11 +153,12 @@ func (s *Static) Warn(_ context.Context, w cluster.Warning) error {
 	return nil
 }
 
-// Warnings gives the reasons of the warnings about a volume so far.
-func (s *Static) Warnings(volumeID string) (reasons []string) {
+// Warnings gives the reasons of the warnings about a volume so far, or
+// about the node of that name.
+func (s *Static) Warnings(id string) (reasons []string) {
 	defer s.lock()()
 	for _, w := range s.warnings {
-		if w.Volume.String() == volumeID {
+		if w.Volume.String() == id || w.VolumeName == "" && w.Node == id {
 			reasons = append(reasons, w.Reason)
 		}
 	}
