@@ -42,6 +42,14 @@ groupSnapshots:
   default: true
   deletionPolicy: Delete
 
+# Changed-block tracking for backup tools. See docs/block.md for what it needs.
+snapshotMetadata:
+  enabled: false
+  # A kubernetes.io/tls Secret for nilfs-csi-snapshot-metadata.NAMESPACE.svc,
+  # and in PEM the authority that signed it.
+  tlsSecret: ""
+  caCert: ""
+
 controller:
   replicas: 2
   priorityClassName: system-cluster-critical
@@ -111,6 +119,7 @@ sidecars:
     resizer: csi-resizer:v2.3.1
     registrar: csi-node-driver-registrar:v2.17.0
     livenessProbe: livenessprobe:v2.19.0
+    snapshotMetadata: csi-snapshot-metadata:v1.0.0
     snapshotController: snapshot-controller:v8.7.0
   # For one call to the driver. A restore that takes longer goes on, and the retry joins it.
   timeout: 2m

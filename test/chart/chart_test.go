@@ -23,6 +23,7 @@ const (
 	manifests = "../../deploy/manifests"
 	// everything turns on all that is off by default.
 	everything = "--set=snapshotController.enabled=true,groupSnapshots.enabled=true,storageClass.default=true,storageClass.mountOptions={noatime}," +
+		"snapshotMetadata.enabled=true,snapshotMetadata.tlsSecret=cbt,snapshotMetadata.caCert=PEM," +
 		"monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true,monitoring.alerts.labels.release=p," +
 		"monitoring.dashboard.enabled=true,imagePullSecrets[0].name=registry,fuse.podAnnotations.a=b"
 )
@@ -114,8 +115,10 @@ func TestOneValueMovesTheKubeletDirectory(t *testing.T) {
 
 func TestOptionalParts(t *testing.T) {
 	plain, full := render(t, "--include-crds"), render(t, "--include-crds", everything)
-	for _, text := range []string{"kind: CustomResourceDefinition", "snapshot-controller:v", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard",
-		"CSIVolumeGroupSnapshot=true", "volumegroupsnapshotcontents/status"} {
+	for _, text := range []string{
+		"kind: CustomResourceDefinition", "snapshot-controller:v", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard",
+		"CSIVolumeGroupSnapshot=true", "volumegroupsnapshotcontents/status", "csi-snapshot-metadata:v", "kind: SnapshotMetadataService", "tokenreviews",
+	} {
 		if strings.Contains(plain, text) || !strings.Contains(full, text) {
 			t.Errorf("%q should be there only when asked for", text)
 		}
@@ -151,6 +154,8 @@ func TestBadValuesAreNamed(t *testing.T) {
 		"kubeletdir=/var/lib/kubelet":     "kubeletdir",
 		"poolDir=/":                       "poolDir",
 		"poolDir=/var/lib/kubelet/pool":   "poolDir must lie outside kubeletDir",
+		"snapshotMetadata.enabled=true":   "snapshotMetadata.",
+		"node.maxInlineSize=large":        "maxInlineSize",
 		"node.backend=zfs":                "backend",
 		"sidecars.timeout=soon":           "timeout",
 		"storageClass.reclaimPolicy=Keep": "reclaimPolicy",
@@ -201,7 +206,7 @@ func TestMonitoringUsesRealMetrics(t *testing.T) {
 		t.Error("the dashboard is not JSON")
 	}
 	text := dashboard + read(t, chart+"/files/alerts.yaml") + read(t, "../../docs/operating.md")
-	for _, name := range regexp.MustCompile(`nilfs_(volume|cleaner|scrub|csi)_\w+`).FindAllString(text, -1) {
+	for _, name := range regexp.MustCompile(`nilfs_(volume|pool|cleaner|scrub|csi)_\w+`).FindAllString(text, -1) {
 		name = strings.TrimSuffix(strings.TrimSuffix(name, "_count"), "_bucket")
 		if !strings.Contains(source.String(), strings.TrimPrefix(name, "nilfs_")+`"`) {
 			t.Errorf("nothing exports %s", name)

@@ -14,6 +14,20 @@ groups:
         annotations:
           summary: "Claim {{ $labels.namespace }}/{{ $labels.claim }} has damaged segments."
           description: Copy its data elsewhere, and check the node's disk.
+      - alert: NilfsVolumeBroken
+        expr: nilfs_volume_trouble{reason=~"TurnedReadOnly|FUSEServerDied|ImageMissing"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Claim {{ $labels.namespace }}/{{ $labels.claim }} does not work: {{ $labels.reason }}."
+          description: The claim's Events say what to do.
+      - alert: NilfsPoolNearlyFull
+        expr: nilfs_pool_free_bytes < nilfs_pool_size_bytes / 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool on {{ $labels.node }} is nearly full."
+          description: Thin volumes stop taking writes when it fills up. Delete volumes, or enlarge the disk.
       - alert: NilfsSnapshotsFillVolume
         expr: >-
           nilfs_volume_snapshot_bytes > 0

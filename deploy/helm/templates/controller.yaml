@@ -97,9 +97,29 @@ spec:
             {{- include "nilfs.leaderArgs" . | nindent 12 }}
           volumeMounts:
             - {name: socket, mountPath: /csi}
+        {{- if .Values.snapshotMetadata.enabled }}
+        - name: snapshot-metadata
+          {{- include "nilfs.sidecar" (list . "snapshotMetadata") | nindent 10 }}
+          args:
+            - --csi-address=/csi/csi.sock
+            - --timeout={{ .Values.sidecars.timeout }}
+            - --port=50051
+            - --tls-cert=/tls/tls.crt
+            - --tls-key=/tls/tls.key
+          ports:
+            - {name: changed-blocks, containerPort: 50051}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+            - {name: snapshot-metadata, mountPath: /tls, readOnly: true}
+        {{- end }}
       volumes:
         - name: socket
           emptyDir: {medium: Memory}
+        {{- if .Values.snapshotMetadata.enabled }}
+        - name: snapshot-metadata
+          secret:
+            secretName: {{ required "snapshotMetadata.tlsSecret must name the Secret with the service's certificate" .Values.snapshotMetadata.tlsSecret | quote }}
+        {{- end }}
 {{- if gt (int .Values.controller.replicas) 1 }}
 ---
 apiVersion: policy/v1
