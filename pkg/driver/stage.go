@@ -15,6 +15,8 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
 
 // closeTime is how long a FUSE server may take over its last checkpoint before
@@ -120,6 +122,9 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 	}
 	var unprepared error
 	if !options.Untouched() && !v.Shared() {
+		if err := checkRecent(request.Image); err != nil {
+			return err
+		}
 		unprepared = space.Prepare(ctx, n.pool, v)
 	}
 	if err := ctx.Err(); err != nil {
@@ -141,6 +146,21 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		return errors.Join(err, unprepared, n.pool.ClearStage(v.Key))
 	}
 	n.snapshots.Tidy(ctx, v.Key)
+	return nil
+}
+
+// checkRecent keeps a damaged image from being mounted, where the kernel would
+// silently go back to an older checkpoint and overwrite what came after.
+func checkRecent(path string) error {
+	image, err := nilfs.OpenImage(path, nilfs.ReadOnly)
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(check.Recent(image), image.Close()); errors.Is(err, nilfs.ErrCorrupt) {
+		return fmt.Errorf("%w; to mend it, run on its node: nilfs-csi fsck --repair %s", err, path)
+	} else if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
 	return nil
 }
 
