@@ -13,9 +13,8 @@ import (
 )
 
 const (
-	superblockArea  = 4096 // at each end of the device
-	minSegments     = 2 * ondisk.MinReservedSegments
-	maxSegmentBytes = 1 << 30
+	superblockArea = 4096 // at each end of the device
+	minSegments    = 2 * ondisk.MinReservedSegments
 
 	kernelCommitBlocks = 3600
 )
@@ -55,8 +54,8 @@ func (o FormatOptions) superblock(size int64) (*ondisk.Superblock, error) {
 	switch {
 	case o.BlockSize != 1024 && o.BlockSize != 2048 && o.BlockSize != 4096:
 		return nil, fmt.Errorf("block size %d is not 1024, 2048 or 4096", o.BlockSize)
-	case o.BlocksPerSegment < ondisk.MinBlocksPerSegment || o.BlocksPerSegment > maxSegmentBytes/o.BlockSize:
-		return nil, fmt.Errorf("%d blocks per segment is not between %d and %d", o.BlocksPerSegment, ondisk.MinBlocksPerSegment, maxSegmentBytes/o.BlockSize)
+	case o.BlocksPerSegment < ondisk.MinBlocksPerSegment || o.BlocksPerSegment > ondisk.MaxSegmentBytes/o.BlockSize:
+		return nil, fmt.Errorf("%d blocks per segment is not between %d and %d", o.BlocksPerSegment, ondisk.MinBlocksPerSegment, ondisk.MaxSegmentBytes/o.BlockSize)
 	case o.ReservedPercent < 1 || o.ReservedPercent > 99:
 		return nil, fmt.Errorf("a reserve of %d%% is not between 1%% and 99%%", o.ReservedPercent)
 	case len(o.Label) > len(sb.Label) || strings.Contains(o.Label, "\x00"):
@@ -74,6 +73,9 @@ func (o FormatOptions) superblock(size int64) (*ondisk.Superblock, error) {
 	if g := sb.Geometry(); g.Segments < g.ReservedSegments()+ondisk.MinReservedSegments {
 		need := int64(g.ReservedSegments()+ondisk.MinReservedSegments)*g.SegmentBytes() + superblockArea
 		return nil, fmt.Errorf("%d bytes are too few: segments of %d bytes need at least %d", size, g.SegmentBytes(), need)
+	}
+	if err := checkSegments(sb.Geometry(), size); err != nil {
+		return nil, err
 	}
 	// A random seed makes every log of an earlier file system fail its checksum.
 	var random [20]byte

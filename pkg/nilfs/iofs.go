@@ -4,6 +4,7 @@ import (
 	"io"
 	"io/fs"
 	"path"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -37,6 +38,7 @@ func pathError(op, name string, err error) error {
 
 func (s treeFS) walk(rest string, followLast bool) (Attr, error) {
 	dir, links := RootIno, 0
+	var above []Ino // the directories that led to dir
 	for rest != "" {
 		var name string
 		if name, rest, _ = strings.Cut(rest, "/"); name == "" {
@@ -47,6 +49,15 @@ func (s treeFS) walk(rest string, followLast bool) (Attr, error) {
 			return a, err
 		}
 		if a.Mode.Type() != ondisk.ModeSymlink || rest == "" && !followLast {
+			switch {
+			case name == "..":
+				above = above[:max(len(above)-1, 0)]
+			case name == ".":
+			case a.Ino == dir || slices.Contains(above, a.Ino):
+				return a, ondisk.Corruptf("directory inode %d lies inside itself", a.Ino)
+			default:
+				above = append(above, dir)
+			}
 			dir = a.Ino
 			continue
 		}
@@ -58,7 +69,7 @@ func (s treeFS) walk(rest string, followLast bool) (Attr, error) {
 			return a, err
 		}
 		if rest = target + "/" + rest; path.IsAbs(target) {
-			dir = RootIno
+			dir, above = RootIno, nil
 		}
 	}
 	return s.t.Stat(dir)

@@ -71,7 +71,7 @@ func (w *logWriter) rest() int {
 // maxBlocks is the size of the largest log. A summary block cannot describe
 // more than an eighth as many blocks as it has bytes.
 func (w *logWriter) maxBlocks() int {
-	return max(min(maxLogBytes/w.v.blockSize, w.v.blockSize/8), ondisk.MinBlocksPerSegment)
+	return max(min(maxLogBytes/w.v.blockSize, w.v.blockSize/8, w.v.geo.BlocksPerSegment), ondisk.MinBlocksPerSegment)
 }
 
 // shift moves on to the next segment. No log may be open.

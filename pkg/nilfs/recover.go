@@ -47,6 +47,9 @@ func (v *Volume) startWriting(size int64) error {
 		return fmt.Errorf("flushing the device: %w", err)
 	}
 	if v.opts.Grow && v.geo.SegmentsIn(size) > v.geo.Segments {
+		if err := checkSegments(v.geo, size); err != nil {
+			return err
+		}
 		if err := v.grow(size); err != nil {
 			return err
 		}

@@ -26,8 +26,18 @@ func (v *Volume) Resize(size int64) error {
 		case v.geo.SegmentsIn(size) < v.geo.Segments:
 			return v.shrink(size)
 		}
+		if err := checkSegments(v.geo, size); err != nil {
+			return err
+		}
 		return v.stop(inOrder(func() error { return v.grow(size) }, func() error { return v.settle(false) }))
 	})
+}
+
+func checkSegments(g ondisk.Geometry, size int64) error {
+	if g.SegmentsIn(size) > ondisk.MaxSegments {
+		return fmt.Errorf("%w: %d bytes are more than %d segments of %d bytes", syscall.ERANGE, size, ondisk.MaxSegments, g.SegmentBytes())
+	}
+	return nil
 }
 
 func (v *Volume) setSize(size int64) {

@@ -106,6 +106,8 @@ func Open(dev Device, o Options) (*Volume, error) {
 	head, err := find(dev, size)
 	if err == nil && !o.ReadOnly {
 		err = head.Loss()
+	} else if errors.Is(err, ErrCorrupt) {
+		err = fmt.Errorf("%w; it needs fsck --repair", err)
 	}
 	if err != nil {
 		return nil, err

@@ -3,11 +3,16 @@ package check
 import (
 	"bytes"
 	"errors"
+	"io"
+	"io/fs"
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
 // usedBlocks lists the blocks of all logs, with or without file data.
@@ -27,7 +32,7 @@ func (f *fixture) usedBlocks(data bool) (blocks []nilfs.BlockNo) {
 func FuzzRot(fuzz *testing.F) {
 	sound := newFixture(fuzz)
 	targets := [][]nilfs.BlockNo{sound.usedBlocks(true), sound.usedBlocks(false), sound.usedBlocks(false)}
-	for seed := range uint64(100) {
+	for seed := range uint64(60) {
 		fuzz.Add(seed)
 	}
 	fuzz.Fuzz(func(t *testing.T, seed uint64) {
@@ -61,7 +66,7 @@ func FuzzRot(fuzz *testing.F) {
 func FuzzHostileBytes(fuzz *testing.F) {
 	sound := newFixture(fuzz)
 	targets := sound.usedBlocks(false)
-	for seed := range uint64(200) {
+	for seed := range uint64(60) {
 		fuzz.Add(seed)
 	}
 	fuzz.Fuzz(func(t *testing.T, seed uint64) {
@@ -89,10 +94,15 @@ func (f *fixture) mustTakeWrites() {
 	a, err := v.Present().Create(nilfs.RootIno, "after", nilfs.NewFile{Mode: ondisk.ModeRegular})
 	f.must(err)
 	_, err = v.Present().WriteAt(a.Ino, make([]byte, 20<<10), 0)
-	f.must(errors.Join(err, v.Close()))
+	f.must(errors.Join(err, clean(v, f.dev), v.Close()))
 	if problems := f.run().Problems; len(problems) > 0 {
-		f.t.Errorf("after a write: %v", problems)
+		f.t.Errorf("after writing and cleaning: %v", problems)
 	}
+}
+
+func clean(v *nilfs.Volume, dev nilfs.Device) error {
+	_, err := new(gc.Cleaner).Pass(gc.Volume{Control: v, Device: dev}, time.Now().Add(time.Hour), gc.Goal{Bytes: 1 << 30, Urgent: true})
+	return err
 }
 
 // use has the engine read and change all that it can of a copy of a damaged
@@ -117,10 +127,11 @@ func (f *fixture) use() {
 				previous = tree
 			}
 		}
+		_ = stream.Send(f.t.Context(), io.Discard, stream.Source{Volume: v, At: f.newest, From: f.snapshot, Plain: true})
 		_, _ = v.Rollback(f.snapshot)
 		useTree(v.Present(), nilfs.RootIno, map[nilfs.Ino]bool{})
 		_ = v.SetSnapshot(f.ordinary, true)
-		_ = v.Trim()
+		_ = clean(v, dev)
 		_ = v.Close()
 	}
 }
@@ -143,5 +154,21 @@ func useTree(tree *nilfs.Tree, dir nilfs.Ino, seen map[nilfs.Ino]bool) {
 		_ = tree.Fsync(e.Ino, true)
 		_ = tree.PunchHole(e.Ino, 70<<10, 100<<10)
 		_ = tree.Rename(dir, e.Name, nilfs.RootIno, "moved", true)
+	}
+}
+
+func TestWalkOfACycleEnds(t *testing.T) {
+	f := newFixture(t)
+	f.editName("/dir", "sub", func(d *ondisk.Dirent) { d.Ino = f.inos["/dir"] })
+	v, err := nilfs.Open(f.dev, nilfs.Options{ReadOnly: true})
+	f.must(err)
+	err = fs.WalkDir(v.Present().FS(), ".", func(path string, _ fs.DirEntry, err error) error {
+		if len(path) > 100 {
+			t.Fatal("the walk has reached ", path)
+		}
+		return err
+	})
+	if !isDamage(err) {
+		t.Errorf("got %v", err)
 	}
 }

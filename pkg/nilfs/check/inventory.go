@@ -59,8 +59,8 @@ type inventory struct {
 	old       *checker // reads the old DAT and sufile on trust
 	oldSUFile file
 	reader    *chain.Reader
-	logs      [][]foundLog // by segment, up to the head
-	later     []chain.Log  // after the head
+	logs      map[nilfs.SegmentNo][]foundLog // up to the head
+	later     []chain.Log                    // after the head
 	lastSeq   nilfs.Seq
 
 	pages   map[nilfs.VBlockNo]*[pageBlocks]vblock
@@ -81,7 +81,7 @@ type twin struct {
 func takeInventory(d *disk, head *chain.Head) *inventory {
 	n := &inventory{
 		disk: d, head: head, old: newChecker(d, head), reader: chain.NewReader(d.dev, d.g), lastSeq: head.Log.Seq,
-		logs: make([][]foundLog, d.g.Segments), pages: map[nilfs.VBlockNo]*[pageBlocks]vblock{},
+		logs: map[nilfs.SegmentNo][]foundLog{}, pages: map[nilfs.VBlockNo]*[pageBlocks]vblock{},
 		byIno: map[nilfs.Ino][]nilfs.VBlockNo{}, content: map[nilfs.VBlockNo][]byte{}, twins: map[twin]nilfs.VBlockNo{},
 	}
 	n.old.loadDAT()

@@ -110,61 +110,6 @@ func (m *mender) nextNumber() nilfs.CheckpointNo {
 	return last + 1
 }
 
-// loadPast reads the cpfile. The head is in the result even if its entry is lost.
-func (m *mender) loadPast() {
-	head := m.head.Checkpoint
-	entries, all := m.salvage(head, ondisk.CPFileIno, &m.head.Root.CPFile)
-	if all.broken {
-		m.lost(nil, "the block map of the cpfile was damaged, so checkpoints may be missing")
-	}
-	per := nilfs.CheckpointNo(m.g.CheckpointsPerBlock())
-	var gone []nilfs.CheckpointNo
-	for _, e := range entries {
-		first := nilfs.CheckpointNo(e.Key) * per
-		for no := max(first, 1); no < first+per && no <= head; no++ {
-			cp := ondisk.DecodeCheckpoint(m.read(e.Ptr)[m.g.CheckpointSlot(no).Byte:])
-			if !believable(&cp, no) {
-				m.blame(e.Ptr)
-				var found bool
-				if cp, found = m.earlierSlot(e, no); !found && no != head {
-					gone = append(gone, no)
-				}
-			}
-			if cp.Valid() {
-				m.past = append(m.past, cp)
-			}
-		}
-	}
-	if len(gone) > 0 {
-		m.lost(nil, "the cpfile has lost its entries for these checkpoints: %s", runs(gone))
-	}
-	if len(m.past) == 0 || m.past[len(m.past)-1].No != head {
-		m.past = append(m.past, ondisk.Checkpoint{No: head, Time: m.head.Log.Time, IFile: ondisk.Inode{Sectors: 1}})
-	}
-	if m.head.Lost != 0 {
-		m.lost(nil, "all changes after checkpoint %d of %s, up to checkpoint %d, are lost",
-			head, time.Unix(m.head.Log.Time, 0).UTC().Format(time.RFC3339), m.head.Lost)
-	}
-}
-
-func believable(cp *ondisk.Checkpoint, no nilfs.CheckpointNo) bool {
-	return cp.No == no || cp.No == 0 && cp.Flags == ondisk.CheckpointInvalid
-}
-
-// earlierSlot looks for a checkpoint in the replaced copies of its block.
-func (m *mender) earlierSlot(current ondisk.Entry, no nilfs.CheckpointNo) (ondisk.Checkpoint, bool) {
-	for _, v := range slices.Backward(m.byIno[ondisk.CPFileIno]) {
-		p := ondisk.Ptr(v)
-		if p == current.Ptr || m.peek(v).identity != (identity{ino: ondisk.CPFileIno, offset: current.Key}) || m.doubtful(p) {
-			continue
-		}
-		if cp := ondisk.DecodeCheckpoint(m.read(p)[m.g.CheckpointSlot(no).Byte:]); cp.No == no {
-			return cp, true
-		}
-	}
-	return ondisk.Checkpoint{Flags: ondisk.CheckpointInvalid}, false
-}
-
 // usedIn tells the allocated inodes of a checkpoint that is not mended.
 func (m *mender) usedIn(cp ondisk.Checkpoint) func(nilfs.Ino) bool {
 	layout := m.g.IFileLayout()

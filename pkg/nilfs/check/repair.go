@@ -138,8 +138,9 @@ type mender struct {
 // rebuild writes a mended checkpoint, and makes sb lead to it.
 func rebuild(c *checker, dev nilfs.Device, sb *ondisk.Superblock, o *Outcome, every bool) error {
 	head := *c.head
-	if head.Log.Checkpoint != 0 {
-		head.Checkpoint = head.Log.Checkpoint
+	// Where the log and the superblock disagree, the newer checkpoint that may exist counts.
+	if no := head.Log.Checkpoint; no != 0 && no < maxNumber && (no > head.Checkpoint || c.report.Inodes == 0) {
+		head.Checkpoint = no
 	}
 	m := &mender{inventory: takeInventory(newDisk(c.ctx, dev, c.g), &head), outcome: o}
 	m.shapes = [2]map[nilfs.VBlockNo]extent{{}, {}}

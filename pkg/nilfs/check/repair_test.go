@@ -344,3 +344,18 @@ func TestUnreadableVolumeIsNotRepaired(t *testing.T) {
 		}
 	}
 }
+
+func TestSnapshotOutlivesItsEntry(t *testing.T) {
+	for name, harm := range map[string]func([]byte){
+		"zeroed":   func(entry []byte) { clear(entry) },
+		"unmarked": func(entry []byte) { entry[0] = 0 },
+		"deleted":  func(entry []byte) { entry[0] |= byte(ondisk.CheckpointInvalid) },
+	} {
+		f := newFixture(t)
+		f.change(func(v *nilfs.Volume, _ *nilfs.Tree) { f.must(v.SetSnapshot(f.ordinary, true)) })
+		harm(f.cpfile(f.ordinary)[:ondisk.CheckpointSize])
+		if o := f.repair(); o.After.Checkpoints != 3 || !maps.Equal(f.trees(f.sound)[f.ordinary], f.trees(f.dev)[f.ordinary]) {
+			t.Errorf("%s: the present and %d snapshots are left; lost %v", name, o.After.Checkpoints-1, o.Losses)
+		}
+	}
+}

@@ -221,7 +221,7 @@ func (w *writer) spareSegments(g ondisk.Geometry) (spare []nilfs.SegmentNo) {
 	var garbage []nilfs.SegmentNo
 	for no := range nilfs.SegmentNo(g.Segments) {
 		// Recovery reads every log from the older superblock on.
-		recent := uint64(no) < w.g.Segments && len(w.logs[no]) > 0 && slices.ContainsFunc(w.head.Supers[:], func(s chain.Super) bool {
+		recent := len(w.logs[no]) > 0 && slices.ContainsFunc(w.head.Supers[:], func(s chain.Super) bool {
 			return s.Err == nil && w.logs[no][0].Seq >= s.LastSeq
 		})
 		switch flags := w.old.usage(w.oldSUFile, no).Flags &^ ondisk.SegmentActive; {

@@ -5,9 +5,10 @@ const (
 	SummaryHeaderSize = 64
 	MinLogBlocks      = 2 // a shorter rest of a segment stays unused
 
-	summaryMagic     = 0x1eaffa11
-	oldSummaryHeader = 56 // before the checkpoint number was added
-	superRootHeader  = 16
+	summaryMagic        = 0x1eaffa11
+	oldSummaryHeader    = 56 // before the checkpoint number was added
+	superRootHeader     = 16
+	maxBlockDescription = 64 // with a file entry of its own, and padding
 )
 
 // LogFlags says what part a log plays.
@@ -62,7 +63,8 @@ func (g Geometry) DecodeSummary(b []byte, at BlockNo) (Summary, error) {
 		s.Checkpoint = CheckpointNo(le.Uint64(b[56:]))
 	}
 	_, end := g.SegmentRange(g.SegmentOf(at))
-	if s.Blocks < 1 || s.Blocks > int(end-at) || s.HeaderBytes < oldSummaryHeader || s.Bytes < s.HeaderBytes || g.PayloadBlocks(s) < 0 {
+	if s.Blocks < 1 || s.Blocks > int(end-at) || s.HeaderBytes < oldSummaryHeader || s.Bytes < s.HeaderBytes ||
+		s.Bytes > g.BlockSize+maxBlockDescription*s.Blocks || g.PayloadBlocks(s) < 0 {
 		return s, Corruptf("log at block %d claims %d blocks and a summary of %d bytes", at, s.Blocks, s.Bytes)
 	}
 	return s, nil

@@ -3,7 +3,6 @@ package ondisk
 import (
 	"encoding/binary"
 	"errors"
-	"math"
 )
 
 // Constants of the superblock.
@@ -14,6 +13,9 @@ const (
 	SuperblockSize      = 1024
 	MinBlocksPerSegment = 16
 	MinReservedSegments = 8
+	// These two bound the memory and time that a superblock can ask for.
+	MaxSegmentBytes = 1 << 30
+	MaxSegments     = 1 << 26
 
 	superblockBytes = 280
 	superblockSumAt = 16
@@ -121,9 +123,9 @@ func (s *Superblock) validate() error {
 	}
 	g := s.Geometry()
 	switch {
-	case g.BlocksPerSegment < MinBlocksPerSegment:
+	case g.BlocksPerSegment < MinBlocksPerSegment || g.SegmentBytes() > MaxSegmentBytes:
 		return Corruptf("superblock gives %d blocks per segment", g.BlocksPerSegment)
-	case g.Segments == 0 || g.Segments > math.MaxInt64/uint64(g.SegmentBytes()):
+	case g.Segments == 0 || g.Segments > MaxSegments:
 		return Corruptf("superblock gives %d segments", g.Segments)
 	case g.ReservedPercent < 1 || g.ReservedPercent > 99:
 		return Corruptf("superblock reserves %d%% of the segments", g.ReservedPercent)
