@@ -92,7 +92,7 @@ func (t *treeMend) recoverInode(f *mendedFile, listed nilfs.Mode) bool {
 		t.condemn(t.blockOf(ino))
 	}
 	data, _ := t.alive(ino, t.cp.No)
-	old, found := t.earlier(ino, t.cp.No, func(i *ondisk.Inode) bool { return listed == 0 || listed == i.Mode.Type() })
+	old, found := t.earlier(ino, t.cp.No, doubtfulToo, func(i *ondisk.Inode) bool { return listed == 0 || listed == i.Mode.Type() })
 	f.relinked = true
 	if found && (len(data) == 0 || old.Size > 0 && old.Mode.Type() != ondisk.ModeDir) {
 		t.goBack(f, old, "its inode was lost")
@@ -141,7 +141,7 @@ func (t *treeMend) goBack(f *mendedFile, old version, why string) {
 
 // earlierCopy gives a good version of a file that is worth going back to.
 func (t *treeMend) earlierCopy(f *mendedFile, before nilfs.CheckpointNo) (version, bool) {
-	old, found := t.earlier(f.subject.ino, before, func(i *ondisk.Inode) bool {
+	old, found := t.earlier(f.subject.ino, before, verifiedOnly, func(i *ondisk.Inode) bool {
 		return i.Generation == f.Generation && i.Mode.Type() == f.Mode.Type()
 	})
 	return old, found && old.Size > 0

@@ -177,8 +177,8 @@ type version struct {
 }
 
 // earlier gives the newest version of a file before the given checkpoint that
-// is free of damage and of doubt. It looks no further back than the file's creation.
-func (m *mender) earlier(ino nilfs.Ino, before nilfs.CheckpointNo, same func(*ondisk.Inode) bool) (version, bool) {
+// is free of damage. It looks no further back than the file's creation.
+func (m *mender) earlier(ino nilfs.Ino, before nilfs.CheckpointNo, trust trust, same func(*ondisk.Inode) bool) (version, bool) {
 	slot := m.g.IFileLayout().Entry(uint64(ino))
 	for range maxVersions {
 		i, _ := slices.BinarySearchFunc(m.past, before, func(cp ondisk.Checkpoint, no nilfs.CheckpointNo) int { return cmp.Compare(cp.No, no) })
@@ -191,17 +191,17 @@ func (m *mender) earlier(ino nilfs.Ino, before nilfs.CheckpointNo, same func(*on
 			continue
 		}
 		b := m.peek(nilfs.VBlockNo(p))
-		if before = b.born; m.doubtful(p) {
+		if before = b.born; trust == verifiedOnly && m.doubtful(p) {
 			continue
 		}
 		inode := ondisk.DecodeInode(m.read(p)[slot.Byte:])
 		if inode.Links == 0 || !knownType(inode.Mode) || !same(&inode) {
-			if b.condemned {
+			if b.condemned || m.doubtful(p) {
 				continue
 			}
 			break
 		}
-		if s := (survey{mender: m, no: cp.No, ino: ino, strict: true}); !inode.Mode.HasBlocks() || s.whole(&inode) {
+		if s := (survey{mender: m, no: cp.No, ino: ino, strict: true, trust: trust}); !inode.Mode.HasBlocks() || s.whole(&inode) {
 			return version{inode, cp.No}, true
 		}
 	}

@@ -21,6 +21,14 @@ type extent struct {
 // span is the blocks [start, end) of a file.
 type span struct{ start, end nilfs.BlockOff }
 
+// trust says which blocks will do.
+type trust bool
+
+const (
+	verifiedOnly trust = false
+	doubtfulToo  trust = true // where the other choice is to have nothing
+)
+
 // survey walks the block map of one file, and rebuilds its bad nodes if it can.
 type survey struct {
 	*mender
@@ -30,6 +38,7 @@ type survey struct {
 	// doubt. In an ifile it goes on into the files, of those inodes that are used.
 	strict bool
 	used   func(nilfs.Ino) bool
+	trust  trust
 
 	keep    bool // whether to fill entries
 	entries []ondisk.Entry
@@ -105,7 +114,7 @@ func (s *survey) children(level int, entries []ondisk.Entry, limit nilfs.BlockOf
 
 func (s *survey) child(level int, e ondisk.Entry, limit nilfs.BlockOff) extent {
 	b := s.follow(level, e)
-	if b == nil || s.strict && (b.condemned || !b.vouched && s.doubtful(e.Ptr)) {
+	if b == nil || s.strict && (b.condemned || s.trust == verifiedOnly && !b.vouched && s.doubtful(e.Ptr)) {
 		return s.gap(e.Key, limit)
 	}
 	self := extent{level: level, first: e.Key, last: e.Key, blocks: 1, born: b.born}
@@ -132,7 +141,7 @@ func (s *survey) child(level int, e ondisk.Entry, limit nilfs.BlockOff) extent {
 		below := s.children(level, entries, limit)
 		self.last, self.blocks, self.born, self.broken = below.last, below.blocks+1, max(self.born, below.born), below.broken
 	}
-	if !self.broken {
+	if !self.broken && s.trust == verifiedOnly {
 		shapes[nilfs.VBlockNo(e.Ptr)] = self
 	}
 	return self

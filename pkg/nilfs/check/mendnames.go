@@ -136,7 +136,7 @@ func (t *treeMend) link(dir *mendedFile, n name) bool {
 // recallNames gives files that lack a name the one that they had in an earlier
 // version of a damaged directory.
 func (t *treeMend) recallNames(dir *mendedFile) {
-	old, found := t.earlier(dir.subject.ino, dir.holed, func(i *ondisk.Inode) bool {
+	old, found := t.earlier(dir.subject.ino, dir.holed, doubtfulToo, func(i *ondisk.Inode) bool {
 		return i.Generation == dir.Generation && i.Mode.Type() == ondisk.ModeDir
 	})
 	if !found {
@@ -172,7 +172,7 @@ func (t *treeMend) lacksName(n name, then nilfs.CheckpointNo) bool {
 	}
 	// The number may have gone to another file since.
 	same := true
-	t.earlier(n.ino, then+1, func(i *ondisk.Inode) bool {
+	t.earlier(n.ino, then+1, verifiedOnly, func(i *ondisk.Inode) bool {
 		same = i.Generation == inode.Generation
 		return false
 	})

@@ -135,7 +135,7 @@ func (t *treeMend) weighDoubts() {
 		f := t.files[ino]
 		// Where the earlier copy is the same, it vouches for this one.
 		if p := t.blockOf(ino); p != 0 && t.doubtful(p) {
-			if old, found := t.earlier(ino, t.cp.No, func(*ondisk.Inode) bool { return true }); !found || old.Inode != f.Inode {
+			if old, found := t.earlier(ino, t.cp.No, verifiedOnly, func(*ondisk.Inode) bool { return true }); !found || old.Inode != f.Inode {
 				t.lost(f.subject, "its inode lay in a damaged log: its size, owner, mode and times are kept, but may be wrong")
 			}
 		}

@@ -359,3 +359,13 @@ func TestSnapshotOutlivesItsEntry(t *testing.T) {
 		}
 	}
 }
+
+// A cleaner puts the versions of a block side by side, so one fault can cast
+// doubt on both.
+func TestNamesComeBackFromADoubtfulCopy(t *testing.T) {
+	f := newFixture(t)
+	f.change(func(_ *nilfs.Volume, tree *nilfs.Tree) { f.must(tree.Unlink(f.inos["/dir"], "two")) })
+	f.block(f.locate(f.top(f.snapshot, "/dir")))[1000]++ // in the slack of the last name
+	clear(f.topBlock(f.newest, "/dir"))
+	f.mustFind(f.repair().Repairs, one, "got its name back")
+}
