@@ -51,18 +51,34 @@ var onBothBackends = []scenario{
 	unstageWaitsItsTurn,
 	statisticsCountSnapshots,
 	smallCommitsDoNotInflateUsage,
+	blockSnapshotsHoldCachedWrites,
+	blockFlushReachesTheImage,
+	blockDevicesAreSharedAndGrow,
+	blockDevicesComeBackAfterAReboot,
+	blockVolumeWithFilesIsNotBlanked,
+	deltasRebuildTheNewerSnapshot,
+	fullDeviceIsRewritten,
+	groupsKeepWriteOrder,
+	groupsAreWholeOrAbsent,
+	writersGoOnWhenAGroupIsKilled,
+	podsShareAVolumeUnlessItIsForOne,
+	readOnlyRestoresCopyNothing,
+	inlineVolumesEndWithTheirPods,
+	settingsChangeUnderAWriter,
 }
 
 func TestFUSE(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
-	run(t, "fuse", append(onBothBackends, deadServerIsReplaced, deadServerDoesNotBlockTeardown, secretsStayOutOfTheLog, demoPasses))
+	run(t, "fuse", append(onBothBackends,
+		deadServerIsReplaced, deadServerDoesNotBlockTeardown, deadServerUnderADevice, deadServerIsReported, damagedNewestCheckpointIsNotMounted,
+		thinVolumeInAFullPoolIsReported, secretsStayOutOfTheLog, demoPasses))
 }
 
 // TestKernel has all that needs the guest, so that it boots once.
 func TestKernel(t *testing.T) {
 	if testenv.InVM(t) {
 		run(t, "kernel", append(onBothBackends,
-			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, thinVolumesGiveSpaceBack,
+			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, thinVolumesGiveSpaceBack, kernelErrorIsReported,
 			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule))
 	}
 }

@@ -1,0 +1,5 @@
+//go:build long
+
+package driver
+
+func init() { groupsOn["kernel"] = groupsOn["fuse"] }
