@@ -139,8 +139,12 @@ func (s *sidecar) assign(ctx context.Context) {
 func (s *sidecar) serve(ctx context.Context, key ident.Key, dir string) {
 	report := s.reports.add(key, s.view.Status(key))
 	defer s.reports.remove(key, report)
+	source := &mounted{dir: dir, image: s.view.Image(key), writes: s.writes}
+	if record, err := s.view.Volume(key); err != nil || record.Block {
+		source.writes = nil // not every kernel reports a loop device's writes
+	}
 	w := &worker{
-		source: &mounted{dir: dir, image: s.view.Image(key), writes: s.writes}, turns: &s.turns, report: report,
+		source: source, turns: &s.turns, report: report,
 		log: klog.LoggerWithValues(klog.Background(), "volume", key),
 		settings: func() (Settings, error) {
 			record, err := s.view.Volume(key)
