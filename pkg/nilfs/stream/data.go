@@ -108,7 +108,7 @@ func (d *dataSender) send(p piece) error {
 		next := run{kind: typeData, start: start, end: min(start+blockSize, len(p.data))}
 		if block := p.data[start:next.end]; bytes.Equal(block, zeros[:len(block)]) {
 			next.kind = typeZero
-		} else if len(block) == blockSize {
+		} else if len(block) == blockSize && !d.Plain {
 			if n, found := d.window.findOrAdd(block); found {
 				next.kind, next.first = typeCopy, n
 			}

@@ -22,7 +22,7 @@ type Source struct {
 	// Guard, if set, runs each short step of reading, one at a time, and never a
 	// write to the stream. It is how a caller keeps out a cleaner in another process.
 	Guard func(read func() error) error
-	// Plain compresses nothing, for a copy that stays on this machine.
+	// Plain compresses nothing and looks for no repeats, for a copy that stays on this machine.
 	Plain bool
 }
 
