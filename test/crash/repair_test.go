@@ -12,6 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 // rot gives a copy of the run's closed volume, with a few written blocks zeroed.
@@ -48,7 +49,8 @@ func accounted(no nilfs.CheckpointNo, want, got fsmodel.State, losses []check.Fi
 	named := map[string]bool{}
 	for path, f := range want {
 		if slices.ContainsFunc(losses, func(l check.Finding) bool {
-			return l.Checkpoint == no && l.Path != "" && strings.HasPrefix(path[1:]+"/", strings.TrimSuffix(l.Path, "/")+"/")
+			above := l.Path != "" && strings.HasPrefix(path[1:]+"/", strings.TrimSuffix(l.Path, "/")+"/")
+			return l.Checkpoint == no && (above || l.Ino == ondisk.IFileIno) || no != 0 && got == nil && strings.Contains(l.Message, "cpfile")
 		}) {
 			named[path], named[f.SameAs] = true, true
 		}
@@ -87,6 +89,9 @@ func (x *explorer) cutRepair(w *run) error {
 		for no, state := range want.snapshots {
 			err = errors.Join(err, accounted(no, state, result.snapshots[no], o.Losses))
 		}
+	}
+	if err != nil {
+		return fmt.Errorf("%w\nfound: %v\nrepairs: %v", err, o.Before.Problems, o.Repairs)
 	}
 	for i, e := range dev.epochs {
 		for cut := range e.cuts(w.r) {

@@ -29,6 +29,7 @@ type vblock struct {
 	first, last nilfs.CheckpointNo // of the kept checkpoints that use it
 	confirmed   bool               // the old DAT puts it there
 	claimed     bool               // some pointer has led to it
+	guessed     bool               // put in a map with no pointer or lifetime to say so
 	fresh       bool               // made by this repair
 	condemned   bool               // found wrong
 	vouched     bool               // a mended tree uses it, and has reported any doubt
@@ -222,6 +223,20 @@ func (n *inventory) alive(ino nilfs.Ino, no nilfs.CheckpointNo) (data []ondisk.E
 	return data, nodes
 }
 
+// complete adds blocks from alive to those that a map leads to, and reports
+// whether that took a guess: without the DAT, a block may be an older version.
+func (n *inventory) complete(mapped, alive []ondisk.Entry) (all []ondisk.Entry, guessed bool) {
+	all = merge(mapped, alive)
+	for _, e := range all {
+		if len(mapped) > 0 && mapped[0] == e {
+			mapped = mapped[1:]
+		} else if b := n.slot(nilfs.VBlockNo(e.Ptr)); !b.confirmed {
+			b.guessed, guessed = true, true
+		}
+	}
+	return all, guessed
+}
+
 // read gives the content of a known block, which is zeros once the check has stopped.
 func (n *inventory) read(p ondisk.Ptr) []byte {
 	b := n.content[nilfs.VBlockNo(p)]
@@ -267,7 +282,7 @@ func (n *inventory) doubtful(p ondisk.Ptr) bool {
 		return false
 	}
 	log := n.logAt(b.at)
-	return log == nil || n.verify(log) == damaged
+	return log == nil || b.guessed || n.verify(log) == damaged
 }
 
 // condemn notes that a block is wrong, so that no unmended checkpoint keeps it.

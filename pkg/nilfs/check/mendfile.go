@@ -114,6 +114,7 @@ func (t *treeMend) recoverInode(f *mendedFile, listed nilfs.Mode) bool {
 	if f.Mode.Type() == ondisk.ModeRegular {
 		t.lost(f.subject, "its exact size is lost, and is rounded up to %d bytes", f.Size)
 	}
+	data, _ = t.complete(nil, data)
 	f.blocks = t.remap(ino, &f.Inode, data)
 	return true
 }
@@ -182,6 +183,8 @@ func (t *treeMend) rebuildMap(f *mendedFile, broken bool) {
 	exact := sectorsFit(t.g, ino, f.Sectors, uint64(len(data)+len(nodes)))
 	if !broken && !exact {
 		data = s.entries
+	} else {
+		data, _ = t.complete(s.entries, alive)
 	}
 	if !broken {
 		t.condemn(t.blockOf(ino))
@@ -221,7 +224,7 @@ func (t *treeMend) doubtfulAmong(data []ondisk.Entry) []ondisk.Entry {
 
 // suspect reports whether a doubtful block may itself be what is wrong.
 func (t *treeMend) suspect(e ondisk.Entry) bool {
-	if log := t.logAt(t.peek(nilfs.VBlockNo(e.Ptr)).at); log != nil && !log.blamed {
+	if log := t.logAt(t.peek(nilfs.VBlockNo(e.Ptr)).at); log != nil && !log.blamed && t.verify(log) == damaged {
 		return true
 	}
 	return isZero(t.read(e.Ptr))
@@ -257,9 +260,9 @@ func (t *treeMend) reportDoubt(f *mendedFile, doubted []ondisk.Entry) {
 	switch {
 	case len(spans) == 0:
 	case f.isDir():
-		t.lost(f.subject, "the directory lay in a damaged log: its names are kept, but may be wrong")
+		t.lost(f.subject, "nothing vouches for the directory: its names are kept, but some may be wrong or missing")
 	default:
-		t.lost(f.subject, "bytes %s lay in a damaged log: they are kept, but may be wrong", t.byteRanges(spans, f.Size))
+		t.lost(f.subject, "nothing vouches for bytes %s: they are kept, but may be wrong", t.byteRanges(spans, f.Size))
 	}
 }
 

@@ -16,6 +16,7 @@ type extent struct {
 	blocks      uint64
 	born        nilfs.CheckpointNo // of the newest block
 	broken      bool
+	guessed     bool // by salvage
 }
 
 // span is the blocks [start, end) of a file.
@@ -185,6 +186,9 @@ func (s *survey) node(level int, e ondisk.Entry, limit nilfs.BlockOff) (entries 
 	if len(found) < max(len(entries), 1) || found[0].Key != e.Key || len(found) > ondisk.NodeCapacity(s.g.BlockSize) {
 		return entries
 	}
+	if slices.ContainsFunc(found, func(e ondisk.Entry) bool { return !s.peek(nilfs.VBlockNo(e.Ptr)).confirmed }) {
+		return entries
+	}
 	s.replace(e.Ptr, newNode(s.g, level, found))
 	s.healed++
 	return found
@@ -220,7 +224,8 @@ func (m *mender) salvage(no nilfs.CheckpointNo, ino nilfs.Ino, inode *ondisk.Ino
 		return s.entries, all
 	}
 	data, _ := m.alive(ino, no)
-	return merge(s.entries, data), all
+	entries, all.guessed = m.complete(s.entries, data)
+	return entries, all
 }
 
 // lookUp gives the pointer of one block of a file, or 0.

@@ -34,7 +34,9 @@ func (m *mender) mendTree(cp ondisk.Checkpoint, present bool) (_ keptCheckpoint,
 		ifile: map[nilfs.BlockOff]ondisk.Ptr{}, files: map[nilfs.Ino]*mendedFile{}, replayed: map[nilfs.Ino]bool{},
 	}
 	entries, all := m.salvage(cp.No, ondisk.IFileIno, &cp.IFile)
-	if all.broken {
+	if all.guessed {
+		t.lose(t.subject(ondisk.IFileIno), "the block map was rebuilt without the DAT, so any file may be as in an earlier checkpoint")
+	} else if all.broken {
 		t.mend(t.subject(ondisk.IFileIno), "the block map was rebuilt")
 	}
 	for _, e := range entries {
@@ -136,7 +138,7 @@ func (t *treeMend) weighDoubts() {
 		// Where the earlier copy is the same, it vouches for this one.
 		if p := t.blockOf(ino); p != 0 && t.doubtful(p) {
 			if old, found := t.earlier(ino, t.cp.No, verifiedOnly, func(*ondisk.Inode) bool { return true }); !found || old.Inode != f.Inode {
-				t.lost(f.subject, "its inode lay in a damaged log: its size, owner, mode and times are kept, but may be wrong")
+				t.lost(f.subject, "nothing vouches for its inode: its size, owner, mode and times are kept, but may be wrong")
 			}
 		}
 		t.weighDoubt(f)

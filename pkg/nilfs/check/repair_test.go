@@ -97,7 +97,7 @@ func (f *fixture) mustAccountFor(o *Outcome) (differing []string) {
 			if !slices.ContainsFunc(o.Losses, func(l Finding) bool {
 				return l.Path == "" && l.Ino == 0 && strings.HasPrefix(l.Message, "all changes") ||
 					no != 0 && strings.Contains(l.Message, "cpfile") ||
-					l.Checkpoint == no && (l.Ino == ino || l.Path != "" && strings.HasPrefix(path[1:], l.Path))
+					l.Checkpoint == no && (l.Ino == ino || l.Ino == ondisk.IFileIno || l.Path != "" && strings.HasPrefix(path[1:], l.Path))
 			}) {
 				f.t.Errorf("checkpoint %d: %s was %+v and is %+v, but the losses are %v\nand the repairs %v", no, path, a, b, o.Losses, o.Repairs)
 			}
@@ -173,7 +173,7 @@ func TestRotUnderLaterWritesIsKeptAndNamed(t *testing.T) {
 	f.change(func(_ *nilfs.Volume, tree *nilfs.Tree) { f.write(tree, "/dir/one", []byte("new"), 0) })
 	f.change(func(_ *nilfs.Volume, tree *nilfs.Tree) { f.write(tree, "/dir/one", []byte("newer"), 1500) })
 	f.topBlock(f.newest, "/dir/one")[1] = 'o'
-	f.mustFind(f.repair().Losses, one, "bytes 0 to 1023 ", "may be wrong")
+	f.mustFind(f.repair().Losses, one, "bytes 0 to 1023:", "may be wrong")
 	if got := f.content(0, "dir/one"); string(got[1500:1505]) != "newer" {
 		t.Error("the later write is gone")
 	}
@@ -368,4 +368,16 @@ func TestNamesComeBackFromADoubtfulCopy(t *testing.T) {
 	f.block(f.locate(f.top(f.snapshot, "/dir")))[1000]++ // in the slack of the last name
 	clear(f.topBlock(f.newest, "/dir"))
 	f.mustFind(f.repair().Repairs, one, "got its name back")
+}
+
+// With both its summary and the DAT gone, only an older version of a block is found.
+func TestGuessedBlockIsOwnedUpTo(t *testing.T) {
+	f := newFixture(t)
+	f.change(func(_ *nilfs.Volume, tree *nilfs.Tree) { f.write(tree, "/dir/one", []byte("new"), 0) })
+	summary := f.c.head.Log.Start
+	f.change(func(_ *nilfs.Volume, tree *nilfs.Tree) { f.write(tree, "/dir/two", []byte("new"), 0) })
+	clear(f.dat(f.c.g.DATLayout().Entry(uint64(f.top(f.newest, "/dir/one"))))[:ondisk.DATEntrySize])
+	clear(f.dat(f.c.g.DATLayout().Entry(uint64(f.top(f.snapshot, "/dir/one"))))[:ondisk.DATEntrySize])
+	clear(f.block(summary))
+	f.mustFind(f.repair().Losses, one, "bytes 0 to 1023:")
 }

@@ -228,7 +228,7 @@ func (w *writer) spareSegments(g ondisk.Geometry) (spare []nilfs.SegmentNo) {
 		case recent:
 		case flags == 0:
 			spare = append(spare, no)
-		case flags == ondisk.SegmentDirty:
+		case flags != ondisk.SegmentDirty|ondisk.SegmentError: // the entry itself may be garbage
 			garbage = append(garbage, no)
 		}
 	}
