@@ -94,7 +94,7 @@ func (t *treeMend) recoverInode(f *mendedFile, listed nilfs.Mode) bool {
 	data, _ := t.alive(ino, t.cp.No)
 	old, found := t.earlier(ino, t.cp.No, doubtfulToo, func(i *ondisk.Inode) bool { return listed == 0 || listed == i.Mode.Type() })
 	f.relinked = true
-	if found && (len(data) == 0 || old.Size > 0 && old.Mode.Type() != ondisk.ModeDir) {
+	if found && (len(data) == 0 || !old.Mode.HasBlocks() || old.Size > 0 && old.Mode.Type() != ondisk.ModeDir) {
 		t.goBack(f, old, "its inode was lost")
 		return true
 	}

@@ -381,3 +381,17 @@ func TestGuessedBlockIsOwnedUpTo(t *testing.T) {
 	clear(f.block(summary))
 	f.mustFind(f.repair().Losses, one, "bytes 0 to 1023:")
 }
+
+func TestLostFIFOGetsNoBlocksOfItsPredecessor(t *testing.T) {
+	f := newFixture(t)
+	f.change(func(v *nilfs.Volume, tree *nilfs.Tree) {
+		f.must(tree.Unlink(f.inos["/dir"], "one"))
+		_, err := tree.Create(f.inos["/dir"], "one", nilfs.NewFile{Mode: ondisk.ModeFIFO})
+		f.must(errors.Join(err, v.Settle()))
+		_, err = tree.SetAttr(f.inos["/dir/one"], nilfs.AttrChange{})
+		f.must(err)
+	})
+	clear(f.dat(f.c.g.DATLayout().Entry(uint64(f.top(f.snapshot, "/dir/one"))))[:ondisk.DATEntrySize])
+	clear(f.inodeBytes(f.newest, "/dir/one")[:ondisk.InodeSize])
+	f.mustFind(f.repair().Losses, one, "back as it was")
+}
