@@ -91,7 +91,7 @@ func serverSignals(more ...os.Signal) <-chan os.Signal {
 
 func newServeFUSECommand() *cobra.Command {
 	var socket, options string
-	var readyFD int
+	var readyFD, startingFD int
 	cmd := &cobra.Command{
 		Use:    "serve-fuse IMAGE DIR",
 		Short:  "Serve one of the driver's volumes until it is unmounted",
@@ -105,6 +105,9 @@ func newServeFUSECommand() *cobra.Command {
 			if err == nil {
 				m, err = fuseserver.Start(cmd.Context(), args[0], args[1], socket, o, nil)
 			}
+			if startingFD >= 0 {
+				_ = syscall.Close(startingFD) // only a lock
+			}
 			if readyFD >= 0 {
 				reportReady(os.NewFile(uintptr(readyFD), "ready"), err)
 			}
@@ -117,6 +120,7 @@ func newServeFUSECommand() *cobra.Command {
 	cmd.Flags().StringVar(&socket, "socket", "", "path of the control socket")
 	cmd.Flags().StringVar(&options, "options", "", "mount options, separated by commas")
 	cmd.Flags().IntVar(&readyFD, "ready-fd", -1, `descriptor that gets "ok", or the error, and is then closed`)
+	cmd.Flags().IntVar(&startingFD, "starting-fd", -1, "descriptor that is closed once the mount is there, or has failed")
 	return cmd
 }
 

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 )
@@ -49,6 +50,13 @@ func (p Process) Launch(ctx context.Context, r Request) error {
 	return err
 }
 
+// AwaitStart waits until no server of the image is about to mount it. One that a
+// killed process started would else mount behind the back of the next. Until it
+// has mounted or failed, it holds a lock on the image's directory.
+func AwaitStart(ctx context.Context, image string, patience time.Duration) error {
+	return WaitUnlocked(ctx, filepath.Dir(image), patience)
+}
+
 // Start gives a server that has mounted the image. The caller must wait for it.
 func (p Process) Start(r Request) (*exec.Cmd, error) {
 	answer, ready, err := os.Pipe()
@@ -57,6 +65,11 @@ func (p Process) Start(r Request) (*exec.Cmd, error) {
 	}
 	defer answer.Close()
 	dir := filepath.Dir(r.Image)
+	starting, err := lock(context.Background(), dir, Grace)
+	if err != nil {
+		return nil, errors.Join(err, ready.Close())
+	}
+	defer func() { _ = unlock(starting) }() // closing it frees the lock too, only later
 	options := r.Options.forImage(r.Thin)
 	if r.Checkpoint != 0 {
 		options = append(options, "ro", fmt.Sprint("cp=", uint64(r.Checkpoint)))
@@ -66,10 +79,10 @@ func (p Process) Start(r Request) (*exec.Cmd, error) {
 		Path: "/proc/self/exe",
 		Args: []string{
 			"nilfs-csi", "serve-fuse", r.Image, r.Dir, "--socket", filepath.Join(dir, socketFile),
-			"--options=" + strings.Join(options, ","), "--ready-fd", "3",
+			"--options=" + strings.Join(options, ","), "--ready-fd", "3", "--starting-fd", "4",
 		},
 		Dir:         "/",
-		ExtraFiles:  []*os.File{ready},
+		ExtraFiles:  []*os.File{ready, starting},
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	if p.Executable != "" {

@@ -163,21 +163,32 @@ func (e Entry) ReleaseDevice() {
 // WaitUnlocked waits until nobody has an image mounted or open for writing,
 // and fails with nilfs.ErrLocked if that takes longer than patience.
 func WaitUnlocked(ctx context.Context, image string, patience time.Duration) error {
-	f, err := os.Open(image)
+	f, err := lock(ctx, image, patience)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	defer f.Close()
+	return unlock(f)
+}
+
+func lock(ctx context.Context, path string, patience time.Duration) (*os.File, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
 	err = retry(ctx, patience, unix.EWOULDBLOCK, func() error { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) })
 	if errors.Is(err, unix.EWOULDBLOCK) {
-		return fmt.Errorf("%s is %w", image, nilfs.ErrLocked)
-	} else if err != nil {
-		return err
+		err = fmt.Errorf("%s is %w", path, nilfs.ErrLocked)
 	}
-	return unix.Flock(int(f.Fd()), unix.LOCK_UN)
+	if err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
 }
+
+// unlock does not rely on closing, since a child between fork and exec shares the file.
+func unlock(f *os.File) error { return errors.Join(unix.Flock(int(f.Fd()), unix.LOCK_UN), f.Close()) }
 
 // retry repeats try while it fails with passing, for a limited time.
 func retry(ctx context.Context, patience time.Duration, passing error, try func() error) error {

@@ -219,7 +219,14 @@ func (d *driver) lockVolume(ctx context.Context, id string) (key ident.Key, unlo
 	if key, err = d.key(ident.Volume, "volume_id", id); err == nil {
 		unlock, err = d.pool.Lock(ctx, key)
 	}
-	return key, unlock, err
+	if err != nil {
+		return "", nil, err
+	}
+	if err := mount.AwaitStart(ctx, d.pool.Image(key), closeTime); err != nil {
+		unlock()
+		return "", nil, err
+	}
+	return key, unlock, nil
 }
 
 func (d *driver) id(kind ident.Kind, key ident.Key) string {
