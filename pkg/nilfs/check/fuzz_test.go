@@ -115,12 +115,13 @@ func (f *fixture) use() {
 		if err != nil {
 			continue
 		}
-		for range nilfs.AllSegments(v) {
-		}
-		for range nilfs.AllSnapshots(v) {
-		}
+		_, _ = v.Segments(0, 1000)
+		_, _ = v.Snapshots(0, 1000)
 		var previous *nilfs.Tree
-		for cp := range nilfs.AllCheckpoints(v, 0) {
+		for cp, err := range nilfs.AllCheckpoints(v, 0) {
+			if err != nil {
+				break
+			}
 			if tree, err := v.At(cp.No); err == nil {
 				useTree(tree, nilfs.RootIno, map[nilfs.Ino]bool{})
 				_, _ = tree.Changes(previous, 0, 1000)

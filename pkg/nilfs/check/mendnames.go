@@ -44,7 +44,7 @@ func (t *treeMend) mendNames() {
 	root := t.adopt(t.subject(nilfs.RootIno), ondisk.ModeDir)
 	root.links++
 	t.readDirectories()
-	for i := 0; i < len(t.dirs); i++ { // recalling names may find more directories
+	for i := 0; i < len(t.dirs); i++ { //nolint:intrange // recalling names may find more directories
 		if dir := t.dirs[i]; dir.holed != 0 {
 			t.recallNames(dir)
 			t.readDirectories()
