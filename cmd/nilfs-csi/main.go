@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log"
 	"os"
 	"os/signal"
 	"syscall"
@@ -19,8 +18,7 @@ import (
 func main() { os.Exit(run()) }
 
 func run() int {
-	log.SetFlags(0)
-	log.SetPrefix("nilfs-csi: ")
+	setUpLogs()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends a command that is stuck

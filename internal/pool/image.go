@@ -16,6 +16,8 @@ import (
 const (
 	// MaxSize is the largest volume. It keeps sums of sizes from overflowing.
 	MaxSize = 1 << 50
+	// MaxReservePercent is the most room for history, and serves the same end.
+	MaxReservePercent = 1000
 	// minRoom is the room for files in the smallest image. Less would not even
 	// hold a few directories and their history.
 	minRoom = 16 << 20

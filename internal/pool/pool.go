@@ -69,6 +69,7 @@ type Pool struct {
 	names           map[string]ident.Key
 	snapshots       map[ident.Key]*entry // the volume that each is in
 	listedSnapshots keySet
+	owned           map[ident.Key][]Ref // by Ref.owner
 }
 
 // entry is what is known of one volume's directory.
@@ -101,6 +102,7 @@ func Open(dir string) (*Pool, error) {
 		volumes:   map[ident.Key]*entry{},
 		names:     map[string]ident.Key{},
 		snapshots: map[ident.Key]*entry{},
+		owned:     map[ident.Key][]Ref{},
 	}
 	if err := p.own(dir); err != nil {
 		return nil, fmt.Errorf("pool %s: %w", dir, err)
@@ -152,6 +154,7 @@ func (p *Pool) load() error {
 			}
 		}
 	}
+	sweepTemp(filepath.Join(p.dir, groupsDir))
 	volumes, err := os.ReadDir(filepath.Join(p.dir, volumesDir))
 	if err != nil {
 		return err
@@ -177,7 +180,24 @@ func (p *Pool) loadVolume(key ident.Key) {
 	e.deleted = deleted
 	e.err = errors.Join(err, p.loadRefs(e))
 	p.index(e)
+	if e.err == nil {
+		p.sweep(e)
+	}
 }
+
+// sweep removes the files that a killed call had yet to rename or remove. One
+// that stays does no harm.
+func (p *Pool) sweep(e *entry) {
+	sweepTemp(p.path(e.Key))
+	sweepTemp(p.path(e.Key, refsDir))
+	for no := range e.loose {
+		if e.holders[no].count > 0 {
+			_ = p.ClearLoose(e.Key, no)
+		}
+	}
+}
+
+func sweepTemp(dir string) { _ = unix.Unlink(filepath.Join(dir, tempFile)) }
 
 func (p *Pool) index(e *entry) {
 	p.mu.Lock()

@@ -60,6 +60,9 @@ func (r Ref) validate() error {
 	if r.Checkpoint == 0 || r.Size <= 0 {
 		return errors.New("it lacks a checkpoint or a size")
 	}
+	if _, ok := ident.ParseKey(string(r.Group)); !ok && r.Group != "" || r.Size > MaxSize {
+		return errors.New("its group or its size is impossible")
+	}
 	return nil
 }
 
@@ -71,6 +74,14 @@ type refName struct {
 func (n refName) file() string { return fmt.Sprintf("%s-%s.json", n.kind, n.key) }
 
 func (r Ref) name() refName { return refName{r.Kind, r.Key} }
+
+// owner gives the group or the read-only restore with which a reference ends, if any.
+func (r Ref) owner() ident.Key {
+	if r.Kind == Reader {
+		return r.Key
+	}
+	return r.Group
+}
 
 // holders sums up the references to one checkpoint.
 type holders struct {
@@ -116,6 +127,9 @@ func (p *Pool) indexRef(e *entry, r Ref) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e.refs[r.name()] = r
+	if owner := r.owner(); owner != "" {
+		p.owned[owner] = append(p.owned[owner], r)
+	}
 	e.holders[r.Checkpoint] = holders{e.holders[r.Checkpoint].count + 1, r.KeepMark}
 	if r.Kind == Snapshot {
 		p.snapshots[r.Key] = e
@@ -128,6 +142,12 @@ func (p *Pool) unindexRef(e *entry, r Ref) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(e.refs, r.name())
+	same := func(other Ref) bool { return other.Volume == r.Volume && other.name() == r.name() }
+	if rest := slices.DeleteFunc(p.owned[r.owner()], same); len(rest) > 0 {
+		p.owned[r.owner()] = rest
+	} else {
+		delete(p.owned, r.owner())
+	}
 	if h := e.holders[r.Checkpoint]; h.count > 1 {
 		e.holders[r.Checkpoint] = holders{h.count - 1, h.keepMark}
 	} else {
@@ -168,14 +188,21 @@ func (p *Pool) Snapshots(volume ident.Key, page Page) (refs []Ref, next ident.Ke
 	return list(keys, page, func(key ident.Key) Ref { return p.snapshots[key].refs[refName{Snapshot, key}] })
 }
 
-// RefsWhere lists the references of all usable volumes that match, which must not call the pool.
-func (p *Pool) RefsWhere(match func(Ref) bool) []Ref {
+// RefsFor lists the references in usable volumes that belong to a group or a read-only restore.
+func (p *Pool) RefsFor(owner ident.Key) []Ref {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(p.owned[owner]), func(r Ref) bool { return p.volumes[r.Volume].err != nil })
+}
+
+// AllRefs lists the references of all usable volumes.
+func (p *Pool) AllRefs() []Ref {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var refs []Ref
 	for _, e := range p.volumes {
 		for _, r := range e.refs {
-			if e.err == nil && match(r) {
+			if e.err == nil {
 				refs = append(refs, r)
 			}
 		}

@@ -78,6 +78,12 @@ func (v Volume) validate() error {
 	if v.Name == "" || v.Size <= 0 || v.Settings.BlockSize <= 0 {
 		return errors.New("it lacks a name, a size or a block size")
 	}
+	if s := v.Settings; v.Size > MaxSize || s.ReservePercent < 0 || s.ReservePercent > MaxReservePercent || s.History < 0 || s.MinHistory < 0 {
+		return errors.New("its size, reserve or history is out of range")
+	}
+	if _, ok := ident.ParseKey(string(v.Shows.Volume)); !ok && v.Shows != (Origin{}) {
+		return errors.New("what it shows is not a volume")
+	}
 	return nil
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/text"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
@@ -65,7 +66,8 @@ func toStatus(err error) error {
 	if _, ok := status.FromError(err); ok {
 		return err
 	}
-	message := strings.ReplaceAll(err.Error(), "\n", "; ")
+	// The sidecars and the kubelet put it in Events.
+	message := text.Plain(strings.ReplaceAll(err.Error(), "\n", "; "))
 	for _, row := range codeOf {
 		for _, cause := range row.causes {
 			if errors.Is(err, cause) {

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"maps"
 	"os"
+	"regexp"
 	"strings"
 	"time"
 
@@ -26,6 +27,9 @@ const (
 	// sweepEvery is how often inline volumes are checked for having lost their pod.
 	sweepEvery = time.Minute
 )
+
+// sizePattern bounds the exponent: a quantity such as 1e999999999 is worked out digit by digit.
+var sizePattern = regexp.MustCompile(`^\+?[\d.]{1,32}([A-Za-z]{0,2}|[eE][+-]?\d\d?)$`)
 
 func isInlineID(id string) bool { return strings.HasPrefix(id, inlinePrefix) }
 
@@ -51,8 +55,11 @@ func (n node) parseInline(request *csi.NodePublishVolumeRequest, path string, a 
 	}
 	given := maps.Clone(request.GetVolumeContext())
 	if text, ok := given[sizeAttribute]; ok {
-		size, err := resource.ParseQuantity(text)
-		if err != nil || size.Sign() <= 0 {
+		var size resource.Quantity
+		if sizePattern.MatchString(text) {
+			size, _ = resource.ParseQuantity(text) // a failure gives zero
+		}
+		if size.Sign() <= 0 {
 			return v, invalidf("attribute %s is %.80q: allowed is a size such as 256Mi", sizeAttribute, text)
 		}
 		if limit := resource.NewQuantity(most, resource.BinarySI); size.Cmp(*limit) > 0 {

@@ -25,7 +25,6 @@ const (
 )
 
 const (
-	maxReservePercent   = 1000
 	maxBlocksPerSegment = 1 << 16
 	// maxName is twice what CSI allows, and fits any Kubernetes name.
 	maxName = 256
@@ -45,8 +44,8 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 	"minHistory": func(s *pool.Settings, value string) error { return parseDuration(&s.MinHistory, value) },
 	"historyReserve": func(s *pool.Settings, value string) error {
 		digits, percent := strings.CutSuffix(value, "%")
-		if !parseInt(&s.ReservePercent, digits, 0, maxReservePercent) || !percent && s.ReservePercent != 0 {
-			return fmt.Errorf("allowed is a whole percentage from 0%% to %d%%", maxReservePercent)
+		if !parseInt(&s.ReservePercent, digits, 0, pool.MaxReservePercent) || !percent && s.ReservePercent != 0 {
+			return fmt.Errorf("allowed is a whole percentage from 0%% to %d%%", pool.MaxReservePercent)
 		}
 		return nil
 	},

@@ -97,7 +97,7 @@ func (s *Snapshotter) dropGroup(ctx context.Context, key ident.Key) error {
 	if err != nil {
 		return err
 	}
-	for _, r := range s.pool.RefsWhere(func(r pool.Ref) bool { return r.Group == key }) {
+	for _, r := range s.pool.RefsFor(key) {
 		err = errors.Join(err, s.Delete(ctx, r.Key))
 	}
 	return err

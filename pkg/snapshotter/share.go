@@ -63,7 +63,7 @@ func diskIn(t *nilfs.Tree) (nilfs.Attr, error) {
 
 // Unshare lets go of what a deleted volume showed, if anything.
 func (s *Snapshotter) Unshare(ctx context.Context, volume ident.Key) (err error) {
-	for _, r := range s.pool.RefsWhere(func(r pool.Ref) bool { return r.Kind == pool.Reader && r.Key == volume }) {
+	for _, r := range s.pool.RefsFor(volume) {
 		err = errors.Join(err, s.release(ctx, r))
 	}
 	return err

@@ -43,7 +43,7 @@ type Snapshotter struct {
 // read-only restore was not finished, or is deleted.
 func New(p *pool.Pool) *Snapshotter {
 	s := &Snapshotter{pool: p, loans: map[ident.Key]*loan{}}
-	for _, r := range p.RefsWhere(func(pool.Ref) bool { return true }) {
+	for _, r := range p.AllRefs() {
 		if r.Borrower != "" {
 			s.suspend(r)
 		} else if s.abandoned(r) {
