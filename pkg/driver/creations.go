@@ -30,8 +30,20 @@ type creation struct {
 	err     error
 }
 
+// join gives the volume that create finds or makes.
 func (c *creations) join(ctx context.Context, name string, create func(context.Context) (pool.Volume, error)) (pool.Volume, error) {
-	job := c.job(name, create)
+	job, running := c.job(name, create)
+	v, err := c.await(ctx, name, job)
+	if err != nil || !running {
+		return v, err
+	}
+	// That job may have looked before this call came, and before a deletion or
+	// an expansion. Any job that runs by now began later.
+	job, _ = c.job(name, create)
+	return c.await(ctx, name, job)
+}
+
+func (c *creations) await(ctx context.Context, name string, job *creation) (pool.Volume, error) {
 	defer c.leave(job)
 	select {
 	case <-job.done:
@@ -42,13 +54,13 @@ func (c *creations) join(ctx context.Context, name string, create func(context.C
 	}
 }
 
-func (c *creations) job(name string, create func(context.Context) (pool.Volume, error)) *creation {
+func (c *creations) job(name string, create func(context.Context) (pool.Volume, error)) (_ *creation, running bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if job := c.jobs[name]; job != nil {
 		job.callers++
 		job.abandon.Stop()
-		return job
+		return job, true
 	}
 	if c.jobs == nil {
 		c.jobs = map[string]*creation{}
@@ -73,7 +85,7 @@ func (c *creations) job(name string, create func(context.Context) (pool.Volume, 
 			c.forget(name, job)
 		}
 	})
-	return job
+	return job, false
 }
 
 func (c *creations) leave(job *creation) {

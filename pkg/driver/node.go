@@ -3,6 +3,7 @@ package driver
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -104,8 +105,8 @@ func (n node) NodeUnpublishVolume(ctx context.Context, request *csi.NodeUnpublis
 	})
 }
 
-// NodeGetVolumeStats takes no lock, so as not to wait behind a long call. An
-// unmount waits for it instead.
+// NodeGetVolumeStats first takes no lock, so as not to wait behind a long call.
+// An unmount that is half done can then look like a fault, so it checks one under the lock.
 func (n node) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolumeStatsRequest) (*csi.NodeGetVolumeStatsResponse, error) {
 	if request.GetVolumePath() == "" {
 		return nil, missing("volume_path")
@@ -114,16 +115,18 @@ func (n node) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolume
 	if err != nil {
 		return nil, err
 	}
-	path, err := n.volumeAt(v, request.GetVolumePath())
-	if err != nil {
-		return nil, err
+	response := &csi.NodeGetVolumeStatsResponse{}
+	measure := func(v pool.Volume) error {
+		path, err := n.volumeAt(v, request.GetVolumePath())
+		if err == nil {
+			response.Usage, err = n.usage(v, path)
+		}
+		return err
 	}
-	usage, err := n.usage(v, path)
-	if err != nil {
-		_, unmounted := n.volumeAt(v, request.GetVolumePath())
-		return nil, cmp.Or(unmounted, err)
+	if err := measure(v); err == nil || errors.Is(err, errNotMounted) {
+		return response, err
 	}
-	return &csi.NodeGetVolumeStatsResponse{Usage: usage}, nil
+	return response, n.withVolume(ctx, request.GetVolumeId(), measure)
 }
 
 // volumeAt checks that the volume works at a caller's volume_path, and gives a
