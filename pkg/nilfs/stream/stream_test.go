@@ -7,7 +7,9 @@ import (
 	"io"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/fsmodel"
 	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
@@ -242,12 +244,15 @@ func FuzzReceive(f *testing.F) {
 	})
 }
 
-// slowPipe fails if the guard is held while the stream is written.
-type slowPipe struct{ guarded *bool }
+// slowPipe takes nothing while a step is under way, and fails if that step
+// waits for it in turn.
+type slowPipe struct{ guarded *atomic.Bool }
 
 func (p slowPipe) Write(b []byte) (int, error) {
-	if *p.guarded {
-		return 0, io.ErrNoProgress
+	for deadline := time.Now().Add(time.Minute); p.guarded.Load(); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			return 0, io.ErrNoProgress
+		}
 	}
 	return len(b), nil
 }
@@ -261,16 +266,19 @@ func TestCleanerIsHeldOffForShortStepsOnly(t *testing.T) {
 	must(t, err)
 	no, err := v.Sync()
 	must(t, err)
-	guarded, read, most := false, 0, 0
+	var guarded atomic.Bool
+	read, most := 0, 0
 	dev.Hook(func(_ memdev.Op, _ int64, p []byte) error {
-		if read += len(p); !guarded {
+		if read += len(p); !guarded.Load() {
 			return errors.New("a read outside the guard")
 		}
 		return nil
 	})
 	must(t, Send(t.Context(), slowPipe{&guarded}, Source{Volume: v, At: no, Guard: func(step func() error) error {
-		guarded, read = true, 0
-		defer func() { guarded, most = false, max(most, read) }()
+		if read = 0; guarded.Swap(true) {
+			return errors.New("two steps at once")
+		}
+		defer func() { most = max(most, read); guarded.Store(false) }()
 		return step()
 	}}))
 	if most == 0 || most > 2*batchBytes {
