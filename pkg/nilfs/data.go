@@ -13,6 +13,9 @@ import (
 // other callers in.
 const stepBlocks = 256
 
+// streamBlocks is the shortest write that goes straight to the log.
+const streamBlocks = 32
+
 // blockCount is the number of blocks that the file's size covers.
 func (f *file) blockCount() BlockOff {
 	size := uint64(f.v.blockSize)
@@ -184,6 +187,10 @@ func (t *Tree) WriteAt(ino Ino, p []byte, off int64) (n int, err error) {
 
 func (t *Tree) write(f *file, p []byte, off int64) error {
 	t.stamp(f, true)
+	streaming, err := f.streams(off, len(p))
+	if err != nil {
+		return err
+	}
 	if end := off + int64(len(p)); end > int64(f.Size) {
 		if err := f.resize(end); err != nil {
 			return err
@@ -191,7 +198,15 @@ func (t *Tree) write(f *file, p []byte, off int64) error {
 	}
 	for len(p) > 0 {
 		block, skip := f.split(off)
-		b, _, err := f.makeDirty(block, skip > 0 || len(p) < t.v.blockSize)
+		partial := skip > 0 || len(p) < t.v.blockSize
+		if streaming && !partial && f.dirty[block] == nil {
+			if err := f.writeThrough(block, p[:t.v.blockSize]); err != nil {
+				return err
+			}
+			p, off = p[t.v.blockSize:], off+int64(t.v.blockSize)
+			continue
+		}
+		b, _, err := f.makeDirty(block, partial)
 		if err != nil {
 			return err
 		}
@@ -199,6 +214,17 @@ func (t *Tree) write(f *file, p []byte, off int64) error {
 		p, off = p[n:], off+int64(n)
 	}
 	return nil
+}
+
+// streams reports whether a write is a long one into new territory. That is
+// seldom overwritten soon, so its blocks need not wait in memory.
+func (f *file) streams(off int64, size int) (bool, error) {
+	if size < streamBlocks*f.v.blockSize {
+		return false, nil
+	}
+	last, _ := f.split(off + int64(size) - 1)
+	p, err := f.blocks.Get(last)
+	return p == 0, err
 }
 
 // resize sets the size. Whatever lies past the smaller of the two sizes

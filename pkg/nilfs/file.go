@@ -202,6 +202,24 @@ func (f *file) writeBlock(off BlockOff) (written, error) {
 	return w, f.retire(old)
 }
 
+// writeThrough logs and maps a block that is not dirty.
+func (f *file) writeThrough(off BlockOff, b []byte) error {
+	f.v.edits++
+	f.last = nil
+	w, err := f.write(ondisk.BlockInfo{Offset: off}, b)
+	if err != nil {
+		return err
+	}
+	old, err := f.blocks.Set(off, w.ptr)
+	if err != nil {
+		return err
+	}
+	if old == 0 {
+		f.countBlocks(1)
+	}
+	return f.retire(old)
+}
+
 // markClean takes a block that was logged at the given place out of dirty.
 func (f *file) markClean(off BlockOff, at BlockNo) {
 	b := f.dirty[off]

@@ -6,7 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"unsafe"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -25,13 +25,15 @@ const (
 	ReadBeside
 )
 
-// directAlign suits direct I/O on every common device.
-const directAlign = 4096
-
-// Image is a Device in a file or on a block device.
+// Image is a Device in a file or on a block device. Large transfers bypass the
+// page cache, which would only hold a second copy of what a mount caches.
 type Image struct {
 	file   *os.File
-	direct bool
+	direct *os.File // the same with O_DIRECT, or nil
+	beside bool     // all reads are direct
+
+	writing sync.Mutex // since the primer rewrites what it has read
+	primer  primer
 }
 
 // OpenImage opens an existing file or block device. ReadWrite fails with
@@ -44,23 +46,21 @@ func OpenImage(path string, access Access) (*Image, error) {
 	if !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice {
 		return nil, fmt.Errorf("%s is neither a file nor a block device", path)
 	}
-	switch access {
-	case ReadWrite:
-		return openLocked(path, info.Mode().IsRegular())
-	case ReadBeside:
-		if f, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECT, 0); err == nil {
-			return &Image{file: f, direct: true}, nil
-		}
-	case ReadOnly:
+	i, flags := &Image{beside: access == ReadBeside}, os.O_RDONLY
+	if access == ReadWrite {
+		flags = os.O_RDWR
+		i.file, err = openLocked(path, info.Mode().IsRegular())
+	} else {
+		i.file, err = os.Open(path)
 	}
-	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	return &Image{file: f}, nil
+	i.direct = openDirect(i.file, flags)
+	return i, nil
 }
 
-func openLocked(path string, regular bool) (*Image, error) {
+func openLocked(path string, regular bool) (*os.File, error) {
 	flags := os.O_RDWR
 	if !regular {
 		flags |= unix.O_EXCL
@@ -78,45 +78,51 @@ func openLocked(path string, regular bool) (*Image, error) {
 		}
 		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
 	}
-	image := &Image{file: f}
 	// Linux keeps the pages of a failed write in its cache, marked as clean. A
 	// writer that believed them would build on logs that the disk never got.
 	// Whether this flush fails no longer matters once the cache is dropped.
-	_ = image.Flush()
+	_ = f.Sync()
 	if err := unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED); err != nil {
 		return nil, errors.Join(&fs.PathError{Op: "fadvise", Path: path, Err: err}, f.Close())
 	}
-	return image, nil
+	return f, nil
 }
 
 // File gives the open file, which holds the lock.
 func (i *Image) File() *os.File { return i.file }
 
 // Close closes the file.
-func (i *Image) Close() error { return i.file.Close() }
+func (i *Image) Close() error {
+	if i.direct != nil {
+		_ = i.direct.Close() // it holds nothing back
+	}
+	return i.file.Close()
+}
 
 // ReadAt implements Device.
 func (i *Image) ReadAt(p []byte, off int64) (int, error) {
-	if !i.direct || misalignment(p) == 0 && off%directAlign == 0 && len(p)%directAlign == 0 {
-		return i.file.ReadAt(p, off)
+	switch {
+	case i.direct == nil:
+	case aligned(p, off) && (i.beside || len(p) >= minDirectBytes):
+		if n, err := i.direct.ReadAt(p, off); i.beside || !errors.Is(err, unix.EINVAL) {
+			return n, err
+		}
+	case i.beside:
+		return readUnaligned(i.direct, p, off)
 	}
-	skip := int(off % directAlign)
-	size := int(ceilDiv(int64(skip+len(p)), directAlign)) * directAlign
-	buf := make([]byte, size+directAlign)
-	buf = buf[directAlign-misalignment(buf):][:size]
-	n, err := i.file.ReadAt(buf, off-int64(skip))
-	if n = copy(p, buf[min(skip, n):n]); n == len(p) {
-		return n, nil
-	}
-	return n, err
-}
-
-func misalignment(p []byte) int {
-	return int(uintptr(unsafe.Pointer(unsafe.SliceData(p))) % directAlign)
+	return i.file.ReadAt(p, off)
 }
 
 // WriteAt implements Device.
 func (i *Image) WriteAt(p []byte, off int64) (int, error) {
+	i.writing.Lock()
+	defer i.writing.Unlock()
+	if i.direct != nil && len(p) >= minDirectBytes && aligned(p, off) {
+		if n, err := i.direct.WriteAt(p, off); !errors.Is(err, unix.EINVAL) {
+			return n, err
+		}
+	}
+	i.primer.beforeWrite(i.direct, off, len(p))
 	n, err := i.file.WriteAt(p, off)
 	if err == nil && len(p) >= maxLogBytes/2 {
 		// Start the disk on it now, so that the next flush finds little to do.
@@ -128,6 +134,9 @@ func (i *Image) WriteAt(p []byte, off int64) (int, error) {
 
 // Flush implements Device.
 func (i *Image) Flush() error {
+	i.writing.Lock()
+	i.primer.pending = false
+	i.writing.Unlock()
 	for {
 		switch err := unix.Fdatasync(int(i.file.Fd())); {
 		case err == nil:
@@ -140,6 +149,8 @@ func (i *Image) Flush() error {
 
 // Discard implements Discarder.
 func (i *Image) Discard(off, length int64) error {
+	i.writing.Lock()
+	defer i.writing.Unlock()
 	return os.NewSyscallError("fallocate", unix.Fallocate(int(i.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length))
 }
 

@@ -29,7 +29,11 @@ import (
 // FSType is the type of these mounts in /proc/self/mountinfo.
 const FSType = "fuse.nilfs2"
 
-const maxRequest = 1 << 20
+const (
+	maxRequest = 1 << 20
+	// readAheadBytes keeps several requests under way for one sequential reader.
+	readAheadBytes = 4 * maxRequest
+)
 
 // Options says how to mount a volume.
 type Options struct {
@@ -182,7 +186,7 @@ func deviceOf(dir string) uint64 {
 func (s *Server) tune() {
 	// FUSE's handshake can only lower the read-ahead from 128 KiB.
 	readAhead := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(s.dev), unix.Minor(s.dev))
-	_ = os.WriteFile(readAhead, []byte(strconv.Itoa(maxRequest>>10)), 0)
+	_ = os.WriteFile(readAhead, []byte(strconv.Itoa(readAheadBytes>>10)), 0)
 
 	// Go polls each file that it opens, in a way that can stall a server in
 	// the same process. One refused poll, of a file that go-fuse makes up for
