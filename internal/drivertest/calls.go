@@ -88,12 +88,16 @@ type Volume struct {
 // TryCreate calls CreateVolume.
 func (d *Driver) TryCreate(s Spec) (Volume, error) {
 	response, err := d.CreateVolume(d.t.Context(), s.Request())
-	id := response.GetVolume().GetVolumeId()
+	return d.Volume(response.GetVolume().GetVolumeId(), s.Access), err
+}
+
+// Volume gives the volume with an ID, which need not exist.
+func (d *Driver) Volume(id string, access Access) Volume {
 	key := KeyOf(id)
 	return Volume{
-		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d, Access: s.Access,
+		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d, Access: access,
 		Staging: filepath.Join(d.Dir, "stage", key), Target: filepath.Join(d.Dir, "pod", key),
-	}, err
+	}
 }
 
 // KeyOf gives the part of an ID that names its files in the pool.

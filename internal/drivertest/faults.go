@@ -2,12 +2,14 @@ package drivertest
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
+	"testing"
 
 	"golang.org/x/sys/unix"
 
@@ -34,6 +36,18 @@ func (d *Driver) listener(socket string) int {
 	return int(peer.Pid)
 }
 
+// PeakMemory gives the most bytes that a process has had resident.
+func PeakMemory(t testing.TB, pid int) int64 {
+	t.Helper()
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	var kib int64
+	if _, scanErr := fmt.Sscan(rest, &kib); scanErr != nil {
+		t.Fatal(errors.Join(err, scanErr))
+	}
+	return kib << 10
+}
+
 // Servers lists the command lines of the FUSE servers of the pool's images.
 func (d *Driver) Servers() (servers []string) {
 	d.t.Helper()
@@ -48,10 +62,16 @@ func (d *Driver) Servers() (servers []string) {
 	return servers
 }
 
+// ServerPID gives the process that serves the volume through FUSE.
+func (v Volume) ServerPID() int {
+	v.d.t.Helper()
+	return v.d.listener(filepath.Join(filepath.Dir(v.Image), "fuse.sock"))
+}
+
 // KillServer sends SIGKILL to the volume's FUSE server, and waits until its mount is dead.
 func (v Volume) KillServer() {
 	v.d.t.Helper()
-	v.d.Must(syscall.Kill(v.d.listener(filepath.Join(filepath.Dir(v.Image), "fuse.sock")), syscall.SIGKILL))
+	v.d.Must(syscall.Kill(v.ServerPID(), syscall.SIGKILL))
 	m, err := mount.At(v.Staging)
 	v.d.Must(err)
 	v.d.Eventually("the mount is dead", m.Dead)
@@ -104,14 +124,5 @@ func (d *Driver) Fill(path string) {
 			d.Must(err)
 			end += step
 		}
-	}
-}
-
-// Volume gives the volume with an ID, which need not exist.
-func (d *Driver) Volume(id string, access Access) Volume {
-	key := KeyOf(id)
-	return Volume{
-		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d, Access: access,
-		Staging: filepath.Join(d.Dir, "stage", key), Target: filepath.Join(d.Dir, "pod", key),
 	}
 }

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"syscall"
@@ -83,19 +82,6 @@ func sidecar(t *testing.T, d *drivertest.Driver, flags ...string) (p process, me
 	}
 }
 
-func serverOf(t *testing.T, v drivertest.Volume) int {
-	conn, err := os.OpenFile(filepath.Join(filepath.Dir(v.Image), "fuse.sock"), unix.O_PATH, 0)
-	must(t, err)
-	defer conn.Close()
-	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	must(t, err)
-	defer unix.Close(fd)
-	must(t, unix.Connect(fd, &unix.SockaddrUnix{Name: fmt.Sprint("/proc/self/fd/", conn.Fd())}))
-	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
-	must(t, err)
-	return int(peer.Pid)
-}
-
 func TestSidecarReportsAndIsNotHeldUp(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
 	t.Parallel()
@@ -130,7 +116,7 @@ func TestSidecarReportsAndIsNotHeldUp(t *testing.T) {
 	const checked = "nilfs_cleaner_last_check_timestamp_seconds"
 	for _, v := range stuck {
 		eventually(t, "the volume is seen", func() bool { return metric(checked, v) > 0 })
-		server := serverOf(t, v)
+		server := v.ServerPID()
 		must(t, syscall.Kill(server, syscall.SIGSTOP))
 		defer func() { must(t, syscall.Kill(server, syscall.SIGCONT)) }()
 	}

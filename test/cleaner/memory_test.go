@@ -5,8 +5,6 @@ package cleaner
 import (
 	"fmt"
 	"os"
-	"regexp"
-	"strconv"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -48,11 +46,8 @@ func TestSidecarMemory(t *testing.T) {
 	for _, v := range volumes {
 		eventually(t, "each volume is surveyed", func() bool { return metric("nilfs_volume_live_bytes", v) >= 32*mib })
 	}
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid))
-	must(t, err)
-	peak, err := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
-	must(t, err)
-	if t.Logf("peak resident memory: %d MiB", peak>>10); peak > 100<<10 {
+	peak := drivertest.PeakMemory(t, p.Process.Pid)
+	if t.Logf("peak resident memory: %d MiB", peak/mib); peak > 100*mib {
 		t.Error("that is more than 100 MiB")
 	}
 }

@@ -3,10 +3,8 @@ package driver
 import (
 	"bytes"
 	"context"
-	"errors"
 	"math"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"sync/atomic"
 	"syscall"
@@ -23,20 +21,8 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
 )
 
-// smallPool puts the pool on an ext4 disk of its own.
-func smallPool(t *testing.T, d *drivertest.Driver) {
-	testenv.Need(t, testenv.Loop, testenv.Program("mkfs.ext4"))
-	disk := filepath.Join(d.Dir, "disk")
-	d.Must(os.Mkdir(d.Config.Pool, 0o700))
-	for _, words := range [][]string{{"mkfs.ext4", "-q", "-m0", "-b4096", disk, "256M"}, {"mount", "-o", "loop", disk, d.Config.Pool}} {
-		if out, err := exec.CommandContext(t.Context(), words[0], words[1:]...).CombinedOutput(); err != nil {
-			t.Fatalf("%v: %v: %s", words, err, out)
-		}
-	}
-}
-
 func fullPoolSparesThickVolumes(t *testing.T, d *drivertest.Driver) {
-	smallPool(t, d)
+	d.SmallPool(d.Dir)
 	capacity := func() int64 {
 		response, err := d.GetCapacity(t.Context(), &csi.GetCapacityRequest{})
 		d.Must(err)
@@ -50,7 +36,7 @@ func fullPoolSparesThickVolumes(t *testing.T, d *drivertest.Driver) {
 
 	running, idle := d.Mounted(spec{Name: "running"}), d.Create(spec{Name: "idle"})
 	snapshot := running.Snapshot("s")
-	fill(d, filepath.Join(d.Config.Pool, "filler"))
+	d.Fill(filepath.Join(d.Config.Pool, "filler"))
 	if c := capacity(); c != 0 {
 		t.Errorf("a full pool has a capacity of %d", c)
 	}
@@ -65,34 +51,18 @@ func fullPoolSparesThickVolumes(t *testing.T, d *drivertest.Driver) {
 	}
 
 	content := noise(8 << 20)
-	writeSynced(d, running.Path("f"), content)
+	running.WriteSynced("f", content)
 	d.Restart()
 	d.Must(idle.Publish())
-	writeSynced(d, idle.Path("f"), content)
+	idle.WriteSynced("f", content)
 	running.Expect("f", content)
 	running.Unmount()
 	idle.Unmount()
-	fill(d, filepath.Join(d.Config.Pool, "more"))
+	d.Fill(filepath.Join(d.Config.Pool, "more"))
 	d.Must(running.Delete())
 	d.Must(d.DropSnapshot(snapshot))
 	d.Must(idle.Delete())
 	d.ExpectEmpty()
-}
-
-func fill(d *drivertest.Driver, path string) {
-	f, err := os.Create(path)
-	d.Must(err)
-	defer f.Close()
-	// Blocks that were freed come back only with the next commit.
-	d.Must(unix.Syncfs(int(f.Fd())))
-	for end, step := int64(0), int64(16<<20); step >= 4096; {
-		if err := unix.Fallocate(int(f.Fd()), 0, end, step); errors.Is(err, syscall.ENOSPC) {
-			step /= 2
-		} else if !errors.Is(err, syscall.EINTR) {
-			d.Must(err)
-			end += step
-		}
-	}
 }
 
 // trim does what fstrim does.
@@ -109,13 +79,13 @@ func trim(d *drivertest.Driver, dir string) error {
 }
 
 func trimLeavesThickImagesAllocated(t *testing.T, d *drivertest.Driver) {
-	smallPool(t, d)
+	d.SmallPool(d.Dir)
 	d.Start()
 	for _, provisioning := range []string{"thick", "thin"} {
 		v := d.Create(spec{Name: provisioning, Parameters: map[string]string{"provisioning": provisioning}})
 		d.Must(v.Publish("discard"))
 		content := noise(3 << 20)
-		writeSynced(d, v.Path("f"), content)
+		v.WriteSynced("f", content)
 		d.Must(trim(d, d.Config.Pool))
 		err := trim(d, v.Target)
 		if offered := provisioning == "thin" && d.Config.Backend == "kernel"; offered != (err == nil) {

@@ -4,7 +4,6 @@ package driver
 
 import (
 	"crypto/rand"
-	"os"
 	"reflect"
 	"runtime"
 	"strings"
@@ -95,13 +94,4 @@ func noise(size int) string {
 	piece := make([]byte, min(size, 1<<20-1))
 	rand.Read(piece)
 	return strings.Repeat(string(piece), size/len(piece)+1)[:size]
-}
-
-func writeSynced(d *drivertest.Driver, path, content string) {
-	f, err := os.Create(path)
-	d.Must(err)
-	defer f.Close()
-	_, err = f.WriteString(content)
-	d.Must(err)
-	d.Must(f.Sync())
 }

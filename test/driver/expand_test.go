@@ -117,7 +117,7 @@ func interruptedExpansionFinishes(t *testing.T, d *drivertest.Driver) {
 }
 
 func fullPoolRefusesExpansion(t *testing.T, d *drivertest.Driver) {
-	smallPool(t, d)
+	d.SmallPool(d.Dir)
 	d.Start()
 	for _, provisioning := range []string{"thick", "thin"} {
 		v := d.Mounted(spec{Name: provisioning, Parameters: map[string]string{"provisioning": provisioning}})

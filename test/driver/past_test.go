@@ -47,15 +47,15 @@ func copiesOfThePast(t *testing.T, d *drivertest.Driver, v drivertest.Volume, mo
 func copiesHoldOneMomentAlone(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	secret, wanted := "secret-"+rand.Text(), "wanted-"+rand.Text()
-	writeSynced(d, v.Path("earlier-"+secret), secret)
-	writeSynced(d, v.Path("cut"), "-"+strings.Repeat(secret, 500))
-	writeSynced(d, v.Path("f"), secret)
+	v.WriteSynced("earlier-"+secret, secret)
+	v.WriteSynced("cut", "-"+strings.Repeat(secret, 500))
+	v.WriteSynced("f", secret)
 	v.Snapshot("earlier")
 	d.Must(os.Remove(v.Path("earlier-" + secret)))
 	d.Must(os.Truncate(v.Path("cut"), 1))
-	writeSynced(d, v.Path("f"), wanted)
+	v.WriteSynced("f", wanted)
 	moment := nextSecond()
-	writeSynced(d, v.Path("later-"+secret), secret)
+	v.WriteSynced("later-"+secret, secret)
 	v.Write("f", secret)
 
 	for _, made := range copiesOfThePast(t, d, v, moment) {

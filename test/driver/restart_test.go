@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -15,7 +14,6 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -85,7 +83,7 @@ func mountedImageStaysLockedWithoutTheDriver(t *testing.T, d *drivertest.Driver)
 	} else if !errors.Is(err, nilfs.ErrLocked) {
 		t.Fatal(err)
 	}
-	writeSynced(d, v.Path("f"), "with no driver")
+	v.WriteSynced("f", "with no driver")
 	d.Start()
 	v.Unmount()
 	image, err := nilfs.OpenImage(v.Image, nilfs.ReadWrite)
@@ -171,36 +169,18 @@ func volumeMountsAfterAPowerCut(t *testing.T, d *drivertest.Driver) {
 	v.Unmount()
 }
 
-// killServer kills the FUSE server of one of this test's images.
-func killServer(t *testing.T, d *drivertest.Driver, v drivertest.Volume) {
-	commands, err := filepath.Glob("/proc/[0-9]*/cmdline")
-	d.Must(err)
-	for _, path := range commands {
-		if command, _ := os.ReadFile(path); strings.HasPrefix(string(command), "nilfs-csi\x00serve-fuse\x00"+v.Image+"\x00") {
-			pid, err := strconv.Atoi(filepath.Base(filepath.Dir(path)))
-			d.Must(err)
-			d.Must(syscall.Kill(pid, syscall.SIGKILL))
-			m, err := mount.At(v.Staging)
-			d.Must(err)
-			d.Eventually("the mount is dead", m.Dead)
-			return
-		}
-	}
-	t.Fatalf("%s has no server", v.Image)
-}
-
 func deadServerIsReplaced(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
-	writeSynced(d, v.Path("f"), "synced")
+	v.WriteSynced("f", "synced")
 	held, err := os.Open(v.Path("f"))
 	d.Must(err)
 	defer held.Close()
 
-	killServer(t, d, v)
+	v.KillServer()
 	d.Must(v.Publish())
 	v.Expect("f", "synced")
 
-	killServer(t, d, v)
+	v.KillServer()
 	d.Must(v.Stage())
 	// The target is still dead here, and must not be used for the snapshot.
 	d.Mounted(spec{Name: "restored", From: v.Snapshot("s")}).Expect("f", "synced")
@@ -211,7 +191,7 @@ func deadServerIsReplaced(t *testing.T, d *drivertest.Driver) {
 
 func deadServerDoesNotBlockTeardown(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
-	killServer(t, d, v)
+	v.KillServer()
 	d.Must(d.DropSnapshot(v.Snapshot("s")))
 	d.Refused(v.Delete(), codes.FailedPrecondition, "mounted")
 	v.Unmount()

@@ -55,7 +55,7 @@ func snapshotsOutliveTheirVolume(t *testing.T, d *drivertest.Driver) {
 func snapshotHoldsUnsyncedWrites(_ *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	const size = 3 * 4096
-	writeSynced(d, v.Path("mapped"), strings.Repeat("-", size))
+	v.WriteSynced("mapped", strings.Repeat("-", size))
 	f, err := os.OpenFile(v.Path("mapped"), os.O_RDWR, 0)
 	d.Must(err)
 	mapping, err := unix.Mmap(int(f.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
@@ -233,7 +233,7 @@ func restoreHasTheSizeAskedFor(_ *testing.T, d *drivertest.Driver) {
 	const size = 3 * drivertest.Size
 	larger := d.Mounted(spec{Name: "larger", From: snapshot, Size: size})
 	larger.Expect("f", "kept")
-	writeSynced(d, larger.Path("fill"), noise(size-4096))
+	larger.WriteSynced("fill", noise(size-4096))
 	larger.Unmount()
 }
 

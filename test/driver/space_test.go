@@ -79,7 +79,7 @@ func imagesOutOfRoomAreRescued(t *testing.T, d *drivertest.Driver) {
 		before, _ := imageSize(d, v)
 		d.Must(v.Publish())
 		v.Expect("f", content)
-		writeSynced(d, v.Path("more"), "room")
+		v.WriteSynced("more", "room")
 		v.Unmount()
 		if c.minHistory != "0" {
 			past, err := target.OpenPast(t.Context(), v.Image, 1)
@@ -99,7 +99,7 @@ func imageWithNoCleanSegmentIsRescued(_ *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	d.Stop() // and with it the cleaner
 	content := noise(mib)
-	writeSynced(d, v.Path("f"), content)
+	v.WriteSynced("f", content)
 	filler, err := os.Create(v.Path("filler"))
 	d.Must(err)
 	for err == nil {
@@ -130,7 +130,7 @@ func imageWithNoCleanSegmentIsRescued(_ *testing.T, d *drivertest.Driver) {
 		d.Must(v.Publish())
 		v.Expect("f", content)
 		d.Must(os.Remove(v.Path("filler")))
-		writeSynced(d, v.Path("more"), content)
+		v.WriteSynced("more", content)
 		d.Stop() // the cleaner now has the whole volume to go through, which is slow in a guest
 		d.UnmountAll()
 		v.Check()
@@ -194,9 +194,9 @@ func frozenVolumeUnstages(_ *testing.T, d *drivertest.Driver) {
 func thinVolumesGiveSpaceBack(_ *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data", Parameters: map[string]string{"provisioning": "thin", "history": "0"}})
 	content := noise(mib)
-	writeSynced(d, v.Path("gone"), noise(12*mib))
+	v.WriteSynced("gone", noise(12*mib))
 	d.Must(os.Remove(v.Path("gone")))
-	writeSynced(d, v.Path("f"), content)
+	v.WriteSynced("f", content)
 	d.Eventually("the pool has the space back", func() bool {
 		_, allocated := imageSize(d, v)
 		return allocated < 4*mib
@@ -213,9 +213,9 @@ func statisticsCountSnapshots(t *testing.T, d *drivertest.Driver) {
 		used := usage(t, d, v).GetUsed()
 		return used >= want-size/4 && used <= want+size/4
 	}
-	writeSynced(d, v.Path("f"), noise(size))
+	v.WriteSynced("f", noise(size))
 	snapshot := v.Snapshot("s")
-	writeSynced(d, v.Path("f"), noise(size))
+	v.WriteSynced("f", noise(size))
 	d.Eventually("the snapshot counts", func() bool { return near(2 * size) })
 	d.Must(d.DropSnapshot(snapshot))
 	if !near(size) {
@@ -227,7 +227,7 @@ func smallCommitsDoNotInflateUsage(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	const size, piece = drivertest.Size / 2, 32 << 10
 	content := []byte(noise(size))
-	writeSynced(d, v.Path("f"), string(content))
+	v.WriteSynced("f", string(content))
 	f, err := os.OpenFile(v.Path("f"), os.O_WRONLY, 0)
 	d.Must(err)
 	defer f.Close()
