@@ -64,6 +64,10 @@ type sidecar struct {
 	writes   *writeWatch
 	running  map[ident.Key]*assignment
 	finished sync.WaitGroup
+
+	staged  map[ident.Key]string // as the pool said when it was scanned
+	scanned time.Time
+	oldest  map[string]bool // as ourMounts last gave it
 }
 
 // assignment is a worker for one stage record.
@@ -110,12 +114,33 @@ func Run(ctx context.Context, c Config) error {
 	return nil
 }
 
+// stagedAndMounted reads the whole pool only if it is time to, or a volume has
+// been mounted. Pods come and go far more often than that.
+func (s *sidecar) stagedAndMounted() (map[ident.Key]string, error) {
+	all, oldest, err := ourMounts()
+	if err != nil {
+		return nil, err
+	}
+	due := time.Since(s.scanned) >= rescanInterval
+	for dir := range oldest {
+		due = due || !s.oldest[dir]
+	}
+	if due {
+		s.scanned = time.Now()
+		if s.staged, err = s.view.Staged(); err != nil {
+			s.scanned = time.Time{}
+			return nil, err
+		}
+	}
+	s.oldest = oldest
+	staged := maps.Clone(s.staged)
+	maps.DeleteFunc(staged, func(_ ident.Key, dir string) bool { return !all[dir] })
+	return staged, nil
+}
+
 // assign makes the workers match the volumes that are staged and mounted.
 func (s *sidecar) assign(ctx context.Context) {
-	staged, err := s.view.Staged()
-	if err == nil {
-		err = keepMounted(staged)
-	}
+	staged, err := s.stagedAndMounted()
 	if err != nil {
 		klog.V(2).InfoS("Cannot list the pool", "err", err)
 		return

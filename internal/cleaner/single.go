@@ -98,8 +98,7 @@ func Watch(ctx context.Context, dir string, s Settings) {
 	go func() {
 		defer cancel()
 		for changes := watchMounts(ctx); ctx.Err() == nil; {
-			left := map[string]string{"": dir}
-			if keepMounted(left) == nil && len(left) == 0 {
+			if all, _, err := ourMounts(); err == nil && !all[dir] {
 				return
 			}
 			select {

@@ -3,15 +3,14 @@ package cleaner
 import (
 	"context"
 	"encoding/binary"
-	"maps"
 	"os"
 	"sync"
 	"time"
 
-	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/mounttable"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 )
 
@@ -124,13 +123,17 @@ func watchMounts(ctx context.Context) <-chan struct{} {
 	return changed
 }
 
-// keepMounted drops the volumes at whose path nothing of ours is mounted.
-func keepMounted[K comparable](staged map[K]string) error {
-	mounts, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("nilfs2", fuse.FSType))
-	present := make(map[string]bool, len(mounts))
+// ourMounts gives every path at which a volume is mounted, and the oldest of each volume.
+func ourMounts() (all, oldest map[string]bool, _ error) {
+	mounts, err := mounttable.Read()
+	all, oldest = map[string]bool{}, map[string]bool{}
+	seen := map[[2]int]bool{}
 	for _, m := range mounts {
-		present[m.Mountpoint] = true
+		if device := [2]int{m.Major, m.Minor}; m.FSType == "nilfs2" || m.FSType == fuse.FSType {
+			if all[m.Mountpoint] = true; !seen[device] {
+				seen[device], oldest[m.Mountpoint] = true, true
+			}
+		}
 	}
-	maps.DeleteFunc(staged, func(_ K, dir string) bool { return !present[dir] })
-	return err
+	return all, oldest, err
 }

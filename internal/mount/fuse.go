@@ -14,8 +14,6 @@ import (
 	"strings"
 	"syscall"
 	"time"
-
-	"github.com/moby/sys/mountinfo"
 )
 
 // The files of a FUSE server, which lie beside its image.
@@ -111,8 +109,11 @@ func (p Process) Start(r Request) (*exec.Cmd, error) {
 
 // Abandoned reports whether an image has a FUSE mount whose server is dead.
 func Abandoned(image string) (bool, error) {
-	entries, err := table(func(i *mountinfo.Info) bool { return i.FSType == fuseType })
+	entries, err := table(mayServe(image))
 	return slices.ContainsFunc(entries, func(e Entry) bool {
+		if e.fsType != fuseType {
+			return false
+		}
 		serves, _ := e.Serves(image) // which cannot fail for FUSE
 		return serves && e.Dead()
 	}), err

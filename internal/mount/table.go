@@ -9,6 +9,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/mounttable"
 )
 
 const fuseType = "fuse." + FSType
@@ -17,8 +19,6 @@ const fuseType = "fuse." + FSType
 type Entry struct {
 	Path     string
 	ReadOnly bool
-	// AllReadOnly says that the file system itself is, and not just this mount of it.
-	AllReadOnly bool
 
 	device               uint64
 	fsType, source, root string
@@ -38,17 +38,19 @@ func Resolve(path string) string {
 }
 
 func table(keep func(*mountinfo.Info) bool) ([]Entry, error) {
-	infos, err := mountinfo.GetMounts(func(i *mountinfo.Info) (skip, stop bool) { return !keep(i), false })
+	infos, err := mounttable.Read()
 	var entries []Entry
 	for _, i := range infos {
+		if !keep(i) {
+			continue
+		}
 		entries = append(entries, Entry{
-			Path:        i.Mountpoint,
-			ReadOnly:    slices.Contains(strings.Split(i.Options, ","), "ro"),
-			AllReadOnly: slices.Contains(strings.Split(i.VFSOptions, ","), "ro"),
-			root:        i.Root,
-			device:      unix.Mkdev(uint32(i.Major), uint32(i.Minor)),
-			fsType:      i.FSType,
-			source:      i.Source,
+			Path:     i.Mountpoint,
+			ReadOnly: slices.Contains(strings.Split(i.Options, ","), "ro"),
+			root:     i.Root,
+			device:   unix.Mkdev(uint32(i.Major), uint32(i.Minor)),
+			fsType:   i.FSType,
+			source:   i.Source,
 		})
 	}
 	return entries, err
@@ -63,9 +65,17 @@ func At(path string) (*Entry, error) {
 	return &entries[len(entries)-1], nil
 }
 
+// mayServe passes over the mounts that are plainly of other volumes.
+func mayServe(image string) func(*mountinfo.Info) bool {
+	key := filepath.Base(filepath.Dir(image))
+	return func(i *mountinfo.Info) bool {
+		return i.FSType == FSType || i.FSType == fuseType && strings.Contains(i.Source, key)
+	}
+}
+
 // Of lists the mounts of an image, oldest first.
 func Of(image string) ([]Entry, error) {
-	entries, err := table(func(i *mountinfo.Info) bool { return i.FSType == FSType || i.FSType == fuseType })
+	entries, err := table(mayServe(image))
 	if err != nil {
 		return nil, err
 	}
@@ -118,6 +128,13 @@ func (e Entry) Dead() bool {
 
 func serverGone(err error) bool {
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+}
+
+// RefusesWrites asks the kernel, since the table may not show yet that an error
+// has turned the file system read-only.
+func (e Entry) RefusesWrites() bool {
+	var st unix.Statfs_t
+	return unix.Statfs(e.Path, &st) == nil && st.Flags&unix.ST_RDONLY != 0
 }
 
 // Backend says which backend serves a volume's mount.

@@ -12,6 +12,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/mounttable"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
@@ -70,7 +71,7 @@ func mountOf(f *os.File) (*mountinfo.Info, error) {
 	if _, err := fmt.Sscan(rest, &id); err != nil {
 		return nil, fmt.Errorf("find the mount of %s: %w", f.Name(), err)
 	}
-	mounts, err := mountinfo.GetMounts(nil)
+	mounts, err := mounttable.Read()
 	if err != nil {
 		return nil, err
 	}

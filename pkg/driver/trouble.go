@@ -150,7 +150,7 @@ func (d *driver) mountState(v pool.Volume, stage pool.Stage) (s mountState, err 
 	if !ours || v.Shared() || mount.Options(stage.Options).Untouched() || m.Dead() {
 		return s, nil
 	}
-	s.stopped = m.AllReadOnly || m.Backend() == mount.FUSE && engineStopped(m.Path, image)
+	s.stopped = m.RefusesWrites() || m.Backend() == mount.FUSE && engineStopped(m.Path, image)
 	s.writable = !s.stopped
 	return s, nil
 }
