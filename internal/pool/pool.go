@@ -23,6 +23,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
+	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -83,6 +84,7 @@ type entry struct {
 	snapshots keySet
 	holders   map[nilfs.CheckpointNo]holders
 	loose     map[nilfs.CheckpointNo]bool
+	order     when.Order
 }
 
 func newEntry(v Volume) *entry {
@@ -235,6 +237,14 @@ func (p *Pool) Problems() []error {
 // Lock waits until no other call is working on a volume.
 func (p *Pool) Lock(ctx context.Context, key ident.Key) (unlock func(), err error) {
 	return p.locks.Lock(ctx, key)
+}
+
+// Order gives what is known of the times in a volume, for the holder of its lock.
+func (p *Pool) Order(key ident.Key) *when.Order {
+	if e, _ := p.usable(key); e != nil {
+		return &e.order
+	}
+	return &when.Order{}
 }
 
 // Image gives the path of a volume's image.

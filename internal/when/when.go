@@ -81,13 +81,8 @@ func (w When) Resolve(c nilfs.Control, now time.Time) (nilfs.Checkpoint, error) 
 	if moment.After(now) {
 		return best, outOfRange(c, now, fmt.Errorf("%q (%s) is in the future", w, stamp))
 	}
-	for cp, err := range nilfs.AllCheckpoints(c, 0) {
-		if err != nil {
-			return nilfs.Checkpoint{}, err
-		}
-		if !settled(cp).After(moment) && (best.No == 0 || !cp.Time.Before(best.Time)) {
-			best = cp
-		}
+	if best, err = latestSettled(c, moment); err != nil {
+		return best, err
 	}
 	if best.No == 0 {
 		return best, outOfRange(c, now, fmt.Errorf("%q (%s) is too early", w, stamp))

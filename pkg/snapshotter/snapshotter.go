@@ -24,6 +24,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -122,7 +123,7 @@ func (s *Snapshotter) hold(ctx context.Context, r pool.Ref, at Moment) (pool.Ref
 	defer s.Tidy(ctx, r.Volume)
 	var held pool.Ref
 	err = s.maintain(ctx, r.Volume, func(c nilfs.Control) error {
-		cp, err := at.checkpoint(c)
+		cp, err := at.checkpoint(when.Indexed{Control: c, Order: s.pool.Order(r.Volume)})
 		if err != nil {
 			return err
 		}
