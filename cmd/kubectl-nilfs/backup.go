@@ -17,6 +17,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/progress"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -109,7 +110,7 @@ func (p *plugin) importCommand() *cobra.Command {
 			}
 			if len(inputs) == 0 {
 				if progress.IsTerminal(os.Stdin) {
-					return usageError(cmd, errors.New("name the files of the backup, or give them on standard input"))
+					return cli.UsageError(cmd, errors.New("name the files of the backup, or give them on standard input"))
 				}
 				inputs = append(inputs, p.in)
 			}

@@ -11,9 +11,10 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
+	"github.com/nilfs-csi/nilfs-csi/internal/progress"
 	"github.com/nilfs-csi/nilfs-csi/internal/text"
 	"github.com/nilfs-csi/nilfs-csi/internal/unpack"
 )
@@ -60,7 +61,7 @@ directory, PATH goes into it. If DEST is -, a tar archive goes to standard outpu
 		RunE: func(cmd *cobra.Command, args []string) error {
 			claim, name, ok := strings.Cut(args[0], ":")
 			if !ok {
-				return usageError(cmd, fmt.Errorf("%q is not PVC:PATH; the whole volume is PVC:/", args[0]))
+				return cli.UsageError(cmd, fmt.Errorf("%q is not PVC:PATH; the whole volume is PVC:/", args[0]))
 			}
 			q := claimapi.Query{At: string(at), Path: path.Clean("." + path.Clean("/"+name))}
 			return p.cp(cmd.Context(), claimName(claim), q, args[1], overwrite)
@@ -72,7 +73,7 @@ directory, PATH goes into it. If DEST is -, a tar archive goes to standard outpu
 }
 
 func (p *plugin) cp(ctx context.Context, claim string, q claimapi.Query, dest string, overwrite bool) error {
-	if f, ok := p.out.(*os.File); ok && dest == "-" && term.IsTerminal(int(f.Fd())) {
+	if f, ok := p.out.(*os.File); ok && dest == "-" && progress.IsTerminal(f) {
 		return errors.New("standard output is a terminal: send the archive to a file or a pipe")
 	}
 	archive, err := p.open(ctx, claimapi.OpExport, claim, q)

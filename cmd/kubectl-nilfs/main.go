@@ -54,7 +54,7 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 	}
 	flags.AddFlags(root.PersistentFlags())
 	root.PersistentFlags().VarP(&p.format, "output", "o", "print `json` in place of text")
-	root.SetFlagErrorFunc(usageError)
+	root.SetFlagErrorFunc(cli.UsageError)
 	for _, cmd := range []*cobra.Command{
 		p.statusCommand(), p.historyCommand(), p.diffCommand(), p.cpCommand(),
 		p.snapshotCommand(), p.restoreCommand(), p.rollbackCommand(), p.forgetCommand(),
@@ -63,7 +63,7 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 		check := cmd.Args
 		cmd.Args = func(cmd *cobra.Command, args []string) error {
 			if err := errors.Join(check(cmd, args), cmd.ValidateRequiredFlags()); err != nil {
-				return usageError(cmd, err)
+				return cli.UsageError(cmd, err)
 			}
 			return nil
 		}
@@ -76,10 +76,6 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 	}
 	addCompletion(root, flags)
 	return root
-}
-
-func usageError(cmd *cobra.Command, err error) error {
-	return fmt.Errorf("%w\nUsage: %s", err, cmd.UseLine())
 }
 
 // claimName takes a claim as kubectl names it, too.

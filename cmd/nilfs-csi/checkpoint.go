@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -19,7 +20,7 @@ func newMkcpCommand() *cobra.Command {
 		Use:   "mkcp TARGET",
 		Short: "Make a checkpoint and print its number",
 		Long:  "Make a checkpoint of everything written so far, and print its number.\nIf nothing has changed, that is the newest one.\n\n" + targetHelp,
-		Args:  withUsage(cobra.ExactArgs(1)),
+		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return withTarget(cmd.Context(), args[0], true, func(t *target.Target) (err error) {
 				var cp nilfs.Checkpoint
@@ -44,10 +45,10 @@ func newChcpCommand() *cobra.Command {
 		Use:   "chcp ss|cp TARGET N",
 		Short: "Turn a checkpoint into a snapshot, or back",
 		Long:  "Turn checkpoint N into a snapshot (ss), or back into an ordinary checkpoint (cp).\n\n" + targetHelp,
-		Args:  withUsage(cobra.ExactArgs(3)),
+		Args:  cli.WithUsage(cobra.ExactArgs(3)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if args[0] != "ss" && args[0] != "cp" {
-				return usageError(cmd, fmt.Errorf("the mode is %q; want ss or cp", args[0]))
+				return cli.UsageError(cmd, fmt.Errorf("the mode is %q; want ss or cp", args[0]))
 			}
 			no, err := parseCheckpoint(args[2])
 			if err != nil {
@@ -66,7 +67,7 @@ func newRmcpCommand() *cobra.Command {
 		Short: "Delete checkpoints",
 		Long: "Delete checkpoint N, or those from N to M. Either end of a range may be left out.\n" +
 			"Snapshots, the newest checkpoint and those being read stay, and the command then fails.\n\n" + targetHelp,
-		Args: withUsage(cobra.ExactArgs(2)),
+		Args: cli.WithUsage(cobra.ExactArgs(2)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			first, last, err := parseRange(args[1])
 			if err != nil {

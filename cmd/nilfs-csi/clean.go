@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
@@ -65,7 +66,7 @@ func newCleanCommand() *cobra.Command {
 		Short: "Delete expired checkpoints and reclaim their space",
 		Long: "Delete the checkpoints that retention gives up, and reclaim what nothing needs any more.\n" +
 			"If space is short, history gives way down to --min-history. Snapshots always stay.\n\n" + targetHelp,
-		Args: withUsage(cobra.ExactArgs(1)),
+		Args: cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if watch {
 				return watchMount(cmd, args[0], settings)
@@ -93,7 +94,7 @@ func mebibytes(bytes int64) string { return fmt.Sprintf("%.1f MiB", float64(byte
 
 func watchMount(cmd *cobra.Command, path string, settings cleaner.Settings) error {
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
-		return usageError(cmd, errors.New("--watch needs a mount point: nothing writes to an unmounted image"))
+		return cli.UsageError(cmd, errors.New("--watch needs a mount point: nothing writes to an unmounted image"))
 	}
 	if err := withTarget(cmd.Context(), path, true, func(*target.Target) error { return nil }); err != nil {
 		return err

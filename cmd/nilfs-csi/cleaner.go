@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"flag"
 	"os"
 	"runtime/debug"
 
@@ -10,9 +9,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
-	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
+	"github.com/nilfs-csi/nilfs-csi/internal/metrics"
 )
 
 // cleanerHeap is a soft limit that leaves room for the tables of 100 busy volumes.
@@ -24,10 +24,10 @@ func newCleanerCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "cleaner --pool DIR",
 		Short: "Keep all the staged volumes of a node clean",
-		Args:  withUsage(cobra.NoArgs),
+		Args:  cli.WithUsage(cobra.NoArgs),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if config.Pool == "" {
-				return usageError(cmd, errors.New("--pool is required"))
+				return cli.UsageError(cmd, errors.New("--pool is required"))
 			}
 			if os.Getenv("GOMEMLIMIT") == "" {
 				debug.SetMemoryLimit(cleanerHeap)
@@ -37,7 +37,7 @@ func newCleanerCommand() *cobra.Command {
 				registry := prometheus.NewRegistry()
 				registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 				config.Metrics = registry
-				group.Go(func() error { return cleaner.ServeMetrics(ctx, metricsAddress, registry) })
+				group.Go(func() error { return metrics.Serve(ctx, metricsAddress, registry) })
 			}
 			group.Go(func() error { return cleaner.Run(ctx, config) })
 			return group.Wait()
@@ -48,8 +48,6 @@ func newCleanerCommand() *cobra.Command {
 	flags.StringVar(&metricsAddress, "metrics-address", "", "serve /metrics and /healthz on `HOST:PORT`")
 	flags.BoolVar(&config.WearLevelling, "wear-levelling", false, wearLevellingHelp)
 	flags.Var((*span)(&config.ScrubPeriod), "scrub-period", "how long verifying every checksum of a volume takes")
-	var logFlags flag.FlagSet
-	klog.InitFlags(&logFlags)
-	flags.AddGoFlag(logFlags.Lookup("v"))
+	addVerbosityFlag(cmd)
 	return cmd
 }

@@ -22,7 +22,7 @@ func newControllerCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "controller --endpoint unix:///PATH --namespace NS --node-selector LABELS --tls-secret NAME",
 		Short: "Serve a cluster's CSI sidecars, passing each call to its node",
-		Args:  withUsage(onlyFlags("endpoint", "namespace", "node-selector", "tls-secret")),
+		Args:  cli.WithUsage(onlyFlags("endpoint", "namespace", "node-selector", "tls-secret")),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			api, err := connect(cmd.Context(), objects)
 			if err != nil {

@@ -18,6 +18,7 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
@@ -28,7 +29,7 @@ func newDemoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo",
 		Short: "Delete files by mistake and get them back with no snapshot, on a temporary pool",
-		Args:  withUsage(cobra.NoArgs),
+		Args:  cli.WithUsage(cobra.NoArgs),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !mayMount() {
 				return demoInNamespace(cmd.Context())

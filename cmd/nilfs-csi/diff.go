@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
@@ -20,7 +21,7 @@ func newDiffCommand() *cobra.Command {
 		Short:   "List what was added, changed, removed and renamed between two moments",
 		Long:    "List what was added, changed, removed and renamed between two moments, by path.\n\n" + targetHelp,
 		Example: "  nilfs-csi diff /mnt/data --from 10m",
-		Args:    withUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("from"))),
+		Args:    cli.WithUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("from"))),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			from, at, err := openBoth(cmd, args[0])
 			if err != nil {

@@ -7,9 +7,10 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/export"
+	"github.com/nilfs-csi/nilfs-csi/internal/progress"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 )
 
@@ -19,9 +20,9 @@ func newExportCommand() *cobra.Command {
 		Short:   "Write a volume's files, now or in the past, as a tar archive",
 		Long:    "Write a volume's files as a tar archive on standard output. All are from one moment.\n\n" + targetHelp,
 		Example: "  nilfs-csi export /mnt/data --at 10m reports | tar -x",
-		Args:    withUsage(cobra.MinimumNArgs(1)),
+		Args:    cli.WithUsage(cobra.MinimumNArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if _, err := unix.IoctlGetTermios(int(os.Stdout.Fd()), unix.TCGETS); err == nil {
+			if progress.IsTerminal(os.Stdout) {
 				return errors.New("standard output is a terminal; send the archive to a file or a pipe")
 			}
 			src, err := openSource(cmd, args[0])

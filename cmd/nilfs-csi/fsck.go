@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
@@ -31,7 +32,7 @@ func newFsckCommand() *cobra.Command {
 		Short: "Check an unmounted image, and repair it if asked",
 		Long: "Check an unmounted image: every checksum, the present and every snapshot. Without --repair it never writes.\n\n" +
 			"Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.",
-		Args: withUsage(cobra.ExactArgs(1)),
+		Args: cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return target.Claim(args[0], repair) })
 			if err != nil {

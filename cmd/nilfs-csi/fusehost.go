@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/fusehost"
 )
 
@@ -15,7 +16,7 @@ func newFUSEHostCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "fuse-host --socket SOCKET",
 		Short: "Run one node's FUSE servers, so that they outlive its node plugin",
-		Args:  withUsage(onlyFlags("socket")),
+		Args:  cli.WithUsage(onlyFlags("socket")),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// Neither a second SIGTERM nor a broken log may end the container while
 			// volumes are open. Signals that are ignored, not caught, pass to children.

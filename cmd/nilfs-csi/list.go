@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -44,7 +45,7 @@ func newLscpCommand() *cobra.Command {
 		Use:   "lscp TARGET",
 		Short: "List checkpoints",
 		Long:  "List checkpoints, oldest first.\n\n" + targetHelp,
-		Args:  withUsage(cobra.ExactArgs(1)),
+		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return withTarget(cmd.Context(), args[0], false, func(t *target.Target) error {
 				list := nilfs.AllCheckpoints(t, 0)
@@ -98,7 +99,7 @@ func newLssuCommand() *cobra.Command {
 		Use:   "lssu TARGET",
 		Short: "List the segments in use",
 		Long:  "List the segments in use, with the blocks written to each, live or not.\n\n" + targetHelp,
-		Args:  withUsage(cobra.ExactArgs(1)),
+		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return withTarget(cmd.Context(), args[0], false, func(t *target.Target) error {
 				list := func(yield func(nilfs.Segment, error) bool) {

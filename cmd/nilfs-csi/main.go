@@ -47,7 +47,7 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetFlagErrorFunc(usageError)
+	root.SetFlagErrorFunc(cli.UsageError)
 	root.AddCommand(
 		newDemoCommand(),
 		newStandaloneCommand(),
@@ -78,18 +78,4 @@ func newRootCommand() *cobra.Command {
 		"--block-size": cli.Words("1024", "2048", "4096"), "--kubeconfig": cli.Files,
 	}.Attach(root)
 	return root
-}
-
-func usageError(cmd *cobra.Command, err error) error {
-	return fmt.Errorf("%w\nUsage: %s", err, cmd.UseLine())
-}
-
-// withUsage adds the usage line to a complaint about the arguments.
-func withUsage(check cobra.PositionalArgs) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if err := check(cmd, args); err != nil {
-			return usageError(cmd, err)
-		}
-		return nil
-	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -17,7 +18,7 @@ func newMkfsCommand() *cobra.Command {
 		Use:   "mkfs IMAGE",
 		Short: "Format a file or block device as NILFS2",
 		Long:  "Format a file or block device as NILFS2. A file that is absent is created, sparse.",
-		Args:  withUsage(cobra.ExactArgs(1)),
+		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			o.BlockSize = int(blockSize)
 			made, err := patiently(cmd.Context(), func() (int64, error) { return target.Format(args[0], int64(size), o) })

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuseserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 )
@@ -24,7 +25,7 @@ func newMountCommand() *cobra.Command {
 		Short: "Mount an image through FUSE",
 		Long: "Mount an image through FUSE, and stay in the foreground until it is unmounted or interrupted.\nIt cleans as it goes.\n\n" +
 			"With --at the mount is read-only, and IMAGE may be mounted elsewhere meanwhile.",
-		Args: withUsage(cobra.ExactArgs(2)),
+		Args: cli.WithUsage(cobra.ExactArgs(2)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			image, dir := args[0], args[1]
 			list := "nosuid,nodev," + strings.Join(options, ",")
@@ -96,7 +97,7 @@ func newServeFUSECommand() *cobra.Command {
 		Use:    "serve-fuse IMAGE DIR",
 		Short:  "Serve one of the driver's volumes until it is unmounted",
 		Hidden: true,
-		Args:   withUsage(cobra.ExactArgs(2)),
+		Args:   cli.WithUsage(cobra.ExactArgs(2)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			signal.Ignore(syscall.SIGHUP)
 			signals := serverSignals()

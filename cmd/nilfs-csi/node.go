@@ -19,7 +19,7 @@ func newNodeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "node --endpoint unix:///PATH --pool DIR --node-id NAME --namespace NS --tls-secret NAME --fuse-host SOCKET",
 		Short: "Serve one node's kubelet, and the controller's calls about its pool",
-		Args:  withUsage(onlyFlags("endpoint", "pool", "node-id", "namespace", "tls-secret", "api-address", "fuse-host")),
+		Args:  cli.WithUsage(onlyFlags("endpoint", "pool", "node-id", "namespace", "tls-secret", "api-address", "fuse-host")),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			objects.Host = config.NodeID
 			api, err := connect(cmd.Context(), objects)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -18,7 +19,7 @@ func newResizeCommand() *cobra.Command {
 		Long: "Make a volume end at SIZE, such as 512Mi or 10G. An image file changes size with it.\n" +
 			"Enlarge a block device before, or reduce it afterwards. Shrinking keeps every checkpoint.\n" +
 			"If it is interrupted, run it again.\n\n" + targetHelp,
-		Args: withUsage(cobra.ExactArgs(2)),
+		Args: cli.WithUsage(cobra.ExactArgs(2)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var size byteSize
 			if err := size.Set(args[1]); err != nil {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -23,7 +24,7 @@ func newRollbackCommand() *cobra.Command {
 		Long: "Make an unmounted image's present equal to a moment of its past, all at once.\n" +
 			"Snapshots and history stay, and the state before becomes a snapshot, so it can be undone.",
 		Example: "  nilfs-csi rollback data.img --at 10m",
-		Args:    withUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("at"))),
+		Args:    cli.WithUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("at"))),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			w, err := when.Parse(at, time.Local)
 			if err != nil {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/progress"
 	"github.com/nilfs-csi/nilfs-csi/internal/replica"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -25,7 +26,7 @@ func newSendCommand() *cobra.Command {
 		Example: "  no=$(nilfs-csi mkcp -s /mnt/data)\n" +
 			"  nilfs-csi send /mnt/data --at cp:$no | ssh backup nilfs-csi receive data.img\n" +
 			"  nilfs-csi send /mnt/data --from cp:$no | ssh backup nilfs-csi receive data.img",
-		Args: withUsage(cobra.ExactArgs(1)),
+		Args: cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if progress.IsTerminal(os.Stdout) {
 				return errors.New("standard output is a terminal; send the stream to a file or a pipe")
@@ -56,7 +57,7 @@ func newReceiveCommand() *cobra.Command {
 		Short: "Apply streams to an unmounted image",
 		Long: "Apply the streams on standard input to an unmounted image, each all or nothing, and mark each result\n" +
 			"as a snapshot. A full stream needs an empty image, or creates one.",
-		Args: withUsage(cobra.ExactArgs(1)),
+		Args: cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if progress.IsTerminal(os.Stdin) {
 				return errors.New("standard input is a terminal; give the stream as a file or a pipe")

@@ -17,7 +17,7 @@ func newStandaloneCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "standalone --endpoint unix:///PATH --pool DIR",
 		Short: "Serve all of CSI for one node, without Kubernetes",
-		Args:  withUsage(onlyFlags("endpoint", "pool")),
+		Args:  cli.WithUsage(onlyFlags("endpoint", "pool")),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if !cmd.Flags().Changed("node-id") {
 				if config.NodeID, err = os.Hostname(); err != nil {

@@ -1,16 +1,11 @@
 package cleaner
 
 import (
-	"context"
-	"errors"
 	"maps"
-	"net"
-	"net/http"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -131,21 +126,4 @@ func (r *reports) Collect(out chan<- prometheus.Metric) {
 			out <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(&f), string(key), f.claim.Namespace, f.claim.Name)
 		}
 	}
-}
-
-// ServeMetrics serves /metrics and /healthz until ctx ends.
-func ServeMetrics(ctx context.Context, address string, g prometheus.Gatherer) error {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-	if err != nil {
-		return err
-	}
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(g, promhttp.HandlerOpts{}))
-	mux.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
-	}
-	return nil
 }

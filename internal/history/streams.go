@@ -37,11 +37,7 @@ func (s *Service) Backup(ctx context.Context, key ident.Key, from, at string, w 
 	if err != nil {
 		return err
 	}
-	past, err := target.OpenPast(ctx, s.pool.Image(key), no)
-	if err != nil {
-		return err
-	}
-	return errors.Join(replica.Send(ctx, w, past, source), past.Close())
+	return replica.SendImage(ctx, w, s.pool.Image(key), no, source)
 }
 
 // Import fills an empty volume from a chain of streams, and gives their number

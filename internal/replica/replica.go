@@ -37,6 +37,15 @@ func Send(ctx context.Context, w io.Writer, at *target.Past, source stream.Sourc
 	return stream.Send(ctx, w, source)
 }
 
+// SendImage is Send for a checkpoint of an image, which may be mounted.
+func SendImage(ctx context.Context, w io.Writer, image string, at nilfs.CheckpointNo, source stream.Source) error {
+	past, err := target.OpenPast(ctx, image, at)
+	if err != nil {
+		return err
+	}
+	return errors.Join(Send(ctx, w, past, source), past.Close())
+}
+
 // Each hands over the streams that follow each other on in: at least one.
 func Each(in *bufio.Reader, apply func(*stream.Reader) error) error {
 	for count := 1; ; count++ {

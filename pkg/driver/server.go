@@ -20,9 +20,9 @@ import (
 	"google.golang.org/grpc/status"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/metrics"
 	"github.com/nilfs-csi/nilfs-csi/internal/socket"
 )
 
@@ -56,7 +56,7 @@ func newProcess(ctx context.Context, node ident.Node, metricsAddress string) *pr
 	}, []string{"method", "code"})
 	p.metrics.MustRegister(p.calls, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if metricsAddress != "" {
-		p.run(func(ctx context.Context) error { return cleaner.ServeMetrics(ctx, metricsAddress, p.metrics) })
+		p.run(func(ctx context.Context) error { return metrics.Serve(ctx, metricsAddress, p.metrics) })
 	}
 	return p
 }

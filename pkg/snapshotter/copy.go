@@ -29,11 +29,7 @@ func (s *Snapshotter) Receive(ctx context.Context, v pool.Volume, send Sender) (
 
 // send writes the checkpoint that a reference holds.
 func (s *Snapshotter) send(ctx context.Context, w io.Writer, r pool.Ref, source stream.Source) error {
-	past, err := target.OpenPast(ctx, s.pool.Image(r.Volume), r.Checkpoint)
-	if err != nil {
-		return err
-	}
-	return errors.Join(replica.Send(ctx, w, past, source), past.Close())
+	return replica.SendImage(ctx, w, s.pool.Image(r.Volume), r.Checkpoint, source)
 }
 
 // fill puts one checkpoint into a freshly formatted image, and leaves no other
