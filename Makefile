@@ -3,14 +3,14 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|cleaner|crash|driver|kernel|property|report|sanity)$$|/internal/(fusehost|target|testenv)$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
+NO_RACE := /test/(chart|cleaner|crash|driver|kernel|ordeal|property|report|sanity|upgrade)$$|/internal/(fusehost|target|testenv)$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 20m
 
 VERSION ?= $(shell sed -n 's/^appVersion: //p' deploy/helm/Chart.yaml)
 ARCHES ?= amd64 arm64
 
-.PHONY: build dist test bench soak lint deps clean manifests e2e e2e-up e2e-run e2e-setup
+.PHONY: build dist test bench soak fuzz lint deps clean manifests e2e e2e-up e2e-run e2e-setup
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -40,14 +40,28 @@ test: deps
 		"$(GO_TEST) $$(echo "$$all" | grep -E '$(NO_RACE)' | xargs)"
 
 # One package at a time, so that each has the machine to itself.
-bench:
-	@.ci/install-packages btrfs-progs rsync time
+bench: deps
+	@.ci/install-packages btrfs-progs fuse2fs rsync time
+	@.ci/install-postgresql
+	go test -tags long -count=1 -timeout 2h -v ./test/bench
+	go test -tags long -count=1 -timeout 1h -v -run Scale ./test/ordeal
 	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory' ./test/cleaner
-	go test -tags long -count=1 -timeout 1h -v ./test/bench
 	go test -p 1 -run '^$$' -bench . ./pkg/nilfs/gc ./pkg/nilfs/diff
 
-soak:
-	go test ./test/crash -count=1 -timeout 0 -run PowerCuts -states 100000
+soak: deps
+	@.ci/install-postgresql
+	go test ./test/crash -count=1 -timeout 0 -v -run PowerCuts -states 100000
+	go test ./test/crash -count=1 -timeout 0 -v -run FailsInTurn -fault-runs 20
+	go test -tags long ./test/ordeal -count=1 -timeout 3h -v -run 'KeepsItsCommits|DriverIsKilled' -kills 100 -every-step
+	go test -tags long ./test/driver -count=1 -timeout 30m -run TestKernel/groupsKeepWriteOrder
+	go test -race ./pkg/driver -count=1 -timeout 30m -run AgreeWithAModel -load 5m
+
+# Go fuzzes one target at a time.
+FUZZ_TIME ?= 1m
+fuzz:
+	@grep -rE --include='*_test.go' -o '^func Fuzz\w+' cmd internal pkg | while IFS=': ' read -r file _ name; do \
+		go test ./$$(dirname $$file) -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZ_TIME) || exit; \
+	done
 
 lint: $(GOLANGCI_LINT)
 	go vet -tags e2e,long ./...

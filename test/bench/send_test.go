@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -21,38 +20,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-const (
-	fileBytes     = 1 << 30
-	changedBlocks = fileBytes / 4096 / 100
-	rounds        = 5
-)
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-type counter int64
-
-func (c *counter) Write(p []byte) (int, error) {
-	*c += counter(len(p))
-	return len(p), nil
-}
-
-// run gives how long a program took, and the size of its output.
-func run(t *testing.T, words ...string) (time.Duration, int64) {
-	t.Helper()
-	var out counter
-	cmd := exec.Command(words[0], words[1:]...) //nolint:noctx // cleanups come here too
-	cmd.Stdout, cmd.Stderr = &out, t.Output()
-	began := time.Now()
-	must(t, cmd.Run())
-	return time.Since(began), int64(out)
-}
-
-func noise() io.Reader { return rand.NewChaCha8([32]byte{}) }
+const changedBlocks = fileBytes / 4096 / 100
 
 func populate(t *testing.T, dir string) {
 	f, err := os.Create(filepath.Join(dir, "large"))
@@ -113,36 +81,27 @@ func TestIncrementalSend(t *testing.T) {
 	run(t, "btrfs", "subvolume", "snapshot", "-r", at("btrfs/v"), at("btrfs/b"))
 
 	// Each of these would otherwise find in memory what the one before has read.
-	chill := func() {
-		run(t, "umount", at("btrfs"))
-		for _, image := range []string{"btrfs.img", "nilfs.img"} {
-			run(t, "dd", "of="+at(image), "oflag=nocache", "conv=notrunc,fdatasync", "count=0", "status=none")
-		}
-		mountBtrfs()
+	sizes := map[string]int64{}
+	tool := func(name string, least float64, words ...string) side {
+		return side{name, least, func() (took time.Duration) {
+			run(t, "umount", at("btrfs"))
+			uncache(t, at("btrfs.img"), at("nilfs.img"))
+			mountBtrfs()
+			took, sizes[name] = run(t, words...)
+			return took
+		}}
 	}
-	tools := [][]string{
-		{binary, "send", at("nilfs"), "--from", from, "--at", to},
-		{"btrfs", "--quiet", "send", "-p", at("btrfs/a"), at("btrfs/b")},
-		{"rsync", "--archive", "--no-whole-file", "--only-write-batch=" + at("batch"), at("btrfs/b") + "/", at("btrfs/a") + "/"},
-	}
-	var times [3][]time.Duration
-	var sizes [3]int64
-	for range rounds {
-		for i, words := range tools {
-			chill()
-			took, size := run(t, words...)
-			times[i], sizes[i] = append(times[i], took), size
-		}
-	}
+	compare(t, "incremental send", "", 1,
+		tool(ours, 0, binary, "send", at("nilfs"), "--from", from, "--at", to),
+		tool("btrfs send", 2, "btrfs", "--quiet", "send", "-p", at("btrfs/a"), at("btrfs/b")),
+		tool("rsync", 10, "rsync", "--archive", "--no-whole-file", "--only-write-batch="+at("batch"), at("btrfs/b")+"/", at("btrfs/a")+"/"))
 	batch, err := os.Stat(at("batch"))
 	must(t, err)
-	sizes[2] = batch.Size()
-	median := func(i int) float64 { return slices.Sorted(slices.Values(times[i]))[rounds/2].Seconds() }
-	for i, name := range []string{"nilfs-csi", "btrfs", "rsync"} {
-		t.Logf("%-9s %6.3f s, %5.1f times ours; %.3f times the changed bytes; each round: %v",
-			name, median(i), median(i)/median(0), float64(sizes[i])/changedBlocks/4096, times[i])
+	sizes["rsync"] = batch.Size()
+	for name, size := range sizes {
+		t.Logf("%s gives %.3f times the changed bytes", name, float64(size)/changedBlocks/4096)
 	}
-	if sizes[0] > changedBlocks*4096*105/100 {
+	if sizes[ours] > changedBlocks*4096*105/100 {
 		t.Error("the stream is more than 1.05 times the changed bytes")
 	}
 }
