@@ -210,6 +210,14 @@ func (p *Pool) AllRefs() []Ref {
 	return refs
 }
 
+// Has reports whether a reference exists, and still holds the same checkpoint.
+func (p *Pool) Has(r Ref) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	e := p.volumes[r.Volume]
+	return e != nil && r.Checkpoint != 0 && e.refs[r.name()].Checkpoint == r.Checkpoint
+}
+
 // Refs lists the readable references to a volume, of all kinds, by checkpoint.
 func (p *Pool) Refs(volume ident.Key) []Ref {
 	p.mu.Lock()

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
@@ -64,9 +63,7 @@ func (s *Snapshotter) holdToo(ctx context.Context, r, of pool.Ref) (pool.Ref, er
 		return pool.Ref{}, err
 	}
 	defer unlock()
-	if !slices.ContainsFunc(s.pool.Refs(of.Volume), func(held pool.Ref) bool {
-		return held.Kind == of.Kind && held.Key == of.Key && held.Checkpoint == of.Checkpoint
-	}) {
+	if !s.pool.Has(of) {
 		return pool.Ref{}, fmt.Errorf("the source %s %w any more", of.Key, pool.ErrNotFound)
 	}
 	r.Volume, r.Checkpoint, r.Size, r.Created = of.Volume, of.Checkpoint, of.Size, time.Now().UTC()
