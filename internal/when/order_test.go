@@ -16,8 +16,8 @@ func TestIndexChangesNoAnswer(t *testing.T) {
 		indexed, last := Indexed{h, &Order{}}, nilfs.Checkpoint{Time: now}
 		t.Repeat(map[string]func(*rapid.T){
 			"add": func(t *rapid.T) {
-				for _, seconds := range rapid.SliceOf(rapid.SampledFrom([]time.Duration{0, 0, 1, 1, 1, 1, 2, 2, 5, 9, -7})).Draw(t, "steps") {
-					last = nilfs.Checkpoint{No: last.No + 1, Time: last.Time.Add(seconds * time.Second)}
+				for _, seconds := range rapid.SliceOf(rapid.SampledFrom([]int{0, 0, 1, 1, 1, 1, 2, 2, 5, 9, -7})).Draw(t, "steps") {
+					last = nilfs.Checkpoint{No: last.No + 1, Time: last.Time.Add(time.Duration(seconds) * time.Second)}
 					h.list = append(h.list, last)
 				}
 			},

@@ -146,11 +146,12 @@ func (m *model) stepOnVolume(in input) (out output) {
 	case clone:
 		out.value = m.content
 	case stats, write, read:
-		if !m.published {
+		switch {
+		case !m.published:
 			out.code = codes.NotFound
-		} else if in.verb == write {
+		case in.verb == write:
 			m.content = in.value
-		} else if in.verb == read {
+		case in.verb == read:
 			out.value = m.content
 		}
 	}

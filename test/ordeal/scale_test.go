@@ -64,6 +64,7 @@ func (n *node) round(t *testing.T, round int) []timedCall {
 		s.Parameters = thin
 		return func() (err error) { *v, err = n.TryCreate(s); return err }
 	}
+	remove := func(v *volume) func() error { return func() error { return (*v).Delete() } }
 	old := n.snapshots[len(n.snapshots)/2]
 	return []timedCall{
 		{"CreateVolume", create(&made, spec{Name: name})},
@@ -93,7 +94,7 @@ func (n *node) round(t *testing.T, round int) []timedCall {
 		{"CreateVolume, a clone", create(&cloned, spec{Name: "clone", Size: 2 << 30, From: v.ID})},
 		{"CreateVolume, a restore", create(&restored, spec{Name: "restore", Size: 2 << 30, From: old})},
 		{"CreateVolume, read-only", create(&reader, spec{Name: "reader", Size: 2 << 30, From: old, Access: drivertest.ReadOnlyMany})},
-		{"DeleteVolume, read-only", func() error { return reader.Delete() }},
+		{"DeleteVolume, read-only", remove(&reader)},
 		{"DeleteSnapshot", func() error {
 			n.snapshots = append(slices.Delete(n.snapshots, len(n.snapshots)/2, len(n.snapshots)/2+1), taken.GetSnapshotId())
 			return n.DropSnapshot(old)
@@ -104,7 +105,7 @@ func (n *node) round(t *testing.T, round int) []timedCall {
 		{"NodeUnstageVolume", v.Unstage},
 		{"NodeStageVolume", func() error { return v.Stage() }},
 		{"NodePublishVolume", func() error { return v.Publish() }},
-		{"DeleteVolume", func() error { return made.Delete() }},
+		{"DeleteVolume", remove(&made)},
 		{"", func() error {
 			n.change()
 			return errors.Join(cloned.Delete(), restored.Delete(), n.DropSnapshot(past.GetSnapshotId()))
