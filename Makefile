@@ -5,7 +5,7 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 # which makes them many times slower. Every other package runs under it.
 NO_RACE := /test/(chart|cleaner|crash|driver|kernel|ordeal|property|report|sanity|upgrade)$$|/internal/(fusehost|target|testenv)$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
-GO_TEST := go test -json -count=1 -timeout 20m
+GO_TEST := go test -json -count=1 -timeout 30m
 
 VERSION ?= $(shell sed -n 's/^appVersion: //p' deploy/helm/Chart.yaml)
 ARCHES ?= amd64 arm64

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"syscall"
-	"time"
 
 	"k8s.io/klog/v2"
 
@@ -19,10 +18,10 @@ import (
 // ends. The cleaner and the node plugin both run it, each for the other.
 func ThawAbandoned(ctx context.Context, view pool.View) {
 	var leases freeze.Watcher
-	for ; ctx.Err() == nil; sleep(ctx, freeze.LapseAfter/2) {
+	for ; ctx.Err() == nil; sleep(ctx, freeze.LookEvery) {
 		staged, _ := view.Staged() // the pool may not have been made yet
 		for key, dir := range staged {
-			err := leases.Look(view.Image(key), time.Now(), func() error {
+			err := leases.Look(view.Image(key), func() error {
 				klog.InfoS("Thawing a volume whose freezer has died", "volume", key)
 				return clearFreeze(ctx, dir)
 			})
@@ -34,7 +33,7 @@ func ThawAbandoned(ctx context.Context, view pool.View) {
 }
 
 func clearFreeze(ctx context.Context, dir string) error {
-	ctx, cancel := context.WithTimeout(ctx, freeze.LapseAfter)
+	ctx, cancel := context.WithTimeout(ctx, freeze.LookEvery)
 	defer cancel()
 	return onKernel(dir, func(k *kernel.Client) error { return freeze.Clear(ctx, k) })
 }

@@ -22,8 +22,10 @@ import (
 
 const (
 	renewEvery = 500 * time.Millisecond
-	// LapseAfter is how long a lease may stand still.
-	LapseAfter = 5 * time.Second
+	// LookEvery is the pause between a Watcher's looks at a volume.
+	LookEvery = 2500 * time.Millisecond
+	// lapseLooks is how many looks in a row may find a lease as it was.
+	lapseLooks = 4
 )
 
 // Purpose is what a lease is for, and ends its file's name. A volume has at
@@ -66,15 +68,19 @@ func Lease(image string, p Purpose) (release func(), err error) {
 	}, nil
 }
 
-// Watcher finds the leases that have lapsed. It goes by its own clock, so
-// setting the time misleads it in neither direction. Its zero value is ready.
+// Watcher finds the leases that have lapsed. It counts its looks and reads no
+// clock, since a machine that stalls or has its time set has lost no process.
+// Its zero value is ready.
 type Watcher struct{ seen map[string]sighting }
 
-type sighting struct{ renewed, since time.Time }
+type sighting struct {
+	renewed time.Time
+	looks   int // since the first that found it so
+}
 
-// Look calls thaw if one of the image's leases has stood still for LapseAfter,
+// Look calls thaw if one of the image's leases has stood still for too long,
 // and removes that lease once thaw succeeds.
-func (w *Watcher) Look(image string, now time.Time, thaw func() error) error {
+func (w *Watcher) Look(image string, thaw func() error) error {
 	for _, p := range []Purpose{Brake, Group} {
 		path := image + string(p)
 		info, err := os.Lstat(path)
@@ -85,8 +91,10 @@ func (w *Watcher) Look(image string, now time.Time, thaw func() error) error {
 			if w.seen == nil {
 				w.seen = map[string]sighting{}
 			}
-			w.seen[path] = sighting{info.ModTime(), now}
-		case now.Sub(last.since) >= LapseAfter:
+			w.seen[path] = sighting{renewed: info.ModTime()}
+		case last.looks+1 < lapseLooks:
+			w.seen[path] = sighting{last.renewed, last.looks + 1}
+		default:
 			if err := thaw(); err != nil {
 				return err
 			}

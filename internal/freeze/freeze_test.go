@@ -14,11 +14,12 @@ func TestOnlyALeaseThatStandsStillLapses(t *testing.T) {
 	var w Watcher
 	var thaws int
 	var refusal error
-	now := time.Now()
-	look := func(after time.Duration, want int) {
+	look := func(times, want int) {
 		t.Helper()
-		now = now.Add(after)
-		err := w.Look(image, now, func() error { thaws++; return refusal })
+		var err error
+		for range times {
+			err = w.Look(image, func() error { thaws++; return refusal })
+		}
 		if !errors.Is(err, refusal) || thaws != want {
 			t.Fatalf("%d thaws and %v; want %d and %v", thaws, err, want, refusal)
 		}
@@ -27,27 +28,27 @@ func TestOnlyALeaseThatStandsStillLapses(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	look(0, 0)
-	for seen := w.seen[path].renewed; ; time.Sleep(renewEvery / 10) {
-		if info, err := os.Stat(path); err != nil {
-			t.Fatal(err)
-		} else if !info.ModTime().Equal(seen) {
-			break
+	for range lapseLooks + 1 {
+		look(1, 0)
+		for seen := w.seen[path].renewed; ; time.Sleep(renewEvery / 10) {
+			if info, err := os.Stat(path); err != nil {
+				t.Fatal(err)
+			} else if !info.ModTime().Equal(seen) {
+				break
+			}
 		}
 	}
-	look(time.Hour, 0)
 	release()
-	look(time.Hour, 0)
+	look(2*lapseLooks, 0)
 
-	if err := os.WriteFile(path, nil, 0o600); err != nil {
+	// However old a lease is, its holder may only have been stalled with us.
+	if err := errors.Join(os.WriteFile(path, nil, 0o600), os.Chtimes(path, time.Time{}, time.Unix(1, 0))); err != nil {
 		t.Fatal(err)
 	}
-	look(0, 0)
-	look(LapseAfter-1, 0)
+	look(lapseLooks, 0)
 	refusal = errors.New("cannot thaw")
 	look(1, 1)
 	refusal = nil
 	look(1, 2)
-	look(time.Hour, 2)
-	look(time.Hour, 2)
+	look(2*lapseLooks, 2)
 }
