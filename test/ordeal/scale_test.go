@@ -64,7 +64,7 @@ func (n *node) round(t *testing.T, round int) []timedCall {
 		s.Parameters = thin
 		return func() (err error) { *v, err = n.TryCreate(s); return err }
 	}
-	remove := func(v *volume) func() error { return func() error { return (*v).Delete() } }
+	remove := func(v *volume) func() error { return func() error { return v.Delete() } }
 	old := n.snapshots[len(n.snapshots)/2]
 	return []timedCall{
 		{"CreateVolume", create(&made, spec{Name: name})},
