@@ -3,7 +3,7 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|cleaner|crash|driver|kernel|ordeal|property|report|sanity|upgrade)$$|/internal/(fusehost|target|testenv)$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
+NO_RACE := /test/(chart|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|volume|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 30m
 
@@ -29,7 +29,7 @@ dist-%:
 	rm -r bin/dist/$(NAME)
 
 test: deps
-	@go build -o bin/report ./test/report
+	@go build -o bin/report ./internal/testutil/report
 	@all=$$(go list ./...) || exit; \
 	race=-race; \
 	if [ "$$(go env CGO_ENABLED)" != 1 ] && [ "$$CI" != true ]; then \
@@ -45,16 +45,16 @@ bench: deps
 	@mkdir -p bin
 	@.ci/install-postgresql
 	go test -tags long -count=1 -timeout 2h -v ./test/bench -chart $(CURDIR)/bin/figures.svg
-	go test -tags long -count=1 -timeout 1h -v -run Scale ./test/ordeal
-	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory' ./test/cleaner
+	go test -tags long -count=1 -timeout 1h -v -run Scale ./test/node/faults
+	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory' ./test/node/cleaner
 	go test -p 1 -run '^$$' -bench . ./pkg/nilfs/gc ./pkg/nilfs/diff
 
 soak: deps
 	@.ci/install-postgresql
-	go test ./test/crash -count=1 -timeout 0 -v -run PowerCuts -states 100000
-	go test ./test/crash -count=1 -timeout 0 -v -run FailsInTurn -fault-runs 20
-	go test -tags long ./test/ordeal -count=1 -timeout 3h -v -run 'KeepsItsCommits|DriverIsKilled' -kills 100 -every-step
-	go test -tags long ./test/driver -count=1 -timeout 30m -run TestKernel/groupsKeepWriteOrder
+	go test ./test/engine/crash -count=1 -timeout 0 -v -run PowerCuts -states 100000
+	go test ./test/engine/crash -count=1 -timeout 0 -v -run FailsInTurn -fault-runs 20
+	go test -tags long ./test/node/faults -count=1 -timeout 3h -v -run 'KeepsItsCommits|DriverIsKilled' -kills 100 -every-step
+	go test -tags long ./test/node/driver -count=1 -timeout 30m -run TestKernel/groupsKeepWriteOrder
 	go test -race ./pkg/driver -count=1 -timeout 30m -run AgreeWithAModel -load 5m
 
 # Go fuzzes one target at a time. Unless limited, it can spend all of that time shrinking one input.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 

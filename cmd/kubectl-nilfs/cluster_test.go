@@ -29,9 +29,9 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
 const (

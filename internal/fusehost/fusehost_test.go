@@ -15,7 +15,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 

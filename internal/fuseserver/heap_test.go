@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func TestCollectorFollowsTheHeap(t *testing.T) {

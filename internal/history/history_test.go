@@ -14,11 +14,11 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/history"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"

@@ -6,9 +6,9 @@ import (
 	"io"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func TestEachChangeShowsAtOnce(t *testing.T) {

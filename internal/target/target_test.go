@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )

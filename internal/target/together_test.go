@@ -13,7 +13,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/fuseserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 

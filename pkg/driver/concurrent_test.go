@@ -6,8 +6,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func startWithMounts(t *testing.T) *drivertest.Driver {

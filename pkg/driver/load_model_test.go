@@ -6,7 +6,7 @@ import (
 	"github.com/anishathalye/porcupine"
 	"google.golang.org/grpc/codes"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
 // A family is one volume's name and a few snapshots' names, for which some

@@ -22,9 +22,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 var loadTime = flag.Duration("load", 5*time.Second, "how long the clients make random calls")

@@ -12,8 +12,8 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
 func beside(v drivertest.Volume, name string) string {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"

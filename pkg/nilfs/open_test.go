@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"

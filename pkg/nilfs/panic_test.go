@@ -4,7 +4,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 

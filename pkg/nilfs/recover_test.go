@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 

@@ -8,8 +8,8 @@ import (
 	"os"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/churn"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/churn"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
 func peaksBelow(t *testing.T, what string, pid int, limit int64) {

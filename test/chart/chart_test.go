@@ -14,8 +14,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
-	"github.com/nilfs-csi/nilfs-csi/test/internal/tools"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/tools"
 )
 
 const (

@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
 const at = "csi.nilfs.io/at"

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
 // request asks as the provisioner does: any of these nodes, the first if possible.

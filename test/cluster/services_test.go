@@ -18,10 +18,10 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 

@@ -17,7 +17,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 )
 
 // storedKey gives a certificate from a rig's stored keys.

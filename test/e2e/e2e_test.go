@@ -9,8 +9,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
-	"github.com/nilfs-csi/nilfs-csi/test/internal/tools"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/tools"
 )
 
 // scenarios run in this order. Each starts and ends with the driver healthy on

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 // writer appends numbered lines to a journal, and prints each number once it

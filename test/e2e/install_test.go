@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/qemu"
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/qemu"
 )
 
 const (

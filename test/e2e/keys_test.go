@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 // nodeAPINeedsKeys comes to the node API as a pod that has none of its keys.

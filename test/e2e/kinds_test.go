@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 // device gives the path at which the kubelet has a block volume for its one pod.

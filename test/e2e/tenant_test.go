@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 const poolDir = "/var/lib/nilfs-csi"

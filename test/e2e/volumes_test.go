@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 // examples follows a volume's life, through the files that the docs point to.

@@ -12,9 +12,9 @@ import (
 
 	"github.com/kubernetes-csi/csi-test/v5/pkg/sanity"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/clustertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func TestFUSE(t *testing.T) {

@@ -14,10 +14,10 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/history"
 	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/fsmodel"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/fsmodel"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )

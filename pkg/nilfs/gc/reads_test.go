@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )

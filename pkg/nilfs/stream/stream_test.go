@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/fsmodel"
-	"github.com/nilfs-csi/nilfs-csi/internal/memdev"
-	"github.com/nilfs-csi/nilfs-csi/internal/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/fsmodel"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"

@@ -16,7 +16,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 type identity struct {

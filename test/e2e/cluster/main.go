@@ -26,9 +26,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/qemu"
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
-	"github.com/nilfs-csi/nilfs-csi/test/internal/tools"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/qemu"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/tools"
 )
 
 const (

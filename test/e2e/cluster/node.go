@@ -12,8 +12,8 @@ import (
 	"strings"
 	"text/template"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/qemu"
-	"github.com/nilfs-csi/nilfs-csi/test/internal/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/qemu"
 )
 
 //go:embed node.sh.tmpl

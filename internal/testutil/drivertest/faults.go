@@ -1,0 +1,128 @@
+package drivertest
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+)
+
+// PID gives the process that listens on the driver's endpoint.
+func (d *Driver) PID() int {
+	d.t.Helper()
+	return d.listener(strings.TrimPrefix(d.Config.Endpoint, "unix://"))
+}
+
+func (d *Driver) listener(socket string) int {
+	d.t.Helper()
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: socket})
+	d.Must(err)
+	defer conn.Close()
+	raw, err := conn.SyscallConn()
+	d.Must(err)
+	var peer *unix.Ucred
+	d.Must(raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) }))
+	d.Must(err)
+	return int(peer.Pid)
+}
+
+// PeakMemory gives the most bytes that a process has had resident.
+func PeakMemory(t testing.TB, pid int) int64 {
+	t.Helper()
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	var kib int64
+	if _, scanErr := fmt.Sscan(rest, &kib); scanErr != nil {
+		t.Fatal(errors.Join(err, scanErr))
+	}
+	return kib << 10
+}
+
+// Servers lists the command lines of the FUSE servers of the pool's images.
+func (d *Driver) Servers() (servers []string) {
+	d.t.Helper()
+	files, err := filepath.Glob("/proc/[0-9]*/cmdline")
+	d.Must(err)
+	for _, file := range files {
+		// A process may end meanwhile.
+		if command, _ := os.ReadFile(file); strings.HasPrefix(string(command), "nilfs-csi\x00serve-fuse\x00"+d.Config.Pool+"/") {
+			servers = append(servers, strings.ReplaceAll(string(command), "\x00", " "))
+		}
+	}
+	return servers
+}
+
+// ServerPID gives the process that serves the volume through FUSE.
+func (v Volume) ServerPID() int {
+	v.d.t.Helper()
+	return v.d.listener(filepath.Join(filepath.Dir(v.Image), "fuse.sock"))
+}
+
+// KillServer sends SIGKILL to the volume's FUSE server, and waits until its mount is dead.
+func (v Volume) KillServer() {
+	v.d.t.Helper()
+	v.d.Must(syscall.Kill(v.ServerPID(), syscall.SIGKILL))
+	m, err := mount.At(v.Staging)
+	v.d.Must(err)
+	v.d.Eventually("the mount is dead", m.Dead)
+}
+
+// TryWriteSynced writes a file in the published volume, and syncs it.
+func (v Volume) TryWriteSynced(name, content string) error {
+	f, err := os.Create(v.Path(name))
+	if err != nil {
+		return err
+	}
+	if _, err = f.WriteString(content); err == nil {
+		err = f.Sync()
+	}
+	return errors.Join(err, f.Close())
+}
+
+// WriteSynced is TryWriteSynced where it must succeed.
+func (v Volume) WriteSynced(name, content string) {
+	v.d.t.Helper()
+	v.d.Must(v.TryWriteSynced(name, content))
+}
+
+// SmallPool puts the pool on an ext4 disk of its own, a sparse file of 256 MiB in dir.
+func (d *Driver) SmallPool(dir string) {
+	d.t.Helper()
+	testenv.Need(d.t, testenv.Loop, testenv.Program("mkfs.ext4"))
+	disk := filepath.Join(dir, "disk")
+	d.Must(os.Mkdir(d.Config.Pool, 0o700))
+	for _, words := range [][]string{{"mkfs.ext4", "-q", "-m0", "-b4096", disk, "256M"}, {"mount", "-o", "loop", disk, d.Config.Pool}} {
+		if out, err := exec.CommandContext(d.t.Context(), words[0], words[1:]...).CombinedOutput(); err != nil {
+			d.t.Fatalf("%v: %v: %s", words, err, out)
+		}
+	}
+}
+
+// Fill makes a file that takes all the room left on its file system, which
+// must be a small one of the test's own.
+func (d *Driver) Fill(path string) {
+	d.t.Helper()
+	f, err := os.Create(path)
+	d.Must(err)
+	defer f.Close()
+	// Blocks that were freed come back only with the next commit.
+	d.Must(unix.Syncfs(int(f.Fd())))
+	for end, step := int64(0), int64(16<<20); step >= 4096; {
+		if err := unix.Fallocate(int(f.Fd()), 0, end, step); errors.Is(err, syscall.ENOSPC) {
+			step /= 2
+		} else if !errors.Is(err, syscall.EINTR) {
+			d.Must(err)
+			end += step
+		}
+	}
+}

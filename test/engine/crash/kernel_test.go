@@ -1,0 +1,79 @@
+package crash
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+)
+
+// TestKernelRecoversTheSameTree gives the kernel a sample of crash states, and
+// wants the present and the snapshots that the engine finds in them.
+func TestKernelRecoversTheSameTree(t *testing.T) {
+	if !testenv.InVM(t) {
+		return
+	}
+	const runs, perRun = 2, 8
+	image, present, past := filepath.Join(t.TempDir(), "image"), mount.Resolve(t.TempDir()), t.TempDir()
+	for seed := range uint64(runs) {
+		w, err := newRun(seed)
+		if err == nil {
+			err = w.work(12)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		for range perRun {
+			i, e := w.dev.pick(w.r)
+			c, err := new(judge).try(e.with(harm(e.writes, w.r)), w.versions[e.promised:e.begun+1])
+			if err == nil {
+				err = c.checkUnderKernel(t, image, present, past)
+			}
+			if err != nil {
+				t.Fatalf("seed %d, after flush %d: %v", seed, i, err)
+			}
+		}
+	}
+}
+
+// pick favours the epochs with many writes.
+func (r *recorder) pick(random *rand.Rand) (int, *epoch) {
+	for {
+		if i := random.IntN(len(r.epochs)); random.IntN(4) < len(r.epochs[i].writes) {
+			return i, r.epochs[i]
+		}
+	}
+}
+
+func (c crashed) checkUnderKernel(t *testing.T, image, present, past string) (err error) {
+	if err := c.dev.Save(image); err != nil {
+		return err
+	}
+	if err := mount.WithKernel(mount.Request{Image: image, Dir: present}); err != nil {
+		return err
+	}
+	entry, err := mount.At(present)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, entry.Unmount(t.Context())) }()
+	var st unix.Stat_t
+	if err := errors.Join(c.model.CheckMounted(present), unix.Stat(present, &st)); err != nil {
+		return err
+	}
+	for no, want := range c.marked {
+		if err := unix.Mount(fmt.Sprint("/dev/loop", unix.Minor(st.Dev)), past, mount.FSType, unix.MS_RDONLY, fmt.Sprint("cp=", no)); err != nil {
+			return err
+		}
+		if err := errors.Join(want.CheckMounted(past), unix.Unmount(past, 0)); err != nil {
+			return fmt.Errorf("snapshot %d: %w", no, err)
+		}
+	}
+	return nil
+}
