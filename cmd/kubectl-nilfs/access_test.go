@@ -5,13 +5,13 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 // direct asks the controller itself for a status, in the owner's name.
 func (r *rig) direct(header http.Header, client ...tls.Certificate) int {
 	r.t.Helper()
-	request, err := http.NewRequestWithContext(r.t.Context(), http.MethodGet, "https://"+r.controller+claimapi.OpStatus.Route("shop", "data"), nil)
+	request, err := http.NewRequestWithContext(r.t.Context(), http.MethodGet, "https://"+r.controller+kubectlapi.OpStatus.Route("shop", "data"), nil)
 	r.Must(err)
 	request.Header = header
 	reply, err := r.transport(client...).RoundTrip(request)
@@ -85,11 +85,11 @@ func TestEachCommandNeedsItsGrantForThatClaim(t *testing.T) {
 func TestClaimMustOwnItsVolume(t *testing.T) {
 	r := newRig(t)
 	r.refuses("there is no claim shop/absent", "status", "absent")
-	r.bind("2", claimapi.Group)
+	r.bind("2", kubectlapi.Group)
 	r.refuses("not bound", "status", "data")
 	r.bind("1", "other.example.com")
 	r.refuses("not a volume of csi.nilfs.io", "status", "data")
-	r.bind("1", claimapi.Group)
+	r.bind("1", kubectlapi.Group)
 	r.node.Stop()
 	r.refuses("node-a is unavailable", "status", "data")
 }

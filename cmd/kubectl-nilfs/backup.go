@@ -16,9 +16,9 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/progress"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
@@ -57,7 +57,7 @@ func (p *plugin) snapshotOf(ctx context.Context, claim, name string) (volumeSnap
 }
 
 func (p *plugin) backup(ctx context.Context, claim, from, existing string, r request) (err error) {
-	var q claimapi.Query
+	var q kubectlapi.Query
 	if from != "" {
 		base, err := p.snapshotOf(ctx, claim, from)
 		if err != nil {
@@ -75,7 +75,7 @@ func (p *plugin) backup(ctx context.Context, claim, from, existing string, r req
 		return err
 	}
 	q.At = s.driverName()
-	reply, err := p.open(ctx, claimapi.OpBackup, claim, q)
+	reply, err := p.open(ctx, kubectlapi.OpBackup, claim, q)
 	if err == nil {
 		bar := progress.Bytes("backing up")
 		_, err = io.Copy(io.MultiWriter(p.out, bar), reply)
@@ -156,7 +156,7 @@ func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in
 	if err != nil {
 		return err
 	}
-	var result claimapi.Imported
+	var result kubectlapi.Imported
 	if err = p.awaitBound(ctx, pvc, 0); err == nil {
 		result, err = p.sendBackups(ctx, name, in)
 	}
@@ -177,17 +177,17 @@ func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in
 	})
 }
 
-func (p *plugin) sendBackups(ctx context.Context, claim string, in io.Reader) (result claimapi.Imported, _ error) {
+func (p *plugin) sendBackups(ctx context.Context, claim string, in io.Reader) (result kubectlapi.Imported, _ error) {
 	body, out := io.Pipe()
 	defer body.Close()
 	bar := progress.Bytes("importing")
 	defer bar.Close()
 	go func() {
-		frames := claimapi.FrameWriter{To: out}
+		frames := kubectlapi.FrameWriter{To: out}
 		_, err := io.Copy(frames, io.TeeReader(in, bar))
 		out.CloseWithError(frames.End(err))
 	}()
-	reply, err := p.upload(ctx, claimapi.OpImport, claim, claimapi.Query{}, body)
+	reply, err := p.upload(ctx, kubectlapi.OpImport, claim, kubectlapi.Query{}, body)
 	if err != nil {
 		return result, err
 	}

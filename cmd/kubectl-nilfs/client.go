@@ -15,14 +15,14 @@ import (
 	"k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 // roles are the chart's ClusterRoles.
-var roles = map[claimapi.Grant]string{
-	claimapi.ReadTimeline:  "nilfs-csi-view-history",
-	claimapi.ReadFiles:     "nilfs-csi-read-files",
-	claimapi.ChangeHistory: "nilfs-csi-change-history",
+var roles = map[kubectlapi.Grant]string{
+	kubectlapi.ReadTimeline:  "nilfs-csi-view-history",
+	kubectlapi.ReadFiles:     "nilfs-csi-read-files",
+	kubectlapi.ChangeHistory: "nilfs-csi-change-history",
 }
 
 // client talks to the API server, about one namespace.
@@ -61,21 +61,21 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 }
 
 // open starts an operation. Reading its reply fails unless that is whole.
-func (c *client) open(ctx context.Context, op claimapi.Operation, claim string, q claimapi.Query) (io.ReadCloser, error) {
+func (c *client) open(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query) (io.ReadCloser, error) {
 	return c.upload(ctx, op, claim, q, nil)
 }
 
 // upload is open for a request that may have a body.
-func (c *client) upload(ctx context.Context, op claimapi.Operation, claim string, q claimapi.Query, content io.Reader) (io.ReadCloser, error) {
+func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query, content io.Reader) (io.ReadCloser, error) {
 	if len(validation.IsDNS1123Subdomain(claim)) > 0 {
 		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
 	}
-	request := c.rest.Verb(claimapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
+	request := c.rest.Verb(kubectlapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
 	for name, values := range q.Values() {
 		request.Param(name, values[0])
 	}
 	if content != nil {
-		request.SetHeader("Content-Type", claimapi.ContentType).Body(content)
+		request.SetHeader("Content-Type", kubectlapi.ContentType).Body(content)
 	}
 	body, err := request.Stream(ctx)
 	switch {
@@ -83,19 +83,19 @@ func (c *client) upload(ctx context.Context, op claimapi.Operation, claim string
 		return struct {
 			io.Reader
 			io.Closer
-		}{&claimapi.FrameReader{From: body}, body}, nil
+		}{&kubectlapi.FrameReader{From: body}, body}, nil
 	case apierrors.IsForbidden(err):
-		return nil, fmt.Errorf("%w\nThis takes a RoleBinding to the ClusterRole %s in the namespace %s", err, roles[claimapi.Grants[op]], c.namespace)
+		return nil, fmt.Errorf("%w\nThis takes a RoleBinding to the ClusterRole %s in the namespace %s", err, roles[kubectlapi.Grants[op]], c.namespace)
 	case apierrors.IsNotFound(err) && (apierrors.IsUnexpectedServerError(err) || strings.HasPrefix(err.Error(), "the server could not find")):
-		return nil, fmt.Errorf("the cluster does not serve %s: install the nilfs-csi chart with pluginAPI.enabled=true", claimapi.Prefix)
+		return nil, fmt.Errorf("the cluster does not serve %s: install the nilfs-csi chart with pluginAPI.enabled=true", kubectlapi.Prefix)
 	case apierrors.IsServiceUnavailable(err) && apierrors.IsUnexpectedServerError(err):
-		return nil, fmt.Errorf("%w: see kubectl describe apiservice %s.%s", err, claimapi.APIVersion, claimapi.Group)
+		return nil, fmt.Errorf("%w: see kubectl describe apiservice %s.%s", err, kubectlapi.APIVersion, kubectlapi.Group)
 	}
 	return nil, err
 }
 
 // askAll performs an operation that replies with a T on each line.
-func askAll[T any](ctx context.Context, c *client, op claimapi.Operation, claim string, q claimapi.Query) ([]T, error) {
+func askAll[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) ([]T, error) {
 	reply, err := c.open(ctx, op, claim, q)
 	if err != nil {
 		return nil, err
@@ -113,7 +113,7 @@ func askAll[T any](ctx context.Context, c *client, op claimapi.Operation, claim 
 	}
 }
 
-func ask[T any](ctx context.Context, c *client, op claimapi.Operation, claim string, q claimapi.Query) (none T, _ error) {
+func ask[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) (none T, _ error) {
 	all, err := askAll[T](ctx, c, op, claim, q)
 	if err != nil {
 		return none, err

@@ -26,10 +26,10 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/rest"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
@@ -72,7 +72,7 @@ func newRig(t *testing.T) *rig {
 		"spec": {"volumeName": "pv", "resources": {"requests": {"storage": "1Mi"}}}, "status": {"phase": "Bound", "capacity": {"storage": "16Mi"}}}`
 	r.put(claimsPath+"/data", pvc)
 	r.put(claimsPath, `{"items": [`+pvc+`]}`)
-	r.bind("1", claimapi.Group)
+	r.bind("1", kubectlapi.Group)
 	r.proxyCA = r.certificate("front-proxy", nil)
 	r.trust(r.proxyCA)
 
@@ -89,8 +89,8 @@ func newRig(t *testing.T) *rig {
 	running.Go(func() { keys.Run(t.Context()) })
 	running.Go(func() { nodes.Run(t.Context()) })
 	running.Go(func() {
-		config := server.Config{Listener: listener, Name: serviceName, Kubernetes: api.REST()}
-		if err := server.Run(t.Context(), config, keys, nodes, 100*time.Millisecond); err != nil {
+		config := apiserver.Config{Listener: listener, Name: serviceName, Kubernetes: api.REST()}
+		if err := apiserver.Run(t.Context(), config, keys, nodes, 100*time.Millisecond); err != nil {
 			t.Error(err)
 		}
 	})
@@ -169,7 +169,7 @@ func (r *rig) transport(client ...tls.Certificate) *http.Transport {
 
 func (r *rig) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	path := request.URL.Path
-	if strings.HasPrefix(path, claimapi.Prefix) {
+	if strings.HasPrefix(path, kubectlapi.Prefix) {
 		r.aggregate(w, request)
 		return
 	}

@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/progress"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
-	"github.com/nilfs-csi/nilfs-csi/internal/unpack"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/unpack"
 )
 
 func (p *plugin) diffCommand() *cobra.Command {
@@ -26,7 +26,7 @@ func (p *plugin) diffCommand() *cobra.Command {
 		Short: "List what was added, changed, removed and renamed",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			changes, err := askAll[claimapi.Change](cmd.Context(), p.client, claimapi.OpDiff, claimName(args[0]), claimapi.Query{From: string(from), At: string(at)})
+			changes, err := askAll[kubectlapi.Change](cmd.Context(), p.client, kubectlapi.OpDiff, claimName(args[0]), kubectlapi.Query{From: string(from), At: string(at)})
 			if err != nil {
 				return err
 			}
@@ -63,7 +63,7 @@ directory, PATH goes into it. If DEST is -, a tar archive goes to standard outpu
 			if !ok {
 				return cli.UsageError(cmd, fmt.Errorf("%q is not PVC:PATH; the whole volume is PVC:/", args[0]))
 			}
-			q := claimapi.Query{At: string(at), Path: path.Clean("." + path.Clean("/"+name))}
+			q := kubectlapi.Query{At: string(at), Path: path.Clean("." + path.Clean("/"+name))}
 			return p.cp(cmd.Context(), claimName(claim), q, args[1], overwrite)
 		},
 	}
@@ -72,11 +72,11 @@ directory, PATH goes into it. If DEST is -, a tar archive goes to standard outpu
 	return cmd
 }
 
-func (p *plugin) cp(ctx context.Context, claim string, q claimapi.Query, dest string, overwrite bool) error {
+func (p *plugin) cp(ctx context.Context, claim string, q kubectlapi.Query, dest string, overwrite bool) error {
 	if f, ok := p.out.(*os.File); ok && dest == "-" && progress.IsTerminal(f) {
 		return errors.New("standard output is a terminal: send the archive to a file or a pipe")
 	}
-	archive, err := p.open(ctx, claimapi.OpExport, claim, q)
+	archive, err := p.open(ctx, kubectlapi.OpExport, claim, q)
 	if err != nil {
 		return err
 	}
@@ -93,8 +93,8 @@ func (p *plugin) cp(ctx context.Context, claim string, q claimapi.Query, dest st
 	}
 	return p.show(result, func(w io.Writer) {
 		for _, name := range result.Skipped {
-			p.notef("Skipped %s, which is a device or a FIFO.", text.Name(name))
+			p.notef("Skipped %s, which is a device or a FIFO.", display.Name(name))
 		}
-		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", count(result.Files, "file"), text.Bytes(result.Bytes), text.Name(result.Path))
+		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", count(result.Files, "file"), display.Bytes(result.Bytes), display.Name(result.Path))
 	})
 }

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 const (
@@ -39,7 +39,7 @@ func (p *plugin) historyCommand() *cobra.Command {
 }
 
 func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
-	rows, err := askAll[claimapi.Moment](ctx, p.client, claimapi.OpTimeline, claim, claimapi.Query{})
+	rows, err := askAll[kubectlapi.Moment](ctx, p.client, kubectlapi.OpTimeline, claim, kubectlapi.Query{})
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
 				hidden++
 				continue
 			}
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpoint(row.Point), clock(row.Time), age(row.Time), text.Bytes(row.Written), keptAs(row, names))
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpoint(row.Point), clock(row.Time), age(row.Time), display.Bytes(row.Written), keptAs(row, names))
 		}
 		if hidden > 0 {
 			fmt.Fprintf(w, "\n--all lists %d more.\n", hidden)
@@ -60,7 +60,7 @@ func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
 	})
 }
 
-func keptAs(row claimapi.Moment, names map[string]string) string {
+func keptAs(row kubectlapi.Moment, names map[string]string) string {
 	var holders []string
 	for _, name := range row.Names {
 		holders = append(holders, cmp.Or(names[name], name))
@@ -75,11 +75,11 @@ func keptAs(row claimapi.Moment, names map[string]string) string {
 }
 
 // chart draws the bytes written over time. Only a column with none is a dot.
-func chart(w io.Writer, rows []claimapi.Moment, now time.Time) {
+func chart(w io.Writer, rows []kubectlapi.Moment, now time.Time) {
 	if len(rows) == 0 {
 		return
 	}
-	byTime := func(a, b claimapi.Moment) int { return a.Time.Compare(b.Time) }
+	byTime := func(a, b kubectlapi.Moment) int { return a.Time.Compare(b.Time) }
 	start, end := slices.MinFunc(rows, byTime).Time, slices.MaxFunc(rows, byTime).Time
 	step := max(end.Sub(start), now.Sub(start))/chartWidth + 1
 	var columns [chartWidth]int64
@@ -95,11 +95,11 @@ func chart(w io.Writer, rows []claimapi.Moment, now time.Time) {
 			line = append(line, bars[(written*int64(len(bars))-1)/peak])
 		}
 	}
-	fmt.Fprintf(w, "%s  writes, up to %s\n%-*snow\n\n", string(line), text.Bytes(peak), chartWidth-len("now"), clock(start))
+	fmt.Fprintf(w, "%s  writes, up to %s\n%-*snow\n\n", string(line), display.Bytes(peak), chartWidth-len("now"), clock(start))
 }
 
 func (p *plugin) versions(ctx context.Context, claim, path string) error {
-	versions, err := askAll[claimapi.Version](ctx, p.client, claimapi.OpVersions, claim, claimapi.Query{Path: path})
+	versions, err := askAll[kubectlapi.Version](ctx, p.client, kubectlapi.OpVersions, claim, kubectlapi.Query{Path: path})
 	if err != nil {
 		return err
 	}
@@ -110,7 +110,7 @@ func (p *plugin) versions(ctx context.Context, claim, path string) error {
 			if v.Gone {
 				state = "gone"
 			} else if state == "file" {
-				state += ", " + text.Bytes(v.Size)
+				state += ", " + display.Bytes(v.Size)
 			}
 			fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", checkpoint(v.Point), clock(v.Time), age(v.Time), state)
 		}

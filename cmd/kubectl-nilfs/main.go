@@ -17,7 +17,7 @@ import (
 	_ "k8s.io/client-go/plugin/pkg/client/auth" // as kubectl does, for OIDC
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 func main() {
@@ -26,7 +26,7 @@ func main() {
 	root := newRootCommand()
 	root.SetArgs(arguments(os.Args))
 	if err := root.ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "error:", text.Plain(err.Error()))
+		fmt.Fprintln(os.Stderr, "error:", display.Plain(err.Error()))
 		os.Exit(1)
 	}
 }

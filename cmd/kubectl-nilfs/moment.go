@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 )
 
 // moment is a flag for WHEN, in a form that means the same in the cluster. An age
@@ -53,4 +53,4 @@ func requireMoment(cmd *cobra.Command, m *moment, name, usage string) {
 }
 
 // checkpoint gives the WHEN that names p exactly.
-func checkpoint(p claimapi.Point) string { return fmt.Sprintf("cp:%d", p.Checkpoint) }
+func checkpoint(p kubectlapi.Point) string { return fmt.Sprintf("cp:%d", p.Checkpoint) }

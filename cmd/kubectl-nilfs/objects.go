@@ -16,12 +16,12 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/client-go/rest"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 const (
 	snapshotAPI  = "snapshot.storage.k8s.io/v1"
-	atAnnotation = claimapi.Group + "/at"
+	atAnnotation = kubectlapi.Group + "/at"
 	selectedNode = "volume.kubernetes.io/selected-node"
 )
 
@@ -121,10 +121,10 @@ func (p *plugin) source(ctx context.Context, claim string) (_ corev1.PersistentV
 	switch by := provisioner(pvc); {
 	case err == nil:
 		return pvc, s.Node, nil
-	case by == claimapi.Group:
+	case by == kubectlapi.Group:
 		return pvc, pvc.Annotations[selectedNode], nil
 	case by != "":
-		return pvc, "", fmt.Errorf("the claim %s is a volume of %s, not of %s", claim, by, claimapi.Group)
+		return pvc, "", fmt.Errorf("the claim %s is a volume of %s, not of %s", claim, by, kubectlapi.Group)
 	}
 	return pvc, "", err
 }

@@ -13,7 +13,7 @@ import (
 
 	"k8s.io/cli-runtime/pkg/genericclioptions"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -130,13 +130,13 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 	c, err := newClient(flags)
 	r.Must(err)
 	for _, step := range []struct {
-		op   claimapi.Operation
+		op   kubectlapi.Operation
 		into any
 	}{
-		{claimapi.OpRollback, new(claimapi.Rolled)}, {claimapi.OpTimeline, new(claimapi.Moment)},
-		{claimapi.OpVersions, new(claimapi.Version)}, {claimapi.OpForget, new(claimapi.Forgotten)},
+		{kubectlapi.OpRollback, new(kubectlapi.Rolled)}, {kubectlapi.OpTimeline, new(kubectlapi.Moment)},
+		{kubectlapi.OpVersions, new(kubectlapi.Version)}, {kubectlapi.OpForget, new(kubectlapi.Forgotten)},
 	} {
-		lines, err := askAll[json.RawMessage](t.Context(), c, step.op, "data", claimapi.Query{At: at, Path: "f"})
+		lines, err := askAll[json.RawMessage](t.Context(), c, step.op, "data", kubectlapi.Query{At: at, Path: "f"})
 		if err != nil || len(lines) == 0 {
 			t.Fatalf("%s: %d lines, %v", step.op, len(lines), err)
 		}
@@ -146,7 +146,7 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 			r.Must(strict.Decode(step.into))
 		}
 	}
-	if _, err := ask[claimapi.Rolled](t.Context(), c, claimapi.OpRollback, "data", claimapi.Query{At: at, Volume: "earlier"}); err == nil {
+	if _, err := ask[kubectlapi.Rolled](t.Context(), c, kubectlapi.OpRollback, "data", kubectlapi.Query{At: at, Volume: "earlier"}); err == nil {
 		t.Error("a claim that has another volume by now was rolled back")
 	}
 }
@@ -166,7 +166,7 @@ func TestRestoreGoesToItsSourcesNodeAndShowsARefusal(t *testing.T) {
 	r.put("/api/v1/namespaces/shop/events", "{}")
 	r.refuses("node-a has no room", "restore", "data", "--at", "1m", "--to", "new")
 
-	r.put(claimsPath+"/data", strings.Replace(r.get(claimsPath+"/data"), claimapi.Group, "other.example.com", 1))
+	r.put(claimsPath+"/data", strings.Replace(r.get(claimsPath+"/data"), kubectlapi.Group, "other.example.com", 1))
 	r.bind("1", "other.example.com")
 	r.refuses("a volume of other.example.com", "snapshot", "data", "--at", "1m")
 }

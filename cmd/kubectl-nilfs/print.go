@@ -14,8 +14,8 @@ import (
 
 	"k8s.io/apimachinery/pkg/util/duration"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 // format is the flag -o.
@@ -47,14 +47,14 @@ func (p *printer) show(result any, describe func(w io.Writer)) error {
 	if p.format == asJSON {
 		encoded, err := json.MarshalIndent(result, "", "  ")
 		if err == nil {
-			_, err = fmt.Fprintf(p.out, "%s\n", text.JSON(encoded))
+			_, err = fmt.Fprintf(p.out, "%s\n", display.JSON(encoded))
 		}
 		return err
 	}
 	var described, aligned strings.Builder
 	describe(&described)
 	table := tabwriter.NewWriter(&aligned, 0, 0, 3, ' ', 0)
-	fmt.Fprint(table, text.Plain(described.String()))
+	fmt.Fprint(table, display.Plain(described.String()))
 	if err := table.Flush(); err != nil {
 		return err
 	}
@@ -63,11 +63,11 @@ func (p *printer) show(result any, describe func(w io.Writer)) error {
 }
 
 func (p *printer) notef(format string, args ...any) {
-	fmt.Fprintln(p.notes, text.Plain(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(p.notes, display.Plain(fmt.Sprintf(format, args...)))
 }
 
 func (p *printer) confirm(ctx context.Context, question string) error {
-	fmt.Fprint(p.notes, text.Plain(question), " [y/N] ")
+	fmt.Fprint(p.notes, display.Plain(question), " [y/N] ")
 	answer := make(chan string, 1)
 	go func() {
 		line, _ := p.in.ReadString('\n') // no answer is a no
@@ -87,7 +87,7 @@ func clock(t time.Time) string { return t.Local().Format(time.DateTime) }
 
 func age(t time.Time) string { return duration.HumanDuration(max(time.Since(t), 0)) }
 
-func describePoint(p claimapi.Point) string {
+func describePoint(p kubectlapi.Point) string {
 	return fmt.Sprintf("%s (%s, %s ago)", checkpoint(p), clock(p.Time), age(p.Time))
 }
 
@@ -108,8 +108,8 @@ func shellWord(s string) string {
 	if bareWord.MatchString(s) {
 		return s
 	}
-	if text.Name(s) != s {
-		return "$'" + text.Name(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(s)) + "'"
+	if display.Name(s) != s {
+		return "$'" + display.Name(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(s)) + "'"
 	}
 	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
 }

@@ -14,7 +14,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 // unmountPatience is for the kubelet, which unmounts a volume some time after its
@@ -39,7 +39,7 @@ func (p *plugin) rollbackCommand() *cobra.Command {
 
 func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool) error {
 	// An age would move on while the user thinks, or stops the pods.
-	to, err := ask[claimapi.Resolved](ctx, p.client, claimapi.OpResolve, claim, claimapi.Query{At: string(at)})
+	to, err := ask[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, kubectlapi.Query{At: string(at)})
 	if err != nil {
 		return err
 	}
@@ -65,14 +65,14 @@ func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool
 		if err != nil {
 			return err
 		}
-		rolled, err := ask[claimapi.Rolled](ctx, p.client, claimapi.OpRollback, claim, claimapi.Query{At: checkpoint(to.Point), Volume: to.Volume})
+		rolled, err := ask[kubectlapi.Rolled](ctx, p.client, kubectlapi.OpRollback, claim, kubectlapi.Query{At: checkpoint(to.Point), Volume: to.Volume})
 		var refusal *apierrors.StatusError
 		switch {
 		case err == nil:
 			return p.show(rolled, func(w io.Writer) { p.describeRollback(w, claim, rolled) })
 		case !errors.As(err, &refusal) || refusal.Status().Code >= 500:
 			return fmt.Errorf("%w\nThe rollback has taken place wholly or not at all. It is safe to repeat: %s", err, again)
-		case refusal.Status().Reason != claimapi.ReasonMounted || !unused || time.Since(start) > unmountPatience:
+		case refusal.Status().Reason != kubectlapi.ReasonMounted || !unused || time.Since(start) > unmountPatience:
 			return err
 		case !told:
 			p.notef("Waiting for the node to unmount the volume.")
@@ -83,7 +83,7 @@ func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool
 	}
 }
 
-func (p *plugin) describeRollback(w io.Writer, claim string, rolled claimapi.Rolled) {
+func (p *plugin) describeRollback(w io.Writer, claim string, rolled kubectlapi.Rolled) {
 	if rolled.Undo.Checkpoint == 0 {
 		fmt.Fprintf(w, "Nothing to do: %s is as it was at %s.\n", claim, describePoint(rolled.To))
 		return
@@ -121,13 +121,13 @@ func (p *plugin) forgetCommand() *cobra.Command {
 }
 
 func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bool) error {
-	q := claimapi.Query{At: string(before)}
+	q := kubectlapi.Query{At: string(before)}
 	if !yes {
 		// As a moment, 0s is a checkpoint of a second ago or more, which may hold what was just deleted.
 		if before.isNow() {
 			q.At = ""
 		}
-		first, err := ask[claimapi.Resolved](ctx, p.client, claimapi.OpResolve, claim, q)
+		first, err := ask[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, q)
 		if err != nil {
 			return err
 		}
@@ -135,9 +135,9 @@ func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bo
 		if err := p.confirm(ctx, question); err != nil {
 			return err
 		}
-		q = claimapi.Query{At: checkpoint(first.Point), Volume: first.Volume}
+		q = kubectlapi.Query{At: checkpoint(first.Point), Volume: first.Volume}
 	}
-	result, err := ask[claimapi.Forgotten](ctx, p.client, claimapi.OpForget, claim, q)
+	result, err := ask[kubectlapi.Forgotten](ctx, p.client, kubectlapi.OpForget, claim, q)
 	if err != nil {
 		return err
 	}
@@ -154,9 +154,9 @@ func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bo
 	})
 }
 
-var holders = map[claimapi.Holder]string{
-	claimapi.HeldByCopy:    "a restore or clone that is under way",
-	claimapi.HeldByRestore: "a read-only restore",
-	claimapi.HeldByReader:  "a cp or diff that is under way",
-	claimapi.HeldByMark:    "a snapshot that was made by hand",
+var holders = map[kubectlapi.Holder]string{
+	kubectlapi.HeldByCopy:    "a restore or clone that is under way",
+	kubectlapi.HeldByRestore: "a read-only restore",
+	kubectlapi.HeldByReader:  "a cp or diff that is under way",
+	kubectlapi.HeldByMark:    "a snapshot that was made by hand",
 }

@@ -10,13 +10,13 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 type claimStatus struct {
 	Claim string `json:"claim"`
-	claimapi.Status
+	kubectlapi.Status
 }
 
 func (p *plugin) statusCommand() *cobra.Command {
@@ -38,7 +38,7 @@ func (p *plugin) statusCommand() *cobra.Command {
 }
 
 func (p *plugin) status(ctx context.Context, claim string) (claimStatus, error) {
-	s, err := ask[claimapi.Status](ctx, p.client, claimapi.OpStatus, claim, claimapi.Query{})
+	s, err := ask[kubectlapi.Status](ctx, p.client, kubectlapi.OpStatus, claim, kubectlapi.Query{})
 	return claimStatus{claim, s}, err
 }
 
@@ -51,7 +51,7 @@ func (p *plugin) statusOfAll(ctx context.Context) error {
 	all := []claimStatus{}
 	var failures []error
 	for _, pvc := range claims.Items {
-		if by := provisioner(pvc); pvc.Status.Phase != corev1.ClaimBound || by != "" && by != claimapi.Group {
+		if by := provisioner(pvc); pvc.Status.Phase != corev1.ClaimBound || by != "" && by != kubectlapi.Group {
 			continue
 		}
 		// Of a volume that was made by hand, only the controller can tell whose it is.
@@ -62,7 +62,7 @@ func (p *plugin) statusOfAll(ctx context.Context) error {
 		}
 	}
 	if len(all)+len(failures) == 0 {
-		p.notef("The namespace %s has no bound claim of %s.", p.namespace, claimapi.Group)
+		p.notef("The namespace %s has no bound claim of %s.", p.namespace, kubectlapi.Group)
 	}
 	return errors.Join(append(failures, p.show(all, func(w io.Writer) { statusTable(w, all...) }))...)
 }
@@ -73,6 +73,6 @@ func statusTable(w io.Writer, all ...claimStatus) {
 			fmt.Fprintln(w, "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBACK TO")
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)\n", s.Claim, s.Node, s.Backend,
-			text.Bytes(s.Size), text.Bytes(s.Live), text.Bytes(s.Snapshots), text.Bytes(s.History), clock(s.Oldest), age(s.Oldest))
+			display.Bytes(s.Size), display.Bytes(s.Live), display.Bytes(s.Snapshots), display.Bytes(s.History), clock(s.Oldest), age(s.Oldest))
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -22,7 +22,7 @@ func newMkcpCommand() *cobra.Command {
 		Long:  "Make a checkpoint of everything written so far, and print its number.\nIf nothing has changed, that is the newest one.\n\n" + targetHelp,
 		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return withTarget(cmd.Context(), args[0], true, func(t *target.Target) (err error) {
+			return withTarget(cmd.Context(), args[0], true, func(t *volume.Volume) (err error) {
 				var cp nilfs.Checkpoint
 				if snapshot {
 					cp, err = t.Snapshot(cmd.Context())
@@ -54,7 +54,7 @@ func newChcpCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return withTarget(cmd.Context(), args[1], true, func(t *target.Target) error {
+			return withTarget(cmd.Context(), args[1], true, func(t *volume.Volume) error {
 				return t.Mark(cmd.Context(), no, args[0] == "ss")
 			})
 		},
@@ -73,7 +73,7 @@ func newRmcpCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return withTarget(cmd.Context(), args[0], true, func(t *target.Target) error {
+			return withTarget(cmd.Context(), args[0], true, func(t *volume.Volume) error {
 				if err := t.DeleteRange(cmd.Context(), first, last); err != nil {
 					return fmt.Errorf("%s: %w", args[1], err)
 				}

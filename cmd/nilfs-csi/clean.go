@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
 
@@ -71,7 +71,7 @@ func newCleanCommand() *cobra.Command {
 			if watch {
 				return watchMount(cmd, args[0], settings)
 			}
-			return withTarget(cmd.Context(), args[0], true, func(t *target.Target) error {
+			return withTarget(cmd.Context(), args[0], true, func(t *volume.Volume) error {
 				o, err := cleaner.Clean(cmd.Context(), t, settings)
 				if err != nil {
 					return err
@@ -96,7 +96,7 @@ func watchMount(cmd *cobra.Command, path string, settings cleaner.Settings) erro
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
 		return cli.UsageError(cmd, errors.New("--watch needs a mount point: nothing writes to an unmounted image"))
 	}
-	if err := withTarget(cmd.Context(), path, true, func(*target.Target) error { return nil }); err != nil {
+	if err := withTarget(cmd.Context(), path, true, func(*volume.Volume) error { return nil }); err != nil {
 		return err
 	}
 	dir, err := filepath.Abs(path)

@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/metrics"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/metrics"
 )
 
 // cleanerHeap is a soft limit that leaves room for the tables of 100 busy volumes.

@@ -8,10 +8,10 @@ import (
 	"github.com/spf13/cobra"
 	"k8s.io/client-go/rest"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
 
@@ -30,7 +30,7 @@ func newControllerCommand() *cobra.Command {
 			}
 			config.Cluster = cluster.New(api)
 			if service != "" {
-				config.PluginAPI = server.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.REST()}
+				config.PluginAPI = apiserver.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.REST()}
 				if config.PluginAPI.Listener, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", address); err != nil {
 					return fmt.Errorf("--plugin-api-address: %w", err)
 				}

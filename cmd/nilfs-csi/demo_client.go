@@ -16,8 +16,8 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
@@ -98,7 +98,7 @@ func (c *demoClient) provision(ctx context.Context, name, snapshot string) (demo
 	if err != nil {
 		return demoVolume{}, err
 	}
-	id, err := ident.Parse(ident.Volume, created.GetVolume().GetVolumeId())
+	id, err := ids.Parse(ids.Volume, created.GetVolume().GetVolumeId())
 	if err != nil {
 		return demoVolume{}, err
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 )
@@ -55,9 +55,9 @@ func needsFlag(name string) cobra.PositionalArgs {
 
 // openBoth resolves through the target, which for a mount of one checkpoint
 // reveals no other.
-func openBoth(cmd *cobra.Command, path string) (from nilfs.CheckpointNo, at *target.Past, err error) {
+func openBoth(cmd *cobra.Command, path string) (from nilfs.CheckpointNo, at *volume.Past, err error) {
 	now := time.Now()
-	err = withTarget(cmd.Context(), path, false, func(t *target.Target) (err error) {
+	err = withTarget(cmd.Context(), path, false, func(t *volume.Volume) (err error) {
 		if from, err = resolveFlag(cmd, "from", t, now); err != nil {
 			return err
 		}
@@ -70,7 +70,7 @@ func openBoth(cmd *cobra.Command, path string) (from nilfs.CheckpointNo, at *tar
 	return from, at, err
 }
 
-func compareWith(ctx context.Context, at *target.Past, from nilfs.CheckpointNo) ([]diff.Entry, error) {
+func compareWith(ctx context.Context, at *volume.Past, from nilfs.CheckpointNo) ([]diff.Entry, error) {
 	var before, after *nilfs.Tree
 	err := at.Do(ctx, func(t *nilfs.Tree) (err error) {
 		after = t

@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/export"
-	"github.com/nilfs-csi/nilfs-csi/internal/progress"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 )
 
 func newExportCommand() *cobra.Command {
@@ -47,11 +47,11 @@ type source interface {
 func openSource(cmd *cobra.Command, path string) (src source, err error) {
 	if !cmd.Flag("at").Changed {
 		// Whatever else path is, the general way opens it or says why not.
-		if idle, err := target.OpenIdle(path); err == nil {
+		if idle, err := volume.OpenIdle(path); err == nil {
 			return idle, nil
 		}
 	}
-	err = withTarget(cmd.Context(), path, false, func(t *target.Target) error {
+	err = withTarget(cmd.Context(), path, false, func(t *volume.Volume) error {
 		no, err := resolveAt(cmd, t)
 		if err == nil {
 			src, err = t.OpenPast(cmd.Context(), no)

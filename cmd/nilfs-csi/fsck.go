@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
@@ -35,7 +35,7 @@ func newFsckCommand() *cobra.Command {
 			"Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.",
 		Args: cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return target.Claim(args[0], repair) })
+			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return volume.Claim(args[0], repair) })
 			if err != nil {
 				return err
 			}
@@ -65,7 +65,7 @@ func newFsckCommand() *cobra.Command {
 
 func printFindings(w io.Writer, kind string, findings []check.Finding) {
 	for _, f := range findings {
-		fmt.Fprintf(w, "%s: %s\n", kind, text.Plain(f.String()))
+		fmt.Fprintf(w, "%s: %s\n", kind, display.Plain(f.String()))
 	}
 }
 
@@ -79,7 +79,7 @@ func printReport(w io.Writer, r *check.Report) {
 
 func printClean(w io.Writer, image string, r *check.Report) {
 	fmt.Fprintf(w, "%s: clean at checkpoint %d (inodes: %d, blocks: %d; trees checked: %d, logs checked: %d)\n",
-		text.Plain(image), r.Newest, r.Inodes, r.Blocks, r.Checkpoints, r.Logs)
+		display.Plain(image), r.Newest, r.Inodes, r.Blocks, r.Checkpoints, r.Logs)
 }
 
 func printOutcome(w io.Writer, image string, o *check.Outcome) error {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/fusehost"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
 )
 
 func newFUSEHostCommand() *cobra.Command {
@@ -21,7 +21,7 @@ func newFUSEHostCommand() *cobra.Command {
 			// Neither a second SIGTERM nor a broken log may end the container while
 			// volumes are open. Signals that are ignored, not caught, pass to children.
 			signal.Notify(make(chan os.Signal, 1), syscall.SIGTERM, syscall.SIGPIPE)
-			return fusehost.Run(cmd.Context(), socket)
+			return host.Run(cmd.Context(), socket)
 		},
 	}
 	cmd.Flags().StringVar(&socket, "socket", "", "the `SOCKET` to listen on")

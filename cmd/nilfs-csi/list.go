@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -47,7 +47,7 @@ func newLscpCommand() *cobra.Command {
 		Long:  "List checkpoints, oldest first.\n\n" + targetHelp,
 		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return withTarget(cmd.Context(), args[0], false, func(t *target.Target) error {
+			return withTarget(cmd.Context(), args[0], false, func(t *volume.Volume) error {
 				list := nilfs.AllCheckpoints(t, 0)
 				if snapshots {
 					list = nilfs.AllSnapshots(t)
@@ -101,7 +101,7 @@ func newLssuCommand() *cobra.Command {
 		Long:  "List the segments in use, with the blocks written to each, live or not.\n\n" + targetHelp,
 		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return withTarget(cmd.Context(), args[0], false, func(t *target.Target) error {
+			return withTarget(cmd.Context(), args[0], false, func(t *volume.Volume) error {
 				list := func(yield func(nilfs.Segment, error) bool) {
 					for s, err := range nilfs.AllSegments(t) {
 						if (all || s.Flags != 0 || err != nil) && !yield(s, err) {

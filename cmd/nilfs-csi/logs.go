@@ -7,13 +7,13 @@ import (
 
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 // setUpLogs keeps both logs plain. klog quotes a value only if that is one line,
 // and an error with a name in it may be more.
 func setUpLogs() {
-	out := text.Log{To: os.Stderr}
+	out := display.Log{To: os.Stderr}
 	log.SetFlags(0)
 	log.SetPrefix("nilfs-csi: ")
 	log.SetOutput(out)

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 func main() { os.Exit(run()) }
@@ -28,7 +28,7 @@ func run() int {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintf(os.Stderr, "%s: %s\n", cmd.CommandPath(), text.Plain(err.Error()))
+	fmt.Fprintf(os.Stderr, "%s: %s\n", cmd.CommandPath(), display.Plain(err.Error()))
 	switch {
 	case errors.Is(err, errRepaired):
 		return fsckRepaired

@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -22,12 +22,12 @@ func newMkfsCommand() *cobra.Command {
 		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			o.BlockSize = int(blockSize)
-			made, err := patiently(cmd.Context(), func() (int64, error) { return target.Format(args[0], int64(size), o) })
+			made, err := patiently(cmd.Context(), func() (int64, error) { return volume.Format(args[0], int64(size), o) })
 			if errors.Is(err, nilfs.ErrNotBlank) {
 				return fmt.Errorf("%w; --force overwrites it", err)
 			}
 			if err == nil {
-				fmt.Fprintf(cmd.OutOrStdout(), "Formatted %s: %s.\n", text.Plain(args[0]), byteSize(made))
+				fmt.Fprintf(cmd.OutOrStdout(), "Formatted %s: %s.\n", display.Plain(args[0]), byteSize(made))
 			}
 			return err
 		},

@@ -13,9 +13,9 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/fuseserver"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/server"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 func newMountCommand() *cobra.Command {
@@ -31,7 +31,7 @@ func newMountCommand() *cobra.Command {
 			image, dir := args[0], args[1]
 			list := "nosuid,nodev," + strings.Join(options, ",")
 			if cmd.Flag("at").Changed {
-				t, err := target.OpenImage(image, false)
+				t, err := volume.OpenImage(image, false)
 				if err != nil {
 					return err
 				}
@@ -41,7 +41,7 @@ func newMountCommand() *cobra.Command {
 				}
 				list = fmt.Sprintf("ro,%s,cp=%d", list, no)
 			}
-			o, err := fuseserver.ParseOptions(list)
+			o, err := server.ParseOptions(list)
 			if err != nil {
 				return err
 			}
@@ -51,13 +51,13 @@ func newMountCommand() *cobra.Command {
 			}
 			defer func() { _ = os.RemoveAll(socketDir) }()
 			signals := serverSignals(syscall.SIGHUP)
-			m, err := patiently(cmd.Context(), func() (*fuseserver.Mount, error) {
-				return fuseserver.Start(cmd.Context(), image, dir, filepath.Join(socketDir, "control"), o, &cleaning)
+			m, err := patiently(cmd.Context(), func() (*server.Mount, error) {
+				return server.Start(cmd.Context(), image, dir, filepath.Join(socketDir, "control"), o, &cleaning)
 			})
 			if err != nil {
 				return err
 			}
-			fmt.Fprintf(cmd.ErrOrStderr(), "Mounted %s on %s. Unmount it or press Ctrl-C to end.\n", text.Plain(image), text.Plain(dir))
+			fmt.Fprintf(cmd.ErrOrStderr(), "Mounted %s on %s. Unmount it or press Ctrl-C to end.\n", display.Plain(image), display.Plain(dir))
 			return m.Run(signals)
 		},
 	}
@@ -102,10 +102,10 @@ func newServeFUSECommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			signal.Ignore(syscall.SIGHUP)
 			signals := serverSignals()
-			var m *fuseserver.Mount
-			o, err := fuseserver.ParseOptions(options)
+			var m *server.Mount
+			o, err := server.ParseOptions(options)
 			if err == nil {
-				m, err = fuseserver.Start(cmd.Context(), args[0], args[1], socket, o, nil)
+				m, err = server.Start(cmd.Context(), args[0], args[1], socket, o, nil)
 			}
 			if startingFD >= 0 {
 				_ = syscall.Close(startingFD) // only a lock

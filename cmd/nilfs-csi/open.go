@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -29,8 +29,8 @@ func patiently[T any](ctx context.Context, open func() (T, error)) (T, error) {
 	}
 }
 
-func withTarget(ctx context.Context, path string, write bool, f func(*target.Target) error) error {
-	t, err := patiently(ctx, func() (*target.Target, error) { return target.Open(path, write) })
+func withTarget(ctx context.Context, path string, write bool, f func(*volume.Volume) error) error {
+	t, err := patiently(ctx, func() (*volume.Volume, error) { return volume.Open(path, write) })
 	if errors.Is(err, nilfs.ErrLocked) {
 		return fmt.Errorf("%w; if it is mounted, name its mount point", err)
 	}

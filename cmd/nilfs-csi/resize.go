@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -29,7 +29,7 @@ func newResizeCommand() *cobra.Command {
 			if err := resize(cmd.Context(), args[0], int64(size)); err != nil {
 				return err
 			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Resized %s to %s.\n", text.Plain(args[0]), size)
+			fmt.Fprintf(cmd.OutOrStdout(), "Resized %s to %s.\n", display.Plain(args[0]), size)
 			return nil
 		},
 	}
@@ -38,14 +38,14 @@ func newResizeCommand() *cobra.Command {
 func resize(ctx context.Context, path string, size int64) error {
 	opened := false
 	try := func() error {
-		return withTarget(ctx, path, true, func(t *target.Target) error {
+		return withTarget(ctx, path, true, func(t *volume.Volume) error {
 			opened = true
 			return t.SetSize(ctx, size)
 		})
 	}
 	err := try()
 	if !opened && errors.Is(err, nilfs.ErrNoSpace) {
-		if err = target.GrowImage(ctx, path, size, target.AsBefore); err == nil {
+		if err = volume.GrowImage(ctx, path, size, volume.AsBefore); err == nil {
 			err = try()
 		}
 	}

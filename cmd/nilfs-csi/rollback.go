@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -34,7 +34,7 @@ func newRollbackCommand() *cobra.Command {
 			if info, err := os.Stat(args[0]); err == nil && info.IsDir() {
 				return fmt.Errorf("%s is a directory; unmount the volume and name its image", args[0])
 			}
-			t, err := patiently(cmd.Context(), func() (*target.Target, error) { return target.OpenImage(args[0], true) })
+			t, err := patiently(cmd.Context(), func() (*volume.Volume, error) { return volume.OpenImage(args[0], true) })
 			if err != nil {
 				return err
 			}
@@ -60,7 +60,7 @@ func rollbackReport(image string, to, undo nilfs.Checkpoint) string {
 	if !regexp.MustCompile(`^[\w./-]+$`).MatchString(image) {
 		image = "'" + strings.ReplaceAll(image, "'", `'\''`) + "'"
 	}
-	return text.Plain(fmt.Sprintf("Rolled back to checkpoint %d of %s. The state before is snapshot %d.\n"+
+	return display.Plain(fmt.Sprintf("Rolled back to checkpoint %d of %s. The state before is snapshot %d.\n"+
 		"To undo:           nilfs-csi rollback %[4]s --at cp:%[3]d\n"+
 		"To free its space: nilfs-csi chcp cp %[4]s %[3]d\n", to.No, stamp, undo.No, image))
 }

@@ -11,7 +11,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 // byteSize is a flag for a positive number of bytes. As in Kubernetes, G is a
@@ -41,7 +41,7 @@ func (s *byteSize) Set(text string) error {
 	return nil
 }
 
-func (s byteSize) String() string { return text.Bytes(int64(s)) }
+func (s byteSize) String() string { return display.Bytes(int64(s)) }
 
 func (byteSize) Type() string { return "size" }
 

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -117,7 +117,7 @@ func (b *brake) set(frozen bool) error {
 
 // control is the Control for a cleaner: its changes get through the brake.
 type control struct {
-	*target.Target
+	*volume.Volume
 	brake *brake
 }
 
@@ -129,20 +129,20 @@ func (c control) Sync() (nilfs.CheckpointNo, error) {
 
 func (c control) DeleteCheckpoints(nos []nilfs.CheckpointNo) error {
 	defer c.brake.yield()()
-	return c.Target.DeleteCheckpoints(nos)
+	return c.Volume.DeleteCheckpoints(nos)
 }
 
 func (c control) SetSegmentFlags(no nilfs.SegmentNo, flags ondisk.SegmentFlags) error {
 	defer c.brake.yield()()
-	return c.Target.SetSegmentFlags(no, flags)
+	return c.Volume.SetSegmentFlags(no, flags)
 }
 
 func (c control) CleanSegments(pass nilfs.Pass) error {
 	defer c.brake.yield()()
-	return c.Target.CleanSegments(pass)
+	return c.Volume.CleanSegments(pass)
 }
 
 func (c control) Settle() error {
 	defer c.brake.yield()()
-	return c.Target.Settle()
+	return c.Volume.Settle()
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
@@ -62,10 +62,10 @@ type sidecar struct {
 	reports  *reports
 	turns    turns
 	writes   *writeWatch
-	running  map[ident.Key]*assignment
+	running  map[ids.Key]*assignment
 	finished sync.WaitGroup
 
-	staged  map[ident.Key]string // as the pool said when it was scanned
+	staged  map[ids.Key]string // as the pool said when it was scanned
 	scanned time.Time
 	oldest  map[string]bool // as ourMounts last gave it
 }
@@ -82,7 +82,7 @@ func Run(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
-	s := &sidecar{Config: c, view: pool.View(dir), reports: newReports(), running: map[ident.Key]*assignment{}}
+	s := &sidecar{Config: c, view: pool.View(dir), reports: newReports(), running: map[ids.Key]*assignment{}}
 	if c.Metrics != nil {
 		if err := c.Metrics.Register(s.reports); err != nil {
 			return err
@@ -116,7 +116,7 @@ func Run(ctx context.Context, c Config) error {
 
 // stagedAndMounted reads the whole pool only if it is time to, or a volume has
 // been mounted. Pods come and go far more often than that.
-func (s *sidecar) stagedAndMounted() (map[ident.Key]string, error) {
+func (s *sidecar) stagedAndMounted() (map[ids.Key]string, error) {
 	all, oldest, err := ourMounts()
 	if err != nil {
 		return nil, err
@@ -134,7 +134,7 @@ func (s *sidecar) stagedAndMounted() (map[ident.Key]string, error) {
 	}
 	s.oldest = oldest
 	staged := maps.Clone(s.staged)
-	maps.DeleteFunc(staged, func(_ ident.Key, dir string) bool { return !all[dir] })
+	maps.DeleteFunc(staged, func(_ ids.Key, dir string) bool { return !all[dir] })
 	return staged, nil
 }
 
@@ -145,7 +145,7 @@ func (s *sidecar) assign(ctx context.Context) {
 		klog.V(2).InfoS("Cannot list the pool", "err", err)
 		return
 	}
-	maps.DeleteFunc(s.running, func(key ident.Key, a *assignment) bool {
+	maps.DeleteFunc(s.running, func(key ids.Key, a *assignment) bool {
 		gone := staged[key] != a.dir
 		if gone {
 			a.stop()
@@ -161,7 +161,7 @@ func (s *sidecar) assign(ctx context.Context) {
 	}
 }
 
-func (s *sidecar) serve(ctx context.Context, key ident.Key, dir string) {
+func (s *sidecar) serve(ctx context.Context, key ids.Key, dir string) {
 	report := s.reports.add(key, s.view.Status(key))
 	defer s.reports.remove(key, report)
 	source := &mounted{dir: dir, image: s.view.Image(key), writes: s.writes}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -50,7 +50,7 @@ type metric struct {
 type reports struct {
 	metrics []metric
 	mu      sync.Mutex
-	byKey   map[ident.Key]*report
+	byKey   map[ids.Key]*report
 }
 
 func seconds(t time.Time) float64 {
@@ -61,7 +61,7 @@ func seconds(t time.Time) float64 {
 }
 
 func newReports() *reports {
-	r := &reports{byKey: map[ident.Key]*report{}}
+	r := &reports{byKey: map[ids.Key]*report{}}
 	define := func(kind prometheus.ValueType) func(name, help string, value func(*facts) float64) {
 		return func(name, help string, value func(*facts) float64) {
 			desc := prometheus.NewDesc("nilfs_"+name, help, []string{"volume", "namespace", "claim"}, nil)
@@ -93,14 +93,14 @@ func newReports() *reports {
 	return r
 }
 
-func (r *reports) add(key ident.Key, last pool.Status) *report {
+func (r *reports) add(key ids.Key, last pool.Status) *report {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.byKey[key] = &report{facts: facts{Status: last, checked: time.Now()}}
 	return r.byKey[key]
 }
 
-func (r *reports) remove(key ident.Key, old *report) {
+func (r *reports) remove(key ids.Key, old *report) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.byKey[key] == old {

@@ -8,9 +8,9 @@ import (
 
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
@@ -38,7 +38,7 @@ func (w *worker) unblock(ctx context.Context) (room bool, err error) {
 
 // MakeRoom cleans a volume whose space is short, with history giving way, and
 // reports whether writes have room.
-func MakeRoom(ctx context.Context, t *target.Target, s Settings) (bool, error) {
+func MakeRoom(ctx context.Context, t *volume.Volume, s Settings) (bool, error) {
 	return newWorker(held{t}, s).unblock(ctx)
 }
 
@@ -50,7 +50,7 @@ type Outcome struct {
 
 // Clean applies retention once and frees every segment that is worth it.
 // History beyond MinHistory gives way only if space is short.
-func Clean(ctx context.Context, t *target.Target, settings Settings) (o Outcome, err error) {
+func Clean(ctx context.Context, t *volume.Volume, settings Settings) (o Outcome, err error) {
 	w := newWorker(held{t}, settings)
 	err = w.inSession(func(s *session) error {
 		if o.Before, err = gc.Survey(s.volume()); err != nil {
@@ -117,7 +117,7 @@ func Watch(ctx context.Context, dir string, s Settings) {
 // Served cleans a volume inside the process that serves it through FUSE, so
 // that a writer can wait for room whether or not any other cleaner runs.
 type Served struct {
-	target *target.Target
+	target *volume.Volume
 	ctx    context.Context //nolint:containedctx // ends the calls of MakeRoom, which bring none
 	stop   context.CancelFunc
 	done   sync.WaitGroup
@@ -130,7 +130,7 @@ type Served struct {
 // volume: its record gives the settings, and all but making room for a waiting
 // writer is left to the pool's cleaner.
 func Serve(v *nilfs.Volume, image string, settings *Settings) (*Served, error) {
-	t, err := target.Serve(v, image)
+	t, err := volume.Serve(v, image)
 	if err != nil {
 		return nil, err
 	}

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
@@ -46,13 +46,13 @@ type source interface {
 
 // session is a volume that is open for cleaning.
 type session struct {
-	target *target.Target
+	target *volume.Volume
 	device *nilfs.Image
 	brake  *brake // nil unless the kernel has the volume
 	owned  bool   // whether the target ends with the session
 }
 
-func newSession(t *target.Target) (*session, error) {
+func newSession(t *volume.Volume) (*session, error) {
 	if !t.Writable() {
 		return nil, nilfs.ErrReadOnly
 	}
@@ -84,7 +84,7 @@ func (s *session) close() error {
 }
 
 // held is a source whose target stays open.
-type held struct{ target *target.Target }
+type held struct{ target *volume.Volume }
 
 func (h held) probe() (state, error)            { return readState(h.target) }
 func (h held) open() (*session, error)          { return newSession(h.target) }
@@ -129,7 +129,7 @@ func (m *mounted) probe() (state, error) {
 }
 
 func (m *mounted) open() (*session, error) {
-	t, err := target.OpenMount(m.dir, m.image)
+	t, err := volume.OpenMount(m.dir, m.image)
 	if err != nil {
 		return nil, err
 	}

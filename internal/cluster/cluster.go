@@ -8,7 +8,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 // Errors to match with errors.Is.
@@ -71,7 +71,7 @@ type StoredKeys struct {
 
 // Member is one node's plugin.
 type Member struct {
-	Node ident.Node
+	Node ids.Node
 	// Address is the HOST:PORT of its node API, or empty if it has none yet.
 	Address string
 	// DownSince is zero while the plugin is ready.
@@ -90,7 +90,7 @@ type Object struct {
 type Claim struct {
 	Object
 	// Selected is the scheduler's choice, and empty with Immediate binding.
-	Selected ident.Node
+	Selected ids.Node
 }
 
 // Warning is something that the owner of a volume or a node should know.
@@ -99,7 +99,7 @@ type Warning struct {
 	// VolumeName is the name in the request that made the volume, and empty if
 	// the warning is about the node.
 	VolumeName string
-	Volume     ident.ID
+	Volume     ids.ID
 	Reason     string
 	Message    string
 }

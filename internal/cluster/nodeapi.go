@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 const (
@@ -54,7 +54,7 @@ func dial(address string, keys *Keyring) (*grpc.ClientConn, error) {
 }
 
 // CheckAddressee fails if an incoming call was meant for another node.
-func CheckAddressee(ctx context.Context, self ident.Node) error {
+func CheckAddressee(ctx context.Context, self ids.Node) error {
 	for _, meant := range metadata.ValueFromIncomingContext(ctx, addresseeHeader) {
 		if meant != string(self) {
 			return fmt.Errorf("%w: its address now belongs to node %s", ErrUnavailable, self)

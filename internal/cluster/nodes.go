@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 // Nodes keeps a connection to every node plugin.
@@ -25,9 +25,9 @@ type Nodes struct {
 	keys    *Keyring
 
 	mu     sync.Mutex
-	peers  map[ident.Node]*Peer
+	peers  map[ids.Node]*Peer
 	listed time.Time // when the members were first known
-	left   map[ident.Node]time.Time
+	left   map[ids.Node]time.Time
 }
 
 // Peer is the node API of one node. Its errors name the node.
@@ -45,7 +45,7 @@ type link struct {
 
 // NewNodes gives a directory that is empty until Run has filled it.
 func NewNodes(c Cluster, keys *Keyring) *Nodes {
-	return &Nodes{cluster: c, keys: keys, left: map[ident.Node]time.Time{}}
+	return &Nodes{cluster: c, keys: keys, left: map[ids.Node]time.Time{}}
 }
 
 // Run follows the members until ctx ends.
@@ -60,7 +60,7 @@ func (n *Nodes) update(members []Member) {
 	now := time.Now()
 	n.listed = cmp.Or(n.listed, now)
 	old := n.peers
-	n.peers = make(map[ident.Node]*Peer, len(members))
+	n.peers = make(map[ids.Node]*Peer, len(members))
 	for _, m := range members {
 		delete(n.left, m.Node)
 		if p := old[m.Node]; p != nil && p.Address == m.Address {
@@ -112,7 +112,7 @@ func (p *Peer) Close() error {
 }
 
 // Peer gives a node's API. For a node that is not a member, every call fails.
-func (n *Nodes) Peer(node ident.Node) *Peer {
+func (n *Nodes) Peer(node ids.Node) *Peer {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if p := n.peers[node]; p != nil {

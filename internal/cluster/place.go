@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 // downMargin covers the clocks of a node and the API server, and the delay with
@@ -19,12 +19,12 @@ type Wish struct {
 	// Name is the same in every retry.
 	Name string
 	// Allowed are the nodes that will do. Nil allows all.
-	Allowed []ident.Node
+	Allowed []ids.Node
 	// Preferred are tried first, in this order.
-	Preferred []ident.Node
+	Preferred []ids.Node
 	// Only, if set, is the one node that will do. The caller must keep to it in
 	// its retries, until that node has refused.
-	Only ident.Node
+	Only ids.Node
 	// Since is a time before the first try, or zero if none is known.
 	Since time.Time
 }
@@ -42,7 +42,7 @@ func (n *Nodes) Place(ctx context.Context, w Wish) ([]*Peer, error) {
 	candidates := n.candidates(w, members)
 	// A volume with a free choice never goes to a node that is down, so one that
 	// has been down since before the first try cannot have it.
-	suspect := map[ident.Node]bool{}
+	suspect := map[ids.Node]bool{}
 	for _, p := range candidates {
 		suspect[p.Node] = p.DownSince.IsZero() || !p.DownSince.Add(downMargin).Before(w.Since)
 	}
@@ -98,14 +98,14 @@ func (n *Nodes) candidates(w Wish, members []*Peer) []*Peer {
 			peers = append(peers, n.Peer(node))
 		}
 	}
-	preference := map[ident.Node]int{}
+	preference := map[ids.Node]int{}
 	for i, node := range slices.Backward(w.Preferred) {
 		preference[node] = i - len(w.Preferred)
 	}
 	// Ranking by a hash spreads volumes, and keeps its order as nodes come and go.
-	hash := map[ident.Node]ident.Key{}
+	hash := map[ids.Node]ids.Key{}
 	for _, p := range peers {
-		hash[p.Node] = ident.KeyOf(ident.Volume, string(p.Node)+":"+w.Name, 0)
+		hash[p.Node] = ids.KeyOf(ids.Volume, string(p.Node)+":"+w.Name, 0)
 	}
 	slices.SortFunc(peers, func(a, b *Peer) int {
 		return cmp.Or(cmp.Compare(preference[a.Node], preference[b.Node]), cmp.Compare(hash[a.Node], hash[b.Node]))

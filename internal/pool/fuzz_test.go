@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -47,7 +47,7 @@ func FuzzRecords(f *testing.F) {
 	}
 	f.Add([]byte(`{"version":2,"record":[]}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		expectName := func(key ident.Key) {
+		expectName := func(key ids.Key) {
 			if name := string(key); name != "" && (filepath.Base(name) != name || !filepath.IsLocal(name)) {
 				t.Errorf("the key %q would lead out of its directory", key)
 			}

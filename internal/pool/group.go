@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 const groupsDir = "groups"
@@ -15,11 +15,11 @@ const groupsDir = "groups"
 // Group is the record of a group snapshot. It is written after the references
 // of its members and removed before them, so the group exists whole or not at all.
 type Group struct {
-	Key     ident.Key `json:"-"`
+	Key     ids.Key   `json:"-"`
 	Name    string    `json:"name"` // in the request
 	Created time.Time `json:"created"`
 	// Snapshots are the keys of its members.
-	Snapshots []ident.Key `json:"snapshots"`
+	Snapshots []ids.Key `json:"snapshots"`
 }
 
 func (g Group) validate() error {
@@ -29,12 +29,12 @@ func (g Group) validate() error {
 	return nil
 }
 
-func (p *Pool) groupPath(key ident.Key) string {
+func (p *Pool) groupPath(key ids.Key) string {
 	return filepath.Join(p.dir, groupsDir, string(key)+".json")
 }
 
 // Group reads the record of a group snapshot.
-func (p *Pool) Group(key ident.Key) (Group, error) {
+func (p *Pool) Group(key ids.Key) (Group, error) {
 	g, err := readRecord[Group](p.groupPath(key))
 	if errors.Is(err, fs.ErrNotExist) {
 		return g, fmt.Errorf("group snapshot %s %w", key, ErrNotFound)
@@ -54,7 +54,7 @@ func (p *Pool) AddGroup(g Group) error {
 }
 
 // DropGroup removes the record of a group snapshot, if there is one.
-func (p *Pool) DropGroup(key ident.Key) error {
+func (p *Pool) DropGroup(key ids.Key) error {
 	if err := remove(p.groupPath(key)); err != nil {
 		return err
 	}

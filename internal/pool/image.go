@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -98,7 +98,7 @@ func (p *Pool) allocate(path string, size int64, thin bool) error {
 
 // Enlarge gives the way to make an image larger at the pool's expense. That
 // fails with ErrFull unless the pool has the room, even for a thin image.
-func (p *Pool) Enlarge(thin bool) target.Enlarge {
+func (p *Pool) Enlarge(thin bool) volume.Enlarge {
 	return func(f *os.File, from, to int64) error {
 		p.allocating.Lock()
 		defer p.allocating.Unlock()
@@ -112,7 +112,7 @@ func (p *Pool) Enlarge(thin bool) target.Enlarge {
 		case thin:
 			return f.Truncate(to)
 		}
-		if err = target.Allocate(f, from, to); errors.Is(err, unix.EOPNOTSUPP) {
+		if err = volume.Allocate(f, from, to); errors.Is(err, unix.EOPNOTSUPP) {
 			err = fmt.Errorf("the pool's file system cannot reserve space, so it holds only volumes with provisioning=thin: %w", err)
 		}
 		return err

@@ -21,9 +21,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -55,7 +55,7 @@ const (
 type Pool struct {
 	dir   string
 	owner *os.File
-	locks keylock.Set[ident.Key]
+	locks keylock.Set[ids.Key]
 
 	// allocating keeps two images from being promised the same free bytes.
 	allocating sync.Mutex
@@ -63,12 +63,12 @@ type Pool struct {
 	grouping sync.Mutex
 
 	mu              sync.Mutex // never held during I/O
-	volumes         map[ident.Key]*entry
+	volumes         map[ids.Key]*entry
 	listed          keySet // volumes that are neither deleted nor damaged
-	names           map[string]ident.Key
-	snapshots       map[ident.Key]*entry // the volume that each is in
+	names           map[string]ids.Key
+	snapshots       map[ids.Key]*entry // the volume that each is in
 	listedSnapshots keySet
-	owned           map[ident.Key][]Ref // by Ref.owner
+	owned           map[ids.Key][]Ref // by Ref.owner
 }
 
 // entry is what is known of one volume's directory.
@@ -99,10 +99,10 @@ func newEntry(v Volume) *entry {
 // were left half made or half removed. Damage does not stop it: see Problems.
 func Open(dir string) (*Pool, error) {
 	p := &Pool{
-		volumes:   map[ident.Key]*entry{},
-		names:     map[string]ident.Key{},
-		snapshots: map[ident.Key]*entry{},
-		owned:     map[ident.Key][]Ref{},
+		volumes:   map[ids.Key]*entry{},
+		names:     map[string]ids.Key{},
+		snapshots: map[ids.Key]*entry{},
+		owned:     map[ids.Key][]Ref{},
 	}
 	if err := p.own(dir); err != nil {
 		return nil, fmt.Errorf("pool %s: %w", dir, err)
@@ -148,7 +148,7 @@ func (p *Pool) load() error {
 	}
 	for _, d := range unfinished {
 		name, _, _ := strings.Cut(d.Name(), ".")
-		if _, ours := ident.ParseKey(name); ours {
+		if _, ours := ids.ParseKey(name); ours {
 			if err := os.RemoveAll(filepath.Join(p.dir, unfinishedDir, d.Name())); err != nil {
 				return err
 			}
@@ -160,14 +160,14 @@ func (p *Pool) load() error {
 		return err
 	}
 	for _, d := range volumes {
-		if key, ours := ident.ParseKey(d.Name()); ours {
+		if key, ours := ids.ParseKey(d.Name()); ours {
 			p.loadVolume(key)
 		}
 	}
 	return nil
 }
 
-func (p *Pool) loadVolume(key ident.Key) {
+func (p *Pool) loadVolume(key ids.Key) {
 	v, err := readRecord[Volume](p.path(key, volumeFile))
 	deleted := false
 	if errors.Is(err, fs.ErrNotExist) {
@@ -233,12 +233,12 @@ func (p *Pool) Problems() []error {
 }
 
 // Lock waits until no other call is working on a volume.
-func (p *Pool) Lock(ctx context.Context, key ident.Key) (unlock func(), err error) {
+func (p *Pool) Lock(ctx context.Context, key ids.Key) (unlock func(), err error) {
 	return p.locks.Lock(ctx, key)
 }
 
 // Order gives what is known of the times in a volume, for the holder of its lock.
-func (p *Pool) Order(key ident.Key) *when.Order {
+func (p *Pool) Order(key ids.Key) *when.Order {
 	if e, _ := p.usable(key); e != nil {
 		return &e.order
 	}
@@ -246,7 +246,7 @@ func (p *Pool) Order(key ident.Key) *when.Order {
 }
 
 // Image gives the path of a volume's image.
-func (p *Pool) Image(key ident.Key) string { return p.View().Image(key) }
+func (p *Pool) Image(key ids.Key) string { return p.View().Image(key) }
 
 // Overlaps reports whether a mount at path would hide any of the pool's files.
 func (p *Pool) Overlaps(path string) bool {
@@ -260,6 +260,6 @@ func (p *Pool) Overlaps(path string) bool {
 	return false
 }
 
-func (p *Pool) path(key ident.Key, name ...string) string {
+func (p *Pool) path(key ids.Key, name ...string) string {
 	return filepath.Join(p.dir, volumesDir, string(key), filepath.Join(name...))
 }

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -36,9 +36,9 @@ const looseSuffix = ".loose"
 // Ref holds one checkpoint of a volume, and so its image. The checkpoint is
 // marked as a snapshot for as long as the record exists.
 type Ref struct {
-	Kind   RefKind   `json:"-"`
-	Key    ident.Key `json:"-"` // of the snapshot, or of the volume being made
-	Volume ident.Key `json:"-"`
+	Kind   RefKind `json:"-"`
+	Key    ids.Key `json:"-"` // of the snapshot, or of the volume being made
+	Volume ids.Key `json:"-"`
 
 	Name       string             `json:"name,omitempty"` // in the request
 	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
@@ -52,7 +52,7 @@ type Ref struct {
 	// Borrower is the name of the volume on another node that a Copy is for.
 	Borrower string `json:"borrower,omitempty"`
 	// Group is the key of the group snapshot that a Snapshot is part of.
-	Group ident.Key `json:"group,omitempty"`
+	Group ids.Key `json:"group,omitempty"`
 	// KeepMark says that someone else marked the checkpoint first.
 	KeepMark bool `json:"keepMark,omitempty"`
 }
@@ -61,7 +61,7 @@ func (r Ref) validate() error {
 	if r.Checkpoint == 0 || r.Size <= 0 {
 		return errors.New("it lacks a checkpoint or a size")
 	}
-	if _, ok := ident.ParseKey(string(r.Group)); !ok && r.Group != "" || r.Size > MaxSize {
+	if _, ok := ids.ParseKey(string(r.Group)); !ok && r.Group != "" || r.Size > MaxSize {
 		return errors.New("its group or its size is impossible")
 	}
 	return nil
@@ -69,7 +69,7 @@ func (r Ref) validate() error {
 
 type refName struct {
 	kind RefKind
-	key  ident.Key
+	key  ids.Key
 }
 
 func (n refName) file() string { return fmt.Sprintf("%s-%s.json", n.kind, n.key) }
@@ -77,7 +77,7 @@ func (n refName) file() string { return fmt.Sprintf("%s-%s.json", n.kind, n.key)
 func (r Ref) name() refName { return refName{r.Kind, r.Key} }
 
 // owner gives the group or the read-only restore with which a reference ends, if any.
-func (r Ref) owner() ident.Key {
+func (r Ref) owner() ids.Key {
 	if r.Kind == Reader {
 		return r.Key
 	}
@@ -102,7 +102,7 @@ func (p *Pool) loadRefs(e *entry) error {
 			}
 		} else if stem, ok := strings.CutSuffix(f.Name(), ".json"); ok {
 			kind, key, _ := strings.Cut(stem, "-")
-			p.loadRef(e, refName{RefKind(kind), ident.Key(key)}, p.path(e.Key, refsDir, f.Name()))
+			p.loadRef(e, refName{RefKind(kind), ids.Key(key)}, p.path(e.Key, refsDir, f.Name()))
 		}
 	}
 	return nil
@@ -110,7 +110,7 @@ func (p *Pool) loadRefs(e *entry) error {
 
 func (p *Pool) loadRef(e *entry, name refName, path string) {
 	r, err := readRecord[Ref](path)
-	if _, ok := ident.ParseKey(string(name.key)); !ok || !slices.Contains([]RefKind{Snapshot, Copy, Reader, Undo}, name.kind) {
+	if _, ok := ids.ParseKey(string(name.key)); !ok || !slices.Contains([]RefKind{Snapshot, Copy, Reader, Undo}, name.kind) {
 		err = fmt.Errorf("record %s is of an unknown kind, perhaps %w", path, ErrNewer)
 	}
 	if err != nil {
@@ -162,7 +162,7 @@ func (p *Pool) unindexRef(e *entry, r Ref) {
 }
 
 // Snapshot gives a snapshot's reference.
-func (p *Pool) Snapshot(key ident.Key) (Ref, error) {
+func (p *Pool) Snapshot(key ids.Key) (Ref, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e := p.snapshots[key]
@@ -175,7 +175,7 @@ func (p *Pool) Snapshot(key ident.Key) (Ref, error) {
 
 // Snapshots lists the readable snapshots of a volume, deleted or not, or of
 // all volumes if the key is empty.
-func (p *Pool) Snapshots(volume ident.Key, page Page) (refs []Ref, next ident.Key) {
+func (p *Pool) Snapshots(volume ids.Key, page Page) (refs []Ref, next ids.Key) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	keys := p.listedSnapshots
@@ -186,11 +186,11 @@ func (p *Pool) Snapshots(volume ident.Key, page Page) (refs []Ref, next ident.Ke
 		}
 		keys = e.snapshots
 	}
-	return list(keys, page, func(key ident.Key) Ref { return p.snapshots[key].refs[refName{Snapshot, key}] })
+	return list(keys, page, func(key ids.Key) Ref { return p.snapshots[key].refs[refName{Snapshot, key}] })
 }
 
 // RefsFor lists the references in usable volumes that belong to a group or a read-only restore.
-func (p *Pool) RefsFor(owner ident.Key) []Ref {
+func (p *Pool) RefsFor(owner ids.Key) []Ref {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return slices.DeleteFunc(slices.Clone(p.owned[owner]), func(r Ref) bool { return p.volumes[r.Volume].err != nil })
@@ -220,7 +220,7 @@ func (p *Pool) Has(r Ref) bool {
 }
 
 // Refs lists the readable references to a volume, of all kinds, by checkpoint.
-func (p *Pool) Refs(volume ident.Key) []Ref {
+func (p *Pool) Refs(volume ids.Key) []Ref {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e := p.volumes[volume]
@@ -296,7 +296,7 @@ func (p *Pool) DropRef(r Ref) error {
 	return syncDir(p.path(r.Volume, refsDir))
 }
 
-func (p *Pool) loosePath(volume ident.Key, no nilfs.CheckpointNo) string {
+func (p *Pool) loosePath(volume ids.Key, no nilfs.CheckpointNo) string {
 	return p.path(volume, refsDir, fmt.Sprint(uint64(no), looseSuffix))
 }
 
@@ -308,7 +308,7 @@ func (p *Pool) setLoose(e *entry, no nilfs.CheckpointNo) {
 
 // LooseMarks lists the checkpoints of a volume whose marks nobody needs. It is
 // empty while a record is unreadable, since that might hold any of them.
-func (p *Pool) LooseMarks(volume ident.Key) []nilfs.CheckpointNo {
+func (p *Pool) LooseMarks(volume ids.Key) []nilfs.CheckpointNo {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if e := p.volumes[volume]; e != nil {
@@ -327,7 +327,7 @@ func (e *entry) looseMarks() []nilfs.CheckpointNo {
 }
 
 // ClearLoose records that a checkpoint is durably unmarked, or held again.
-func (p *Pool) ClearLoose(volume ident.Key, no nilfs.CheckpointNo) error {
+func (p *Pool) ClearLoose(volume ids.Key, no nilfs.CheckpointNo) error {
 	e, err := p.usable(volume)
 	if err != nil {
 		return err
@@ -342,10 +342,10 @@ func (p *Pool) ClearLoose(volume ident.Key, no nilfs.CheckpointNo) error {
 }
 
 // Untidy lists the volumes that have loose marks or are ready for Collect.
-func (p *Pool) Untidy() []ident.Key {
+func (p *Pool) Untidy() []ids.Key {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var keys []ident.Key
+	var keys []ids.Key
 	for key, e := range p.volumes {
 		if e.unused() || len(e.looseMarks()) > 0 {
 			keys = append(keys, key)

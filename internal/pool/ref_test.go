@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -23,7 +23,7 @@ func TestOnlyOurOwnUnheldMarksAreLoose(t *testing.T) {
 	v, err := p.Create(Volume{Name: "v", Size: 1, Settings: Settings{BlockSize: 4096, Thin: true}}, nil)
 	must(err)
 	add := func(name string, no nilfs.CheckpointNo, marked bool, result error) (Ref, error) {
-		r := Ref{Kind: Snapshot, Key: ident.KeyOf(ident.Snapshot, name, 0), Volume: v.Key, Checkpoint: no, Size: 1}
+		r := Ref{Kind: Snapshot, Key: ids.KeyOf(ids.Snapshot, name, 0), Volume: v.Key, Checkpoint: no, Size: 1}
 		return p.AddRef(r, marked, func() error { return result })
 	}
 	expectLoose := func(want ...nilfs.CheckpointNo) {

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 // spareBytes are enough for the stage records of a few hundred volumes.
@@ -35,7 +35,7 @@ func (s Stage) validate() error {
 
 // Stage gives a volume's stage record, which is zero if there is none. Being
 // only a hint, a damaged one counts as none.
-func (p *Pool) Stage(key ident.Key) (Stage, error) {
+func (p *Pool) Stage(key ids.Key) (Stage, error) {
 	s, err := readRecord[Stage](p.path(key, stageFile))
 	var unreadable *fs.PathError
 	if errors.Is(err, ErrNewer) || errors.As(err, &unreadable) && !errors.Is(err, fs.ErrNotExist) {
@@ -46,7 +46,7 @@ func (p *Pool) Stage(key ident.Key) (Stage, error) {
 
 // SetStage writes a volume's stage record, even if the disk is full: a thick
 // volume owns all the room it needs, and must not be kept from its pod.
-func (p *Pool) SetStage(key ident.Key, s Stage) error {
+func (p *Pool) SetStage(key ids.Key, s Stage) error {
 	if _, err := p.Stage(key); err != nil {
 		return err
 	}
@@ -64,7 +64,7 @@ func (p *Pool) SetStage(key ident.Key, s Stage) error {
 }
 
 // ClearStage removes a volume's stage record.
-func (p *Pool) ClearStage(key ident.Key) error {
+func (p *Pool) ClearStage(key ids.Key) error {
 	if _, err := p.Stage(key); err != nil {
 		return err
 	}

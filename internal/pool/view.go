@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -22,32 +22,32 @@ type View string
 func (p *Pool) View() View { return View(p.dir) }
 
 // ViewOf gives the pool and the key of an image that lies in one.
-func ViewOf(image string) (View, ident.Key, bool) {
+func ViewOf(image string) (View, ids.Key, bool) {
 	dir := filepath.Dir(image)
-	key, ok := ident.ParseKey(filepath.Base(dir))
+	key, ok := ids.ParseKey(filepath.Base(dir))
 	v := View(filepath.Dir(filepath.Dir(dir)))
 	return v, key, ok && v.Image(key) == image
 }
 
-func (v View) path(key ident.Key, name string) string {
+func (v View) path(key ids.Key, name string) string {
 	return filepath.Join(string(v), volumesDir, string(key), name)
 }
 
 // Image gives the path of a volume's image.
-func (v View) Image(key ident.Key) string { return v.path(key, imageFile) }
+func (v View) Image(key ids.Key) string { return v.path(key, imageFile) }
 
 // Volume reads the record of a volume that is not deleted.
-func (v View) Volume(key ident.Key) (Volume, error) {
+func (v View) Volume(key ids.Key) (Volume, error) {
 	record, err := readRecord[Volume](v.path(key, volumeFile))
 	record.Key = key
 	return record, err
 }
 
 // Keys lists the volumes, deleted ones too, without reading a record.
-func (v View) Keys() (keys []ident.Key, _ error) {
+func (v View) Keys() (keys []ids.Key, _ error) {
 	entries, err := os.ReadDir(filepath.Join(string(v), volumesDir))
 	for _, e := range entries {
-		if key, ours := ident.ParseKey(e.Name()); ours {
+		if key, ours := ids.ParseKey(e.Name()); ours {
 			keys = append(keys, key)
 		}
 	}
@@ -56,7 +56,7 @@ func (v View) Keys() (keys []ident.Key, _ error) {
 
 // StagedAt gives the path of a staged volume that has an image of its own, and
 // for any other volume "".
-func (v View) StagedAt(key ident.Key) (string, error) {
+func (v View) StagedAt(key ids.Key) (string, error) {
 	s, err := readRecord[Stage](v.path(key, stageFile))
 	if s.Shared || errors.Is(err, fs.ErrNotExist) {
 		return "", nil
@@ -65,9 +65,9 @@ func (v View) StagedAt(key ident.Key) (string, error) {
 }
 
 // Staged gives the paths that StagedAt can give.
-func (v View) Staged() (map[ident.Key]string, error) {
+func (v View) Staged() (map[ids.Key]string, error) {
 	keys, err := v.Keys()
-	paths := map[ident.Key]string{}
+	paths := map[ids.Key]string{}
 	for _, key := range keys {
 		if path, _ := v.StagedAt(key); path != "" {
 			paths[key] = path
@@ -108,13 +108,13 @@ func (s Status) validate() error {
 }
 
 // Status reads a volume's status, which is zero if there is no usable one.
-func (v View) Status(key ident.Key) Status {
+func (v View) Status(key ids.Key) Status {
 	s, _ := readRecord[Status](v.path(key, statusFile))
 	return s
 }
 
 // SetStatus writes a volume's status.
-func (v View) SetStatus(key ident.Key, s Status) error {
+func (v View) SetStatus(key ids.Key, s Status) error {
 	if _, err := readRecord[Status](v.path(key, statusFile)); errors.Is(err, ErrNewer) {
 		return err
 	}

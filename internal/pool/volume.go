@@ -8,13 +8,13 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // Volume is a volume's record.
 type Volume struct {
-	Key ident.Key `json:"-"`
+	Key ids.Key `json:"-"`
 	// Name is the name in the request that made it.
 	Name string `json:"name"`
 	// Size is the room for files in bytes, as it was asked for.
@@ -34,7 +34,7 @@ type Volume struct {
 
 // Origin is a checkpoint of another volume.
 type Origin struct {
-	Volume     ident.Key          `json:"volume"`
+	Volume     ids.Key            `json:"volume"`
 	Checkpoint nilfs.CheckpointNo `json:"checkpoint"`
 }
 
@@ -81,14 +81,14 @@ func (v Volume) validate() error {
 	if s := v.Settings; v.Size > MaxSize || s.ReservePercent < 0 || s.ReservePercent > MaxReservePercent || s.History < 0 || s.MinHistory < 0 {
 		return errors.New("its size, reserve or history is out of range")
 	}
-	if _, ok := ident.ParseKey(string(v.Shows.Volume)); !ok && v.Shows != (Origin{}) {
+	if _, ok := ids.ParseKey(string(v.Shows.Volume)); !ok && v.Shows != (Origin{}) {
 		return errors.New("what it shows is not a volume")
 	}
 	return nil
 }
 
 // Volume gives the record of a volume that is not deleted.
-func (p *Pool) Volume(key ident.Key) (Volume, error) {
+func (p *Pool) Volume(key ids.Key) (Volume, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e := p.volumes[key]
@@ -99,7 +99,7 @@ func (p *Pool) Volume(key ident.Key) (Volume, error) {
 }
 
 // Stored gives the record of a volume that still has an image, deleted or not.
-func (p *Pool) Stored(key ident.Key) (Volume, error) {
+func (p *Pool) Stored(key ids.Key) (Volume, error) {
 	e, err := p.usable(key)
 	if err != nil {
 		return Volume{}, err
@@ -110,16 +110,16 @@ func (p *Pool) Stored(key ident.Key) (Volume, error) {
 }
 
 // SetSize records the size of a volume whose image has grown to hold it.
-func (p *Pool) SetSize(key ident.Key, size int64) error {
+func (p *Pool) SetSize(key ids.Key, size int64) error {
 	return p.update(key, func(v *Volume) { v.Size = size })
 }
 
 // SetSettings records settings that leave the image as it is.
-func (p *Pool) SetSettings(key ident.Key, s Settings) error {
+func (p *Pool) SetSettings(key ids.Key, s Settings) error {
 	return p.update(key, func(v *Volume) { v.Settings = s })
 }
 
-func (p *Pool) update(key ident.Key, change func(*Volume)) error {
+func (p *Pool) update(key ids.Key, change func(*Volume)) error {
 	v, err := p.Volume(key)
 	if err != nil {
 		return err
@@ -148,14 +148,14 @@ func (p *Pool) VolumeNamed(name string) (Volume, error) {
 }
 
 // keyFor gives the key that the named volume has, or will get.
-func (p *Pool) keyFor(name string) (ident.Key, error) {
+func (p *Pool) keyFor(name string) (ids.Key, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if key, ok := p.names[name]; ok {
 		return key, nil
 	}
 	for generation := 0; ; generation++ {
-		key := ident.KeyOf(ident.Volume, name, generation)
+		key := ids.KeyOf(ids.Volume, name, generation)
 		e := p.volumes[key]
 		if e == nil {
 			return key, nil
@@ -167,17 +167,17 @@ func (p *Pool) keyFor(name string) (ident.Key, error) {
 }
 
 // Volumes lists the volumes that are neither deleted nor damaged.
-func (p *Pool) Volumes(page Page) (volumes []Volume, next ident.Key) {
+func (p *Pool) Volumes(page Page) (volumes []Volume, next ids.Key) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return list(p.listed, page, func(key ident.Key) Volume { return p.volumes[key].Volume })
+	return list(p.listed, page, func(key ids.Key) Volume { return p.volumes[key].Volume })
 }
 
 // Create makes a volume with a freshly formatted image and gives its record.
 // If fill is not nil it may change the image first: until it has returned the
 // volume does not exist, even after a crash. Only one Create of a name may run
 // at a time, and only if VolumeNamed does not find it.
-func (p *Pool) Create(v Volume, fill func(key ident.Key, image string) error) (Volume, error) {
+func (p *Pool) Create(v Volume, fill func(key ids.Key, image string) error) (Volume, error) {
 	return p.create(v, func(v *Volume, image string) error {
 		if err := p.makeImage(image, *v); err != nil || fill == nil {
 			return err
@@ -189,7 +189,7 @@ func (p *Pool) Create(v Volume, fill func(key ident.Key, image string) error) (V
 // Share is Create for a volume that shows the checkpoint of the reference that
 // hold adds. Its image is a second name of that volume's, so that its mounts are
 // told from that volume's while their locks still meet.
-func (p *Pool) Share(v Volume, hold func(key ident.Key) (Ref, error)) (Volume, error) {
+func (p *Pool) Share(v Volume, hold func(key ids.Key) (Ref, error)) (Volume, error) {
 	return p.create(v, func(v *Volume, image string) error {
 		r, err := hold(v.Key)
 		if err != nil {
@@ -218,7 +218,7 @@ func (p *Pool) create(v Volume, makeImage func(v *Volume, path string) error) (_
 	return v, nil
 }
 
-func (p *Pool) unfinished(key ident.Key) string {
+func (p *Pool) unfinished(key ids.Key) string {
 	return filepath.Join(p.dir, unfinishedDir, string(key)+"."+rand.Text())
 }
 
@@ -236,7 +236,7 @@ func build(dir string, v *Volume, makeImage func(*Volume, string) error) error {
 }
 
 // Delete hides a volume, and removes its image unless a reference holds it.
-func (p *Pool) Delete(key ident.Key) error {
+func (p *Pool) Delete(key ids.Key) error {
 	e, err := p.usable(key)
 	if errors.Is(err, ErrNotFound) {
 		return nil
@@ -260,7 +260,7 @@ func (p *Pool) Delete(key ident.Key) error {
 }
 
 // Collect removes a volume if it is deleted and no reference holds it.
-func (p *Pool) Collect(key ident.Key) error {
+func (p *Pool) Collect(key ids.Key) error {
 	p.mu.Lock()
 	e := p.volumes[key]
 	unused := e != nil && e.unused()
@@ -295,7 +295,7 @@ func (e *entry) unused() bool {
 }
 
 // usable gives the entry of a volume, deleted or not, that may be changed.
-func (p *Pool) usable(key ident.Key) (*entry, error) {
+func (p *Pool) usable(key ids.Key) (*entry, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e := p.volumes[key]

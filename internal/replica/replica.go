@@ -12,7 +12,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -22,7 +22,7 @@ const maxImage = 1 << 50
 
 // Send writes the checkpoint of at as a stream. Of the source, the caller gives
 // only From and Plain.
-func Send(ctx context.Context, w io.Writer, at *target.Past, source stream.Source) error {
+func Send(ctx context.Context, w io.Writer, at *volume.Past, source stream.Source) error {
 	if source.From != 0 {
 		err := at.Guard(ctx, func() error {
 			_, err := at.Pin(source.From)
@@ -39,7 +39,7 @@ func Send(ctx context.Context, w io.Writer, at *target.Past, source stream.Sourc
 
 // SendImage is Send for a checkpoint of an image, which may be mounted.
 func SendImage(ctx context.Context, w io.Writer, image string, at nilfs.CheckpointNo, source stream.Source) error {
-	past, err := target.OpenPast(ctx, image, at)
+	past, err := volume.OpenPast(ctx, image, at)
 	if err != nil {
 		return err
 	}
@@ -74,7 +74,7 @@ func Receive(ctx context.Context, r *stream.Reader, path string, size int64, o s
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 		return receiveNew(ctx, r, path, size, o)
 	}
-	image, err := target.Claim(path, true)
+	image, err := volume.Claim(path, true)
 	if err != nil {
 		return 0, err
 	}
@@ -92,7 +92,7 @@ func receiveNew(ctx context.Context, r *stream.Reader, path string, size int64, 
 	case size == 0:
 		size = max(r.Size, nilfs.SizeFor(r.Live+r.Live/4, format))
 	}
-	if _, err := target.Format(path, size, format); err != nil {
+	if _, err := volume.Format(path, size, format); err != nil {
 		return 0, err
 	}
 	no, err := Receive(ctx, r, path, size, o)

@@ -9,7 +9,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -28,8 +28,8 @@ const (
 // It recovers the others itself. Only so can it tell how much room they have,
 // and the kernel does not mend the counts that an interrupted resize leaves.
 func Prepare(ctx context.Context, p *pool.Pool, record pool.Volume) error {
-	v := volume{record, p}
-	sb, _, err := target.ReadSuperblock(v.image())
+	v := stored{record, p}
+	sb, _, err := volume.ReadSuperblock(v.image())
 	if err != nil {
 		return err
 	}
@@ -37,7 +37,7 @@ func Prepare(ctx context.Context, p *pool.Pool, record pool.Volume) error {
 	if sb.State&ondisk.StateValid != 0 && sb.FreeBlocks/uint64(g.BlocksPerSegment) >= g.ReservedSegments() {
 		return nil
 	}
-	return v.with(ctx, func(t *target.Target) error {
+	return v.with(ctx, func(t *volume.Volume) error {
 		if stat, err := t.SegmentStat(); err != nil || stat.Clean >= g.ReservedSegments() {
 			return err
 		}
@@ -53,7 +53,7 @@ func outOfRoom(err error) bool {
 
 // makeRoom cleans, and if that does not even restore the reserve, adds a few
 // segments for the cleaner to work in.
-func (v volume) makeRoom(ctx context.Context, t *target.Target) error {
+func (v stored) makeRoom(ctx context.Context, t *volume.Volume) error {
 	klog.InfoS("Cleaning a volume that is out of room", "volume", v.Key)
 	config := cleaner.ConfigOf(v.Settings)
 	if enough, err := cleaner.MakeRoom(ctx, t, config); enough || err != nil && !outOfRoom(err) {
@@ -63,7 +63,7 @@ func (v volume) makeRoom(ctx context.Context, t *target.Target) error {
 	if err != nil {
 		return err
 	}
-	sb, size, err := target.ReadSuperblock(v.image())
+	sb, size, err := volume.ReadSuperblock(v.image())
 	if err != nil {
 		return err
 	}
@@ -82,12 +82,12 @@ func (v volume) makeRoom(ctx context.Context, t *target.Target) error {
 
 // openImage grows an image until its recovery fits. That has to copy all that
 // was synced since the last checkpoint, which is less than the image.
-func (v volume) openImage(ctx context.Context) (*target.Target, error) {
-	t, err := target.OpenImage(v.image(), true)
+func (v stored) openImage(ctx context.Context) (*volume.Volume, error) {
+	t, err := volume.OpenImage(v.image(), true)
 	if !outOfRoom(err) {
 		return t, err
 	}
-	sb, size, err := target.ReadSuperblock(v.image())
+	sb, size, err := volume.ReadSuperblock(v.image())
 	if err != nil {
 		return nil, err
 	}
@@ -96,9 +96,9 @@ func (v volume) openImage(ctx context.Context) (*target.Target, error) {
 	for step := stepSegments * g.SegmentBytes(); ; step *= 2 {
 		grown := min(size+step, limit)
 		klog.InfoS("Growing an image that is too full to open", "volume", v.Key, "bytes", max(grown-size, 0))
-		switch err := target.GrowImage(ctx, v.image(), grown, v.pool.Enlarge(v.Settings.Thin)); {
+		switch err := volume.GrowImage(ctx, v.image(), grown, v.pool.Enlarge(v.Settings.Thin)); {
 		case err == nil:
-			return target.OpenImage(v.image(), true)
+			return volume.OpenImage(v.image(), true)
 		case !outOfRoom(err) || grown == limit:
 			return nil, err
 		}

@@ -9,10 +9,10 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -33,11 +33,11 @@ func Expand(ctx context.Context, p *pool.Pool, v pool.Volume, size int64) error 
 }
 
 func grow(ctx context.Context, p *pool.Pool, v pool.Volume, size int64) error {
-	sb, _, err := target.ReadSuperblock(p.Image(v.Key))
+	sb, _, err := volume.ReadSuperblock(p.Image(v.Key))
 	if err != nil {
 		return err
 	}
-	err = With(ctx, p, v.Key, func(t *target.Target) error {
+	err = With(ctx, p, v.Key, func(t *volume.Volume) error {
 		if !t.Writable() {
 			return fmt.Errorf("volume %s cannot grow until it is unstaged or mounted writable: %w", v.Key, nilfs.ErrReadOnly)
 		}
@@ -51,25 +51,25 @@ func grow(ctx context.Context, p *pool.Pool, v pool.Volume, size int64) error {
 
 // With runs f on a volume, deleted or not, through its mount if it has one.
 // If f runs out of room there, it makes some and runs f once more.
-func With(ctx context.Context, p *pool.Pool, key ident.Key, f func(*target.Target) error) error {
-	return WithAll(ctx, p, []ident.Key{key}, func(targets []*target.Target) error { return f(targets[0]) })
+func With(ctx context.Context, p *pool.Pool, key ids.Key, f func(*volume.Volume) error) error {
+	return WithAll(ctx, p, []ids.Key{key}, func(targets []*volume.Volume) error { return f(targets[0]) })
 }
 
 // WithAll is With for several volumes at once.
-func WithAll(ctx context.Context, p *pool.Pool, keys []ident.Key, f func([]*target.Target) error) error {
-	var volumes []volume
+func WithAll(ctx context.Context, p *pool.Pool, keys []ids.Key, f func([]*volume.Volume) error) error {
+	var volumes []stored
 	for _, key := range keys {
 		record, err := p.Stored(key)
 		if err != nil {
 			return err
 		}
-		volumes = append(volumes, volume{record, p})
+		volumes = append(volumes, stored{record, p})
 	}
 	if err := withEach(ctx, volumes, nil, f); !outOfRoom(err) {
 		return err
 	}
 	// That failure may have stopped the engine, so the volumes are opened again.
-	return withEach(ctx, volumes, nil, func(targets []*target.Target) error {
+	return withEach(ctx, volumes, nil, func(targets []*volume.Volume) error {
 		var roomErr error
 		for i, v := range volumes {
 			roomErr = errors.Join(roomErr, v.makeRoom(ctx, targets[i]))
@@ -81,21 +81,21 @@ func WithAll(ctx context.Context, p *pool.Pool, keys []ident.Key, f func([]*targ
 	})
 }
 
-func withEach(ctx context.Context, volumes []volume, opened []*target.Target, f func([]*target.Target) error) error {
+func withEach(ctx context.Context, volumes []stored, opened []*volume.Volume, f func([]*volume.Volume) error) error {
 	if len(volumes) == 0 {
 		return f(opened)
 	}
-	return volumes[0].with(ctx, func(t *target.Target) error { return withEach(ctx, volumes[1:], append(opened, t), f) })
+	return volumes[0].with(ctx, func(t *volume.Volume) error { return withEach(ctx, volumes[1:], append(opened, t), f) })
 }
 
-type volume struct {
+type stored struct {
 	pool.Volume
 	pool *pool.Pool
 }
 
-func (v volume) image() string { return v.pool.Image(v.Key) }
+func (v stored) image() string { return v.pool.Image(v.Key) }
 
-func (v volume) with(ctx context.Context, f func(*target.Target) error) error {
+func (v stored) with(ctx context.Context, f func(*volume.Volume) error) error {
 	t, err := v.open(ctx)
 	if err != nil {
 		return err
@@ -103,7 +103,7 @@ func (v volume) with(ctx context.Context, f func(*target.Target) error) error {
 	return errors.Join(f(t), t.Close())
 }
 
-func (v volume) open(ctx context.Context) (*target.Target, error) {
+func (v stored) open(ctx context.Context) (*volume.Volume, error) {
 	if v.Shared() {
 		return nil, fmt.Errorf("volume %s %w", v.Key, ErrShared)
 	}
@@ -119,7 +119,7 @@ func (v volume) open(ctx context.Context) (*target.Target, error) {
 	for _, readOnly := range []bool{false, true} {
 		for _, m := range mounts {
 			if m.ReadOnly == readOnly && !m.Dead() {
-				return target.OpenMount(m.Path, v.image())
+				return volume.OpenMount(m.Path, v.image())
 			}
 		}
 	}

@@ -12,18 +12,18 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/relay"
-	"github.com/nilfs-csi/nilfs-csi/internal/history"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/relay"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/node/history"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 )
 
 // serveClaims adds the node's part of the claim API. Its calls end with running,
 // so that a long download does not hold up a restart.
 func (d *driver) serveClaims(running context.Context, api *grpc.Server) {
-	relay.Register(api, func(ctx context.Context, op claimapi.Operation, q claimapi.Query, upload io.Reader, reply io.Writer) error {
+	relay.Register(api, func(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(running, cancel)()
@@ -40,16 +40,16 @@ func (d *driver) serveClaims(running context.Context, api *grpc.Server) {
 	})
 }
 
-func (d *driver) perform(ctx context.Context, op claimapi.Operation, q claimapi.Query, upload io.Reader, reply io.Writer) error {
+func (d *driver) perform(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
 	if op == opMeasure || op == opLend {
 		return d.lend(ctx, op, q, reply)
 	}
-	key, err := d.key(ident.Volume, "volume", q.Volume)
+	key, err := d.key(ids.Volume, "volume", q.Volume)
 	if err != nil {
 		return err
 	}
 	past, out := history.New(d.pool, d.snapshots), json.NewEncoder(reply)
-	if op == claimapi.OpBackup {
+	if op == kubectlapi.OpBackup {
 		return past.Backup(ctx, key, q.From, q.At, reply)
 	}
 	at, atErr := momentOrPresent(q.At)
@@ -58,30 +58,30 @@ func (d *driver) perform(ctx context.Context, op claimapi.Operation, q claimapi.
 		return err
 	}
 	switch op {
-	case claimapi.OpStatus:
+	case kubectlapi.OpStatus:
 		s, err := past.Status(ctx, key)
 		s.Node = d.config.NodeID
 		return encode(out, err, s)
-	case claimapi.OpTimeline:
+	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx, key)
 		return encode(out, err, rows...)
-	case claimapi.OpResolve:
+	case kubectlapi.OpResolve:
 		point, err := past.Resolve(ctx, key, at)
-		return encode(out, err, claimapi.Resolved{Point: point, Volume: q.Volume})
-	case claimapi.OpVersions:
+		return encode(out, err, kubectlapi.Resolved{Point: point, Volume: q.Volume})
+	case kubectlapi.OpVersions:
 		versions, err := past.Versions(ctx, key, q.Path)
 		return encode(out, err, versions...)
-	case claimapi.OpDiff:
+	case kubectlapi.OpDiff:
 		return past.Diff(ctx, key, from, at, func(e diff.Entry) error { return out.Encode(e) })
-	case claimapi.OpExport:
+	case kubectlapi.OpExport:
 		return past.Export(ctx, key, at, q.Path, reply)
-	case claimapi.OpRollback:
+	case kubectlapi.OpRollback:
 		rolled, err := past.Rollback(ctx, key, at)
 		return encode(out, err, rolled)
-	case claimapi.OpImport:
+	case kubectlapi.OpImport:
 		streams, last, err := past.Import(ctx, key, upload)
-		return encode(out, err, claimapi.Imported{Streams: streams, Time: last})
-	case claimapi.OpForget:
+		return encode(out, err, kubectlapi.Imported{Streams: streams, Time: last})
+	case kubectlapi.OpForget:
 		forgotten, err := past.Forget(ctx, key, at)
 		return encode(out, err, forgotten)
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
@@ -55,7 +55,7 @@ func (c controller) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeR
 }
 
 // delete needs the volume's lock.
-func (d *driver) delete(ctx context.Context, key ident.Key) error {
+func (d *driver) delete(ctx context.Context, key ids.Key) error {
 	v, err := d.pool.Volume(key)
 	if err == nil {
 		err = d.checkIdle(ctx, v)
@@ -124,7 +124,7 @@ func parsePage(token string, limit int32) (pool.Page, error) {
 	if limit < 0 {
 		return pool.Page{}, invalidf("max_entries is negative")
 	}
-	from, ok := ident.ParseKey(token)
+	from, ok := ids.ParseKey(token)
 	if !ok && token != "" {
 		return pool.Page{}, fmt.Errorf("%w %.80q: start the listing again", errToken, token)
 	}
@@ -187,11 +187,11 @@ func (c controller) GetCapacity(_ context.Context, request *csi.GetCapacityReque
 
 func (c controller) csiVolume(v pool.Volume) *csi.Volume {
 	volume := &csi.Volume{
-		VolumeId:           c.id(ident.Volume, v.Key),
+		VolumeId:           c.id(ids.Volume, v.Key),
 		CapacityBytes:      v.Size,
 		AccessibleTopology: []*csi.Topology{c.topology()},
 	}
-	if _, err := ident.Parse(ident.Snapshot, v.Source); err == nil {
+	if _, err := ids.Parse(ids.Snapshot, v.Source); err == nil {
 		volume.ContentSource = &csi.VolumeContentSource{Type: &csi.VolumeContentSource_Snapshot{
 			Snapshot: &csi.VolumeContentSource_SnapshotSource{SnapshotId: v.Source},
 		}}

@@ -16,12 +16,12 @@ import (
 	"google.golang.org/grpc"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/socket"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
@@ -59,7 +59,7 @@ type Config struct {
 // driver is what the services share.
 type driver struct {
 	config    Config
-	node      ident.Node
+	node      ids.Node
 	pool      *pool.Pool
 	snapshots *snapshotter.Snapshotter
 	launcher  mount.Launcher
@@ -68,7 +68,7 @@ type driver struct {
 	probes    singleflight.Group
 	puller    *puller // nil outside a cluster
 	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
-	deaths chan ident.Key
+	deaths chan ids.Key
 
 	autoBackend mount.Backend
 	noKernel    error        // why the kernel backend cannot be used
@@ -136,7 +136,7 @@ func newDriver(config Config) (*driver, error) {
 	}
 	d := &driver{
 		config:      config,
-		node:        ident.NodeOf(config.NodeID),
+		node:        ids.NodeOf(config.NodeID),
 		launcher:    mount.Process{Executable: config.Executable},
 		autoBackend: backend,
 		noKernel:    mount.CheckKernel(),
@@ -187,13 +187,13 @@ func (d *driver) canServe(s pool.Settings, block bool) error {
 }
 
 // key checks an ID from a caller, and gives its key on this node.
-func (d *driver) key(kind ident.Kind, field, s string) (ident.Key, error) {
+func (d *driver) key(kind ids.Kind, field, s string) (ids.Key, error) {
 	if s == "" {
 		return "", missing(field)
 	}
-	id, err := ident.Parse(kind, s)
+	id, err := ids.Parse(kind, s)
 	if err != nil {
-		if v, ok := d.inlineVolume(s); ok && kind == ident.Volume {
+		if v, ok := d.inlineVolume(s); ok && kind == ids.Volume {
 			return v.Key, nil
 		}
 		return "", err
@@ -206,7 +206,7 @@ func (d *driver) key(kind ident.Kind, field, s string) (ident.Key, error) {
 
 // volume gives the record of the volume with a caller's ID.
 func (d *driver) volume(id string) (pool.Volume, error) {
-	key, err := d.key(ident.Volume, "volume_id", id)
+	key, err := d.key(ids.Volume, "volume_id", id)
 	if err != nil {
 		return pool.Volume{}, err
 	}
@@ -215,8 +215,8 @@ func (d *driver) volume(id string) (pool.Volume, error) {
 
 // lockVolume waits for its turn at the volume with a caller's ID, which need
 // not exist.
-func (d *driver) lockVolume(ctx context.Context, id string) (key ident.Key, unlock func(), err error) {
-	if key, err = d.key(ident.Volume, "volume_id", id); err == nil {
+func (d *driver) lockVolume(ctx context.Context, id string) (key ids.Key, unlock func(), err error) {
+	if key, err = d.key(ids.Volume, "volume_id", id); err == nil {
 		unlock, err = d.pool.Lock(ctx, key)
 	}
 	if err != nil {
@@ -229,8 +229,8 @@ func (d *driver) lockVolume(ctx context.Context, id string) (key ident.Key, unlo
 	return key, unlock, nil
 }
 
-func (d *driver) id(kind ident.Kind, key ident.Key) string {
-	return ident.ID{Kind: kind, Node: d.node, Key: key}.String()
+func (d *driver) id(kind ids.Kind, key ids.Key) string {
+	return ids.ID{Kind: kind, Node: d.node, Key: key}.String()
 }
 
 func (d *driver) topology() *csi.Topology {

@@ -10,13 +10,13 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
@@ -51,7 +51,7 @@ var codeOf = []struct {
 	{codes.Aborted, []error{errToken, errRetry}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.
 	{codes.Unavailable, []error{errOtherNode, cluster.ErrUnavailable}},
-	{codes.NotFound, []error{pool.ErrNotFound, ident.ErrMalformed, errNotMounted}},
+	{codes.NotFound, []error{pool.ErrNotFound, ids.ErrMalformed, errNotMounted}},
 	// On this code the scheduler tries another node.
 	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
@@ -67,7 +67,7 @@ func toStatus(err error) error {
 		return err
 	}
 	// The sidecars and the kubelet put it in Events.
-	message := text.Plain(strings.ReplaceAll(err.Error(), "\n", "; "))
+	message := display.Plain(strings.ReplaceAll(err.Error(), "\n", "; "))
 	for _, row := range codeOf {
 		for _, cause := range row.causes {
 			if errors.Is(err, cause) {
@@ -86,5 +86,5 @@ func missing(field string) error { return invalidf("%s is missing", field) }
 
 // absent reports whether an error means that an ID names nothing, anywhere.
 func absent(err error) bool {
-	return errors.Is(err, pool.ErrNotFound) || errors.Is(err, ident.ErrMalformed)
+	return errors.Is(err, pool.ErrNotFound) || errors.Is(err, ids.ErrMalformed)
 }

@@ -9,9 +9,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
 )
 
 // Each line is NAME=VALUE, and is tried wherever a user can write one.
@@ -48,7 +48,7 @@ func FuzzParameters(f *testing.F) {
 		if options, err := mount.ParseOptions([]string{lines}, false); err == nil && strings.Contains(strings.Join(options, ","), "panic") {
 			t.Errorf("%q is taken as %q", lines, options)
 		}
-		if message := status.Convert(toStatus(errors.New(lines))).Message(); text.Plain(message) != message || strings.Contains(message, "\n") {
+		if message := status.Convert(toStatus(errors.New(lines))).Message(); display.Plain(message) != message || strings.Contains(message, "\n") {
 			t.Errorf("an Event would get %q", message)
 		}
 	})

@@ -10,7 +10,7 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -30,22 +30,22 @@ func (groupController) GroupControllerGetCapabilities(context.Context, *csi.Grou
 
 // checkGroup checks all that needs no node to tell.
 func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
-	ids := slices.Sorted(slices.Values(request.GetSourceVolumeIds()))
+	volumes := slices.Sorted(slices.Values(request.GetSourceVolumeIds()))
 	switch err, names := checkName(request.GetName()), ownParameters(request.GetParameters()); {
 	case err != nil:
 		return err
 	case len(names) > 0:
 		return invalidf("unknown parameter %.80q: a group snapshot takes none, and is always of the present", names[0])
-	case len(ids) == 0 || ids[0] == "":
+	case len(volumes) == 0 || volumes[0] == "":
 		return missing("an ID in source_volume_ids")
 	}
-	var first ident.ID
-	for i, id := range ids {
-		parsed, err := ident.Parse(ident.Volume, id)
+	var first ids.ID
+	for i, id := range volumes {
+		parsed, err := ids.Parse(ids.Volume, id)
 		switch first = cmp.Or(first, parsed); {
 		case err != nil:
 			return err
-		case i > 0 && id == ids[i-1]:
+		case i > 0 && id == volumes[i-1]:
 			return invalidf("source_volume_ids has %s twice", id)
 		case parsed.Node != first.Node:
 			return fmt.Errorf("the volumes are on the nodes %s and %s: %w", first.Node, parsed.Node, errSpread)
@@ -58,9 +58,9 @@ func (c groupController) CreateVolumeGroupSnapshot(ctx context.Context, request 
 	if err := checkGroup(request); err != nil {
 		return nil, err
 	}
-	var volumes []ident.Key
+	var volumes []ids.Key
 	for _, id := range request.GetSourceVolumeIds() {
-		key, err := c.key(ident.Volume, "source_volume_ids", id)
+		key, err := c.key(ids.Volume, "source_volume_ids", id)
 		if err != nil {
 			return nil, err
 		}
@@ -97,7 +97,7 @@ func (c groupController) GetVolumeGroupSnapshot(_ context.Context, request *csi.
 
 func (c groupController) DeleteVolumeGroupSnapshot(ctx context.Context, request *csi.DeleteVolumeGroupSnapshotRequest) (*csi.DeleteVolumeGroupSnapshotResponse, error) {
 	g, err := c.group(request.GetGroupSnapshotId(), request.GetSnapshotIds())
-	if errors.Is(err, ident.ErrMalformed) {
+	if errors.Is(err, ids.ErrMalformed) {
 		return &csi.DeleteVolumeGroupSnapshotResponse{}, nil
 	} else if err != nil && !absent(err) {
 		return nil, err
@@ -109,7 +109,7 @@ func (c groupController) DeleteVolumeGroupSnapshot(ctx context.Context, request 
 // group checks the members that a caller names, if any. It gives the key even
 // of a group that does not exist.
 func (c groupController) group(id string, members []string) (pool.Group, error) {
-	key, err := c.key(ident.Group, "group_snapshot_id", id)
+	key, err := c.key(ids.Group, "group_snapshot_id", id)
 	if err != nil {
 		return pool.Group{}, err
 	}
@@ -117,12 +117,12 @@ func (c groupController) group(id string, members []string) (pool.Group, error) 
 	if err != nil {
 		return pool.Group{Key: key}, err
 	}
-	var ids []string
+	var actual []string
 	for _, member := range g.Snapshots {
-		ids = append(ids, c.id(ident.Snapshot, member))
+		actual = append(actual, c.id(ids.Snapshot, member))
 	}
-	if len(members) > 0 && !sameIDs(ids, members) {
-		return g, invalidf("snapshot_ids are not the members of %s, which are %s", id, ids)
+	if len(members) > 0 && !sameIDs(actual, members) {
+		return g, invalidf("snapshot_ids are not the members of %s, which are %s", id, actual)
 	}
 	return g, nil
 }
@@ -132,7 +132,7 @@ func sameIDs(a, b []string) bool {
 }
 
 func (c groupController) csiGroup(g pool.Group) (*csi.VolumeGroupSnapshot, error) {
-	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.id(ident.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
+	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.id(ids.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
 	for _, key := range g.Snapshots {
 		r, err := c.pool.Snapshot(key)
 		if err != nil {

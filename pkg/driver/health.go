@@ -9,12 +9,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
 // troubled yields the volumes that are in trouble, in order from a key.
-func (d *driver) troubled(ctx context.Context, from ident.Key) iter.Seq2[pool.Volume, []trouble] {
+func (d *driver) troubled(ctx context.Context, from ids.Key) iter.Seq2[pool.Volume, []trouble] {
 	return func(yield func(pool.Volume, []trouble) bool) {
 		volumes, _ := d.pool.Volumes(pool.Page{From: from})
 		for _, v := range volumes {
@@ -73,7 +73,7 @@ func (c controller) ControllerListVolumeHealth(ctx context.Context, request *csi
 			break
 		}
 		if v.Inline == "" {
-			response.Entries = append(response.Entries, csiHealth(c.id(ident.Volume, v.Key), found))
+			response.Entries = append(response.Entries, csiHealth(c.id(ids.Volume, v.Key), found))
 		}
 	}
 	return response, ctx.Err()

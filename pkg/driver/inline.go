@@ -15,7 +15,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -118,7 +118,7 @@ func (n node) removeInline(ctx context.Context, id, path string) error {
 	case errors.Is(err, pool.ErrNotFound) || err == nil && v.Inline != path:
 	case err != nil:
 		// A damaged record stays, but must not hold up the end of the pod.
-		if err := n.withKey(ctx, n.id(ident.Volume, v.Key), func(key ident.Key) error { return n.unstage(ctx, key, path) }); err != nil {
+		if err := n.withKey(ctx, n.id(ids.Volume, v.Key), func(key ids.Key) error { return n.unstage(ctx, key, path) }); err != nil {
 			return err
 		}
 	default:

@@ -22,7 +22,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
@@ -53,7 +53,7 @@ func (f *family) volume() drivertest.Volume {
 func (f *family) snapshotName(slot int) string { return fmt.Sprint(f.spec.Name, "/", slot) }
 
 func (f *family) snapshotID(slot int) string {
-	return ident.ID{Kind: ident.Snapshot, Node: "node-a", Key: ident.KeyOf(ident.Snapshot, f.snapshotName(slot), 0)}.String()
+	return ids.ID{Kind: ids.Snapshot, Node: "node-a", Key: ids.KeyOf(ids.Snapshot, f.snapshotName(slot), 0)}.String()
 }
 
 type client struct {
@@ -174,7 +174,7 @@ func access(v drivertest.Volume, number int64) (int64, error) {
 
 func (c *client) readCopy(source string) (number int64, _ error) {
 	s := spec{Name: fmt.Sprint("copy of ", c.spec.Name, " for ", c.no), From: source, Size: largestSize, Parameters: c.spec.Parameters, Access: c.spec.Access}
-	if _, err := ident.Parse(ident.Snapshot, source); err == nil && c.r.IntN(2) == 0 {
+	if _, err := ids.Parse(ids.Snapshot, source); err == nil && c.r.IntN(2) == 0 {
 		s.Mode = drivertest.ReadOnlyMany.Mode
 	}
 	v, err := c.d.TryCreate(s)

@@ -11,10 +11,10 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 type node struct {
@@ -62,7 +62,7 @@ func (n node) NodeUnstageVolume(ctx context.Context, request *csi.NodeUnstageVol
 	if err != nil {
 		return nil, err
 	}
-	return &csi.NodeUnstageVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ident.Key) error {
+	return &csi.NodeUnstageVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ids.Key) error {
 		return n.unstage(ctx, key, path)
 	})
 }
@@ -100,7 +100,7 @@ func (n node) NodeUnpublishVolume(ctx context.Context, request *csi.NodeUnpublis
 	if isInlineID(request.GetVolumeId()) {
 		return &csi.NodeUnpublishVolumeResponse{}, n.unpublishInline(ctx, request.GetVolumeId(), path)
 	}
-	return &csi.NodeUnpublishVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ident.Key) error {
+	return &csi.NodeUnpublishVolumeResponse{}, n.withKey(ctx, request.GetVolumeId(), func(key ids.Key) error {
 		return n.unpublish(ctx, key, path)
 	})
 }
@@ -156,7 +156,7 @@ func (n node) volumeAt(v pool.Volume, given string) (string, error) {
 // snapshots hold. The file system's own figure will not do, since it includes
 // history and garbage.
 func (n node) usage(v pool.Volume, path string) ([]*csi.VolumeUsage, error) {
-	t, err := target.OpenMount(path, n.pool.Image(v.Key))
+	t, err := volume.OpenMount(path, n.pool.Image(v.Key))
 	if err != nil {
 		return nil, err
 	}
@@ -209,7 +209,7 @@ func (n node) mountPoint(field, path string) (string, error) {
 
 // withVolume runs f under a volume's lock.
 func (d *driver) withVolume(ctx context.Context, id string, f func(pool.Volume) error) error {
-	return d.withKey(ctx, id, func(key ident.Key) error {
+	return d.withKey(ctx, id, func(key ids.Key) error {
 		v, err := d.pool.Volume(key)
 		if err != nil {
 			return err
@@ -219,7 +219,7 @@ func (d *driver) withVolume(ctx context.Context, id string, f func(pool.Volume) 
 }
 
 // withKey is withVolume for unmounting, which a damaged record must not hold up.
-func (d *driver) withKey(ctx context.Context, id string, f func(ident.Key) error) error {
+func (d *driver) withKey(ctx context.Context, id string, f func(ids.Key) error) error {
 	key, unlock, err := d.lockVolume(ctx, id)
 	if err != nil {
 		return err

@@ -9,7 +9,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/fusehost"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -33,7 +33,7 @@ type NodeConfig struct {
 func RunNode(ctx context.Context, config NodeConfig) error {
 	defer config.API.Close()
 	return runPool(ctx, config.Config, func(p *process, d *driver, _ *grpc.Server) {
-		d.launcher = fusehost.Client(config.FUSEHost)
+		d.launcher = host.Client(config.FUSEHost)
 		d.startReports(p.ctx, config.Cluster)
 		go cleaner.ThawAbandoned(p.ctx, d.pool.View())
 		keys := cluster.NewKeyring(config.Cluster, cluster.Node)

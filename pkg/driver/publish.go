@@ -12,7 +12,7 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
@@ -68,7 +68,7 @@ func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, 
 }
 
 // admit keeps a volume that is published for a single writer from any other path.
-func (n node) admit(key ident.Key, path string, a access) error {
+func (n node) admit(key ids.Key, path string, a access) error {
 	record, err := n.pool.Stage(key)
 	if err != nil || record.Sole == path {
 		return err
@@ -115,7 +115,7 @@ func (n node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry,
 	return nil
 }
 
-func (n node) unpublish(ctx context.Context, key ident.Key, path string) error {
+func (n node) unpublish(ctx context.Context, key ids.Key, path string) error {
 	if _, err := n.unmountAll(ctx, key, path, mount.Grace, nil); err != nil {
 		return err
 	}

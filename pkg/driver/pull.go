@@ -16,10 +16,10 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/relay"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/relay"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
@@ -31,8 +31,8 @@ const sourceHeader = "nilfs-csi-source"
 // What one node asks of another, for a restore or clone. The claim API has no
 // route to these. Volume is the source's ID, and Path the new volume's name.
 const (
-	opMeasure claimapi.Operation = "measure" // the source's shape, as JSON
-	opLend    claimapi.Operation = "lend"    // a stream
+	opMeasure kubectlapi.Operation = "measure" // the source's shape, as JSON
+	opLend    kubectlapi.Operation = "lend"    // a stream
 )
 
 const pullBurst = 64 << 10
@@ -77,8 +77,8 @@ func (d *driver) pull(ctx context.Context, v pool.Volume, m moment, sizes *csi.C
 	if ctx, _, err = m.attach(ctx, map[string]string{}); err != nil {
 		return v, err
 	}
-	ask := func(ctx context.Context, op claimapi.Operation, reply io.Writer) error {
-		err := relay.Call(ctx, peer, op, claimapi.Query{Volume: v.Source, Path: v.Name, At: m.text}, nil, reply)
+	ask := func(ctx context.Context, op kubectlapi.Operation, reply io.Writer) error {
+		err := relay.Call(ctx, peer, op, kubectlapi.Query{Volume: v.Source, Path: v.Name, At: m.text}, nil, reply)
 		switch s := status.Convert(err); s.Code() {
 		case codes.OK:
 			return nil
@@ -116,8 +116,8 @@ type writerFunc func([]byte) (int, error)
 func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 
 // lend is the source's side of pull.
-func (d *driver) lend(ctx context.Context, op claimapi.Operation, q claimapi.Query, reply io.Writer) error {
-	_, notSnapshot := ident.Parse(ident.Snapshot, q.Volume)
+func (d *driver) lend(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, reply io.Writer) error {
+	_, notSnapshot := ids.Parse(ids.Snapshot, q.Volume)
 	source, of, findErr := d.findSource(q.Volume, notSnapshot == nil)
 	if op == opMeasure {
 		if lent, ok := d.snapshots.Lent(q.Path); ok {

@@ -12,8 +12,8 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 func beside(v drivertest.Volume, name string) string {
@@ -39,7 +39,7 @@ func TestParametersReachTheRecordAndTheImage(t *testing.T) {
 	if got := strings.Join(strings.Fields(string(record)), ""); !strings.HasPrefix(got, want) {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
-	past, err := target.OpenPast(t.Context(), v.Image, 0)
+	past, err := volume.OpenPast(t.Context(), v.Image, 0)
 	d.Must(err)
 	defer past.Close()
 	if g := past.Volume().Geometry(); g.BlockSize != 2048 || g.BlocksPerSegment != 64 || int64(g.Segments)*g.SegmentBytes() < 32<<20 {
@@ -134,7 +134,7 @@ func TestRestoreOutlivesItsCallerAndItsSource(t *testing.T) {
 	d := start(t)
 	v := d.Create(spec{Name: "v"})
 	restore := spec{Name: "restored", From: v.Snapshot("s")}
-	cleaner, err := target.OpenImage(v.Image, true)
+	cleaner, err := volume.OpenImage(v.Image, true)
 	d.Must(err)
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()

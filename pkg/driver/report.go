@@ -7,8 +7,8 @@ import (
 
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -22,19 +22,19 @@ type reporter struct {
 	api  cluster.API
 	said map[topic]time.Time
 	// died holds the deaths that are still to be told.
-	died map[ident.Key]bool
+	died map[ids.Key]bool
 }
 
 type topic struct {
-	volume ident.Key
+	volume ids.Key
 	reason string
 	extent int
 }
 
 // startReports is not waited for, since a stopped FUSE server can hold it up.
 func (d *driver) startReports(ctx context.Context, c cluster.Cluster) {
-	d.deaths = make(chan ident.Key, 1024)
-	r := &reporter{driver: d, api: c.API, said: map[topic]time.Time{}, died: map[ident.Key]bool{}}
+	d.deaths = make(chan ids.Key, 1024)
+	r := &reporter{driver: d, api: c.API, said: map[topic]time.Time{}, died: map[ids.Key]bool{}}
 	go func() {
 		for tick := time.Tick(c.ReportEvery); ; {
 			select {
@@ -53,7 +53,7 @@ func (d *driver) startReports(ctx context.Context, c cluster.Cluster) {
 
 // serverDied notes a dead mount that is about to be removed, which may be before
 // the reporter has seen it.
-func (d *driver) serverDied(key ident.Key) {
+func (d *driver) serverDied(key ids.Key) {
 	select {
 	case d.deaths <- key:
 	default:
@@ -93,7 +93,7 @@ func (r *reporter) warn(ctx context.Context, v pool.Volume, t trouble, now time.
 	}
 	w := cluster.Warning{Node: r.config.NodeID, Reason: t.reason, Message: t.message}
 	if v.Key != "" {
-		w.VolumeName, w.Volume = v.Name, ident.ID{Kind: ident.Volume, Node: r.node, Key: v.Key}
+		w.VolumeName, w.Volume = v.Name, ids.ID{Kind: ids.Volume, Node: r.node, Key: v.Key}
 	}
 	if err := r.api.Warn(ctx, w); err != nil {
 		return err

@@ -7,10 +7,10 @@ import (
 	"google.golang.org/grpc"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi/server"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/socket"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 )
 
 // ControllerConfig describes a controller. Its other fields are as in Config.
@@ -20,7 +20,7 @@ type ControllerConfig struct {
 	Version        string
 	MetricsAddress string
 	// PluginAPI, if it has a listener, is the aggregated API for `kubectl nilfs`.
-	PluginAPI server.Config
+	PluginAPI apiserver.Config
 }
 
 // RunController serves the Controller service of a whole cluster until ctx ends,
@@ -42,7 +42,7 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 	p.background(nodes.Run)
 	if config.PluginAPI.Listener != nil {
 		p.run(func(ctx context.Context) error {
-			return server.Run(ctx, config.PluginAPI, keys, nodes, config.Cluster.KeyRefresh)
+			return apiserver.Run(ctx, config.PluginAPI, keys, nodes, config.Cluster.KeyRefresh)
 		})
 	}
 	endpoint := p.newEndpoint(config.Version)
@@ -69,7 +69,7 @@ type router struct {
 type method[Request, Response any] func(csi.ControllerClient, context.Context, Request, ...grpc.CallOption) (Response, error)
 
 // forward passes a call to the owner of the ID in one of the request's fields.
-func forward[Request, Response any](ctx context.Context, r router, call method[Request, Response], request Request, kind ident.Kind, field, id string) (none Response, _ error) {
+func forward[Request, Response any](ctx context.Context, r router, call method[Request, Response], request Request, kind ids.Kind, field, id string) (none Response, _ error) {
 	peer, err := r.owner(kind, field, id)
 	if err != nil {
 		return none, err
@@ -77,11 +77,11 @@ func forward[Request, Response any](ctx context.Context, r router, call method[R
 	return call(csi.NewControllerClient(peer), ctx, request)
 }
 
-func (r router) owner(kind ident.Kind, field, id string) (*cluster.Peer, error) {
+func (r router) owner(kind ids.Kind, field, id string) (*cluster.Peer, error) {
 	if id == "" {
 		return nil, missing(field)
 	}
-	parsed, err := ident.Parse(kind, id)
+	parsed, err := ids.Parse(kind, id)
 	if err != nil {
 		return nil, err
 	}
@@ -93,7 +93,7 @@ func (router) ControllerGetCapabilities(ctx context.Context, request *csi.Contro
 }
 
 func (r router) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
-	response, err := forward(ctx, r, csi.ControllerClient.DeleteVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
 	if absent(err) {
 		return &csi.DeleteVolumeResponse{}, nil
 	}
@@ -101,29 +101,29 @@ func (r router) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeReque
 }
 
 func (r router) ControllerGetVolume(ctx context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
 }
 
 func (r router) ControllerGetVolumeHealth(ctx context.Context, request *csi.ControllerGetVolumeHealthRequest) (*csi.ControllerGetVolumeHealthResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerGetVolumeHealth, request, ident.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolumeHealth, request, ids.Volume, "volume_id", request.GetVolumeId())
 }
 
 func (r router) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
 	if request.GetCapacityRange() == nil {
 		return nil, missing("capacity_range")
 	}
-	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
 }
 
 func (r router) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerModifyVolume, request, ident.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerModifyVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
 }
 
 func (r router) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
 	if len(request.GetVolumeCapabilities()) == 0 {
 		return nil, missing("volume_capabilities")
 	}
-	return forward(ctx, r, csi.ControllerClient.ValidateVolumeCapabilities, request, ident.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ValidateVolumeCapabilities, request, ids.Volume, "volume_id", request.GetVolumeId())
 }
 
 func (r router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
@@ -144,11 +144,11 @@ func (r router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotR
 	if ctx, request.Parameters, err = annotated(snapshotKind, object).attach(ctx, given); err != nil {
 		return nil, err
 	}
-	return forward(ctx, r, csi.ControllerClient.CreateSnapshot, request, ident.Volume, "source_volume_id", request.GetSourceVolumeId())
+	return forward(ctx, r, csi.ControllerClient.CreateSnapshot, request, ids.Volume, "source_volume_id", request.GetSourceVolumeId())
 }
 
 func (r router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
-	response, err := forward(ctx, r, csi.ControllerClient.DeleteSnapshot, request, ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteSnapshot, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 	if absent(err) {
 		return &csi.DeleteSnapshotResponse{}, nil
 	}
@@ -156,5 +156,5 @@ func (r router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotR
 }
 
 func (r router) GetSnapshot(ctx context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.GetSnapshot, request, ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+	return forward(ctx, r, csi.ControllerClient.GetSnapshot, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 }

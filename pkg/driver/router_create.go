@@ -11,8 +11,8 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 )
 
 func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (response *csi.CreateVolumeResponse, err error) {
@@ -86,21 +86,21 @@ func wishOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w cluster.Wi
 	return w, nil
 }
 
-func nodesOf(topologies []*csi.Topology) (nodes []ident.Node) {
+func nodesOf(topologies []*csi.Topology) (nodes []ids.Node) {
 	for _, t := range topologies {
-		nodes = append(nodes, ident.Node(t.GetSegments()[topologyKey]))
+		nodes = append(nodes, ids.Node(t.GetSegments()[topologyKey]))
 	}
 	return nodes
 }
 
-func sourceNode(source *csi.VolumeContentSource) (ident.Node, error) {
-	kind, id := ident.Volume, source.GetVolume().GetVolumeId()
+func sourceNode(source *csi.VolumeContentSource) (ids.Node, error) {
+	kind, id := ids.Volume, source.GetVolume().GetVolumeId()
 	if source.GetSnapshot() != nil {
-		kind, id = ident.Snapshot, source.GetSnapshot().GetSnapshotId()
+		kind, id = ids.Snapshot, source.GetSnapshot().GetSnapshotId()
 	}
 	if id == "" {
 		return "", missing("the ID in volume_content_source")
 	}
-	parsed, err := ident.Parse(kind, id)
+	parsed, err := ids.Parse(kind, id)
 	return parsed.Node, err
 }

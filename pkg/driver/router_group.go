@@ -5,7 +5,7 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 const (
@@ -32,7 +32,7 @@ func (r router) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.Crea
 			return nil, hopeless(groupKind, invalidf("a group snapshot is always of the present, and takes no annotation that starts with %s", annotationPrefix))
 		}
 	}
-	peer, err := r.owner(ident.Volume, "source_volume_ids", request.GetSourceVolumeIds()[0])
+	peer, err := r.owner(ids.Volume, "source_volume_ids", request.GetSourceVolumeIds()[0])
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +40,7 @@ func (r router) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.Crea
 }
 
 func (r router) GetVolumeGroupSnapshot(ctx context.Context, request *csi.GetVolumeGroupSnapshotRequest) (*csi.GetVolumeGroupSnapshotResponse, error) {
-	peer, err := r.owner(ident.Group, "group_snapshot_id", request.GetGroupSnapshotId())
+	peer, err := r.owner(ids.Group, "group_snapshot_id", request.GetGroupSnapshotId())
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func (r router) GetVolumeGroupSnapshot(ctx context.Context, request *csi.GetVolu
 }
 
 func (r router) DeleteVolumeGroupSnapshot(ctx context.Context, request *csi.DeleteVolumeGroupSnapshotRequest) (*csi.DeleteVolumeGroupSnapshotResponse, error) {
-	peer, err := r.owner(ident.Group, "group_snapshot_id", request.GetGroupSnapshotId())
+	peer, err := r.owner(ids.Group, "group_snapshot_id", request.GetGroupSnapshotId())
 	if absent(err) {
 		return &csi.DeleteVolumeGroupSnapshotResponse{}, nil
 	} else if err != nil {

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 )
 
 // listing is a page of volumes or snapshots, from one node or from all.
@@ -23,13 +23,13 @@ type listing[Entry any] struct {
 // listAll pages through the nodes in the order of their keys, leaving out those
 // that do not answer. Its token is the ID to go on from, and so stays good
 // whichever volumes or nodes come and go.
-func listAll[Entry any](ctx context.Context, r router, kind ident.Kind, token string, limit int32, idOf func(Entry) string,
+func listAll[Entry any](ctx context.Context, r router, kind ids.Kind, token string, limit int32, idOf func(Entry) string,
 	list func(ctx context.Context, node csi.ControllerClient, token string) (listing[Entry], error),
 ) (page listing[Entry], err error) {
 	if _, err := parsePage("", limit); err != nil {
 		return page, err
 	}
-	from, err := ident.Parse(kind, token)
+	from, err := ids.Parse(kind, token)
 	if err != nil && token != "" {
 		return page, fmt.Errorf("%w %.140q: start the listing again", errToken, token)
 	}
@@ -53,7 +53,7 @@ func listAll[Entry any](ctx context.Context, r router, kind ident.Kind, token st
 			return listing[Entry]{page.entries[:limit], idOf(page.entries[limit])}, nil
 		}
 		if a.Value.next != "" {
-			page.next = ident.ID{Kind: kind, Node: a.Peer.Node, Key: ident.Key(a.Value.next)}.String()
+			page.next = ids.ID{Kind: kind, Node: a.Peer.Node, Key: ids.Key(a.Value.next)}.String()
 			break
 		}
 	}
@@ -62,7 +62,7 @@ func listAll[Entry any](ctx context.Context, r router, kind ident.Kind, token st
 
 func (r router) ListVolumes(ctx context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
 	type entry = *csi.ListVolumesResponse_Entry
-	page, err := listAll(ctx, r, ident.Volume, request.GetStartingToken(), request.GetMaxEntries(),
+	page, err := listAll(ctx, r, ids.Volume, request.GetStartingToken(), request.GetMaxEntries(),
 		func(e entry) string { return e.GetVolume().GetVolumeId() },
 		func(ctx context.Context, node csi.ControllerClient, token string) (listing[entry], error) {
 			response, err := node.ListVolumes(ctx, &csi.ListVolumesRequest{MaxEntries: request.GetMaxEntries(), StartingToken: token})
@@ -73,7 +73,7 @@ func (r router) ListVolumes(ctx context.Context, request *csi.ListVolumesRequest
 
 func (r router) ControllerListVolumeHealth(ctx context.Context, request *csi.ControllerListVolumeHealthRequest) (*csi.ControllerListVolumeHealthResponse, error) {
 	type entry = *csi.VolumeHealth
-	page, err := listAll(ctx, r, ident.Volume, request.GetStartingToken(), request.GetMaxEntries(), entry.GetVolumeId,
+	page, err := listAll(ctx, r, ids.Volume, request.GetStartingToken(), request.GetMaxEntries(), entry.GetVolumeId,
 		func(ctx context.Context, node csi.ControllerClient, token string) (listing[entry], error) {
 			response, err := node.ControllerListVolumeHealth(ctx, &csi.ControllerListVolumeHealthRequest{MaxEntries: request.GetMaxEntries(), StartingToken: token})
 			return listing[entry]{response.GetEntries(), response.GetNextToken()}, err
@@ -84,9 +84,9 @@ func (r router) ControllerListVolumeHealth(ctx context.Context, request *csi.Con
 func (r router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (response *csi.ListSnapshotsResponse, err error) {
 	switch {
 	case request.GetSnapshotId() != "":
-		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 	case request.GetSourceVolumeId() != "":
-		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ident.Volume, "source_volume_id", request.GetSourceVolumeId())
+		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Volume, "source_volume_id", request.GetSourceVolumeId())
 	default:
 		return r.listAllSnapshots(ctx, request)
 	}
@@ -98,7 +98,7 @@ func (r router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsReq
 
 func (r router) listAllSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
 	type entry = *csi.ListSnapshotsResponse_Entry
-	page, err := listAll(ctx, r, ident.Snapshot, request.GetStartingToken(), request.GetMaxEntries(),
+	page, err := listAll(ctx, r, ids.Snapshot, request.GetStartingToken(), request.GetMaxEntries(),
 		func(e entry) string { return e.GetSnapshot().GetSnapshotId() },
 		func(ctx context.Context, node csi.ControllerClient, token string) (listing[entry], error) {
 			response, err := node.ListSnapshots(ctx, &csi.ListSnapshotsRequest{MaxEntries: request.GetMaxEntries(), StartingToken: token})
@@ -118,7 +118,7 @@ func (r router) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest
 	}
 	node, named := request.GetAccessibleTopology().GetSegments()[topologyKey]
 	if named {
-		peers = []*cluster.Peer{r.nodes.Peer(ident.Node(node))}
+		peers = []*cluster.Peer{r.nodes.Peer(ids.Node(node))}
 	}
 	// Even one node is surveyed: the provisioner asks about each in turn, so
 	// waiting for one that is gone would hold up the rest.

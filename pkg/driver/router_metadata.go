@@ -6,11 +6,11 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 func (r router) GetMetadataAllocated(request *csi.GetMetadataAllocatedRequest, to csi.SnapshotMetadata_GetMetadataAllocatedServer) error {
-	peer, err := r.owner(ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+	peer, err := r.owner(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 	if err != nil {
 		return err
 	}
@@ -22,7 +22,7 @@ func (r router) GetMetadataAllocated(request *csi.GetMetadataAllocatedRequest, t
 }
 
 func (r router) GetMetadataDelta(request *csi.GetMetadataDeltaRequest, to csi.SnapshotMetadata_GetMetadataDeltaServer) error {
-	peer, err := r.owner(ident.Snapshot, "target_snapshot_id", request.GetTargetSnapshotId())
+	peer, err := r.owner(ids.Snapshot, "target_snapshot_id", request.GetTargetSnapshotId())
 	if err != nil {
 		return err
 	}

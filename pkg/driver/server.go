@@ -20,10 +20,10 @@ import (
 	"google.golang.org/grpc/status"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/metrics"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/metrics"
-	"github.com/nilfs-csi/nilfs-csi/internal/socket"
 )
 
 func socketPath(endpoint string) (string, error) {
@@ -41,12 +41,12 @@ func socketPath(endpoint string) (string, error) {
 type process struct {
 	ctx     context.Context
 	group   *errgroup.Group
-	node    ident.Node // empty in the controller
+	node    ids.Node // empty in the controller
 	metrics *prometheus.Registry
 	calls   *prometheus.HistogramVec
 }
 
-func newProcess(ctx context.Context, node ident.Node, metricsAddress string) *process {
+func newProcess(ctx context.Context, node ids.Node, metricsAddress string) *process {
 	p := &process{node: node, metrics: prometheus.NewRegistry()}
 	p.group, p.ctx = errgroup.WithContext(ctx)
 	p.calls = prometheus.NewHistogramVec(prometheus.HistogramOpts{

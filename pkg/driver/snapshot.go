@@ -7,7 +7,7 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -18,7 +18,7 @@ func (c controller) CreateSnapshot(ctx context.Context, request *csi.CreateSnaps
 	if names := ownParameters(withoutMoment(request.GetParameters())); len(names) > 0 {
 		return nil, invalidf("unknown parameter %.80q: a snapshot takes only %s", names[0], atParameter)
 	}
-	volume, err := c.key(ident.Volume, "source_volume_id", request.GetSourceVolumeId())
+	volume, err := c.key(ids.Volume, "source_volume_id", request.GetSourceVolumeId())
 	if err != nil {
 		return nil, err
 	}
@@ -35,7 +35,7 @@ func (c controller) CreateSnapshot(ctx context.Context, request *csi.CreateSnaps
 		return nil, err
 	}
 	if r.Volume != volume {
-		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, errConflict, c.id(ident.Volume, r.Volume))
+		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, errConflict, c.id(ids.Volume, r.Volume))
 	}
 	if !m.matches(r.At) {
 		return nil, fmt.Errorf("snapshot %q %w, of another moment", r.Name, errConflict)
@@ -44,7 +44,7 @@ func (c controller) CreateSnapshot(ctx context.Context, request *csi.CreateSnaps
 }
 
 func (c controller) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
-	key, err := c.key(ident.Snapshot, "snapshot_id", request.GetSnapshotId())
+	key, err := c.key(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 	if absent(err) {
 		return &csi.DeleteSnapshotResponse{}, nil
 	} else if err != nil {
@@ -73,14 +73,14 @@ func (c controller) ListSnapshots(_ context.Context, request *csi.ListSnapshotsR
 	return response, nil
 }
 
-func (c controller) findSnapshots(request *csi.ListSnapshotsRequest) (refs []pool.Ref, next ident.Key, err error) {
+func (c controller) findSnapshots(request *csi.ListSnapshotsRequest) (refs []pool.Ref, next ids.Key, err error) {
 	page, err := parsePage(request.GetStartingToken(), request.GetMaxEntries())
 	if err != nil {
 		return nil, "", err
 	}
-	var volume ident.Key
+	var volume ids.Key
 	if id := request.GetSourceVolumeId(); id != "" {
-		if volume, err = c.key(ident.Volume, "source_volume_id", id); err != nil {
+		if volume, err = c.key(ids.Volume, "source_volume_id", id); err != nil {
 			return nil, "", err
 		}
 	}
@@ -97,7 +97,7 @@ func (c controller) findSnapshots(request *csi.ListSnapshotsRequest) (refs []poo
 
 // snapshot gives the reference of the snapshot with a caller's ID.
 func (d *driver) snapshot(id string) (pool.Ref, error) {
-	key, err := d.key(ident.Snapshot, "snapshot_id", id)
+	key, err := d.key(ids.Snapshot, "snapshot_id", id)
 	if err != nil {
 		return pool.Ref{}, err
 	}
@@ -106,14 +106,14 @@ func (d *driver) snapshot(id string) (pool.Ref, error) {
 
 func (d *driver) csiSnapshot(r pool.Ref) *csi.Snapshot {
 	snapshot := &csi.Snapshot{
-		SnapshotId:     d.id(ident.Snapshot, r.Key),
-		SourceVolumeId: d.id(ident.Volume, r.Volume),
+		SnapshotId:     d.id(ids.Snapshot, r.Key),
+		SourceVolumeId: d.id(ids.Volume, r.Volume),
 		SizeBytes:      r.Size,
 		CreationTime:   timestamppb.New(r.Created),
 		ReadyToUse:     true,
 	}
 	if r.Group != "" {
-		snapshot.GroupSnapshotId = d.id(ident.Group, r.Group)
+		snapshot.GroupSnapshotId = d.id(ids.Group, r.Group)
 	}
 	return snapshot
 }

@@ -10,8 +10,8 @@ import (
 
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
@@ -29,7 +29,7 @@ const cleanerTime = 30 * time.Second
 
 // mountAt gives what is mounted at path, if anything, and whether it is the
 // volume or its device.
-func (d *driver) mountAt(key ident.Key, path string) (m *mount.Entry, ours bool, err error) {
+func (d *driver) mountAt(key ids.Key, path string) (m *mount.Entry, ours bool, err error) {
 	if m, err = mount.At(path); m == nil {
 		return nil, false, err
 	}
@@ -43,7 +43,7 @@ func (d *driver) mountAt(key ident.Key, path string) (m *mount.Entry, ours bool,
 
 // filesBehind gives the mount of the volume's files on which one of its mounts
 // or devices rests, or nil if the FUSE server of that has died.
-func (d *driver) filesBehind(key ident.Key, m mount.Entry) (*mount.Entry, error) {
+func (d *driver) filesBehind(key ids.Key, m mount.Entry) (*mount.Entry, error) {
 	if !m.IsLoop() {
 		if m.Dead() {
 			return nil, nil //nolint:nilnil // as for mount.At
@@ -66,7 +66,7 @@ func (d *driver) filesBehind(key ident.Key, m mount.Entry) (*mount.Entry, error)
 
 // liveMountAt gives the volume's mount at path, or nil if the path is free.
 // It clears away a mount whose server has died.
-func (n node) liveMountAt(ctx context.Context, key ident.Key, path string) (*mount.Entry, error) {
+func (n node) liveMountAt(ctx context.Context, key ids.Key, path string) (*mount.Entry, error) {
 	for {
 		m, ours, err := n.mountAt(key, path)
 		switch {
@@ -166,7 +166,7 @@ func checkRecent(path string) error {
 
 // waitReleased waits until the image's lock is free. While a mount is alive
 // that would be in vain.
-func (d *driver) waitReleased(ctx context.Context, key ident.Key, patience time.Duration) error {
+func (d *driver) waitReleased(ctx context.Context, key ids.Key, patience time.Duration) error {
 	switch m, err := mount.Working(d.pool.Image(key)); {
 	case err != nil:
 		return err
@@ -180,7 +180,7 @@ func (d *driver) waitReleased(ctx context.Context, key ident.Key, patience time.
 }
 
 // releaseDisks detaches a block volume's devices, and fails if any is in use.
-func (d *driver) releaseDisks(ctx context.Context, key ident.Key) error {
+func (d *driver) releaseDisks(ctx context.Context, key ids.Key) error {
 	if v, err := d.pool.Volume(key); err == nil && !v.Block {
 		return nil
 	}
@@ -193,7 +193,7 @@ func (d *driver) releaseDisks(ctx context.Context, key ident.Key) error {
 
 // unmountAll takes the volume off a path, and gives the last mount it removed.
 // It leaves other mounts alone.
-func (n node) unmountAll(ctx context.Context, key ident.Key, path string, patience time.Duration, thaw func(string) error) (last *mount.Entry, err error) {
+func (n node) unmountAll(ctx context.Context, key ids.Key, path string, patience time.Duration, thaw func(string) error) (last *mount.Entry, err error) {
 	for {
 		m, ours, err := n.mountAt(key, path)
 		if err != nil || !ours {
@@ -209,7 +209,7 @@ func (n node) unmountAll(ctx context.Context, key ident.Key, path string, patien
 	}
 }
 
-func (n node) unstage(ctx context.Context, key ident.Key, path string) error {
+func (n node) unstage(ctx context.Context, key ids.Key, path string) error {
 	record, err := n.pool.Stage(key)
 	if err != nil {
 		return err

@@ -14,7 +14,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -157,7 +157,7 @@ func (d *driver) mountState(v pool.Volume, stage pool.Stage) (s mountState, err 
 
 // engineStopped asks a FUSE server for a change that changes nothing: there is no checkpoint 0.
 func engineStopped(dir, image string) bool {
-	t, err := target.OpenMount(dir, image)
+	t, err := volume.OpenMount(dir, image)
 	if err != nil {
 		return false
 	}

@@ -7,10 +7,10 @@ import (
 	"io"
 	"io/fs"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/replica"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -24,7 +24,7 @@ type Sender func(context.Context, io.Writer) error
 // Receive creates the volume v from a stream. The volume exists only once it is
 // whole. As with pool.Create, the caller sees to it that v is new.
 func (s *Snapshotter) Receive(ctx context.Context, v pool.Volume, send Sender) (pool.Volume, error) {
-	return s.pool.Create(v, func(_ ident.Key, image string) error { return fill(ctx, image, send) })
+	return s.pool.Create(v, func(_ ids.Key, image string) error { return fill(ctx, image, send) })
 }
 
 // send writes the checkpoint that a reference holds.
@@ -62,7 +62,7 @@ func fill(ctx context.Context, image string, send Sender) error {
 	if _, err := io.Copy(io.Discard, in); err != nil {
 		return err
 	}
-	t, err := target.OpenImage(image, true)
+	t, err := volume.OpenImage(image, true)
 	if err != nil {
 		return err
 	}

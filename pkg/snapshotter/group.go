@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -18,8 +18,8 @@ var ErrInGroup = errors.New("belongs to a group snapshot: delete that instead")
 
 // CreateGroup snapshots distinct volumes as they all were at one instant. If a
 // group of that name exists it is returned instead, whichever volumes it is of.
-func (s *Snapshotter) CreateGroup(ctx context.Context, name string, volumes []ident.Key) (pool.Group, error) {
-	key := ident.KeyOf(ident.Group, name, 0)
+func (s *Snapshotter) CreateGroup(ctx context.Context, name string, volumes []ids.Key) (pool.Group, error) {
+	key := ids.KeyOf(ids.Group, name, 0)
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
 		return pool.Group{}, err
@@ -39,7 +39,7 @@ func (s *Snapshotter) CreateGroup(ctx context.Context, name string, volumes []id
 }
 
 // holdTogether needs the keys sorted, so that groups that overlap lock in one order.
-func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ident.Key) (pool.Group, error) {
+func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ids.Key) (pool.Group, error) {
 	var volumes []pool.Volume
 	for _, key := range keys {
 		unlock, err := s.pool.Lock(ctx, key)
@@ -53,15 +53,15 @@ func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ide
 		}
 		defer s.Tidy(ctx, key)
 		volumes = append(volumes, v)
-		g.Snapshots = append(g.Snapshots, ident.KeyOf(ident.Group, string(g.Key+key), 1))
+		g.Snapshots = append(g.Snapshots, ids.KeyOf(ids.Group, string(g.Key+key), 1))
 	}
 	for _, v := range volumes {
 		if err := space.FlushDisk(s.pool, v); err != nil {
 			return g, err
 		}
 	}
-	err := space.WithAll(ctx, s.pool, keys, func(targets []*target.Target) error {
-		_, err := target.SnapshotTogether(ctx, targets, func(chosen []nilfs.Checkpoint) error {
+	err := space.WithAll(ctx, s.pool, keys, func(targets []*volume.Volume) error {
+		_, err := volume.SnapshotTogether(ctx, targets, func(chosen []nilfs.Checkpoint) error {
 			g.Created = time.Now().UTC()
 			for i, v := range volumes {
 				r := pool.Ref{Kind: pool.Snapshot, Key: g.Snapshots[i], Volume: v.Key, Name: g.Name, Group: g.Key, Size: v.Size, Created: g.Created}
@@ -80,7 +80,7 @@ func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ide
 }
 
 // DeleteGroup removes a group snapshot and its members, if it exists.
-func (s *Snapshotter) DeleteGroup(ctx context.Context, key ident.Key) error {
+func (s *Snapshotter) DeleteGroup(ctx context.Context, key ids.Key) error {
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
 		return err
@@ -92,7 +92,7 @@ func (s *Snapshotter) DeleteGroup(ctx context.Context, key ident.Key) error {
 	return s.dropGroup(ctx, key)
 }
 
-func (s *Snapshotter) dropGroup(ctx context.Context, key ident.Key) error {
+func (s *Snapshotter) dropGroup(ctx context.Context, key ids.Key) error {
 	err := s.pool.DropGroup(key)
 	if err != nil {
 		return err

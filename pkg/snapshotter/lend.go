@@ -7,7 +7,7 @@ import (
 
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -22,7 +22,7 @@ type loan struct {
 	expiry *time.Timer
 }
 
-func loanKey(borrower string) ident.Key { return ident.KeyOf(ident.Volume, "loan:"+borrower, 0) }
+func loanKey(borrower string) ids.Key { return ids.KeyOf(ids.Volume, "loan:"+borrower, 0) }
 
 // Lent gives what is kept for the volume of that name on another node.
 func (s *Snapshotter) Lent(borrower string) (pool.Ref, bool) {
@@ -74,7 +74,7 @@ func (s *Snapshotter) suspend(r pool.Ref) {
 }
 
 // resume takes a reference out of the loans.
-func (s *Snapshotter) resume(key ident.Key) (pool.Ref, bool) {
+func (s *Snapshotter) resume(key ids.Key) (pool.Ref, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	l := s.loans[key]

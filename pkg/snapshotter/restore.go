@@ -7,14 +7,14 @@ import (
 	"io"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
 // Source is what a restore or clone copies: a snapshot, or else a volume at some moment.
 type Source struct {
-	Snapshot, Volume ident.Key
+	Snapshot, Volume ids.Key
 	At               Moment
 }
 
@@ -22,7 +22,7 @@ type Source struct {
 // it. It copies under a reference of its own, so that the source may be deleted
 // meanwhile. As with pool.Create, the caller sees to it that v is new.
 func (s *Snapshotter) Copy(ctx context.Context, v pool.Volume, source Source) (pool.Volume, error) {
-	return s.pool.Create(v, func(key ident.Key, image string) error {
+	return s.pool.Create(v, func(key ids.Key, image string) error {
 		r, err := s.holdSource(ctx, pool.Ref{Kind: pool.Copy, Key: key}, source)
 		if err != nil {
 			return err

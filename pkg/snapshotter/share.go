@@ -5,17 +5,17 @@ import (
 	"errors"
 	"io/fs"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // Share creates the read-only volume v, which shows a snapshot in its own image
 // and holds a reference to it. A block volume that is larger than the snapshot's
 // disk needs a copy after all. As with pool.Create, the caller sees to it that v is new.
-func (s *Snapshotter) Share(ctx context.Context, v pool.Volume, snapshot ident.Key) (pool.Volume, error) {
+func (s *Snapshotter) Share(ctx context.Context, v pool.Volume, snapshot ids.Key) (pool.Volume, error) {
 	source := Source{Snapshot: snapshot}
 	if v.Block {
 		if size, err := s.diskSize(ctx, snapshot); err != nil {
@@ -25,7 +25,7 @@ func (s *Snapshotter) Share(ctx context.Context, v pool.Volume, snapshot ident.K
 		}
 	}
 	var r pool.Ref
-	v, err := s.pool.Share(v, func(key ident.Key) (_ pool.Ref, err error) {
+	v, err := s.pool.Share(v, func(key ids.Key) (_ pool.Ref, err error) {
 		r, err = s.holdSource(ctx, pool.Ref{Kind: pool.Reader, Key: key}, source)
 		return r, err
 	})
@@ -35,12 +35,12 @@ func (s *Snapshotter) Share(ctx context.Context, v pool.Volume, snapshot ident.K
 	return v, err
 }
 
-func (s *Snapshotter) diskSize(ctx context.Context, snapshot ident.Key) (size int64, _ error) {
+func (s *Snapshotter) diskSize(ctx context.Context, snapshot ids.Key) (size int64, _ error) {
 	r, err := s.pool.Snapshot(snapshot)
 	if err != nil {
 		return 0, err
 	}
-	past, err := target.OpenPast(ctx, s.pool.Image(r.Volume), r.Checkpoint)
+	past, err := volume.OpenPast(ctx, s.pool.Image(r.Volume), r.Checkpoint)
 	if err != nil {
 		return 0, err
 	}
@@ -62,7 +62,7 @@ func diskIn(t *nilfs.Tree) (nilfs.Attr, error) {
 }
 
 // Unshare lets go of what a deleted volume showed, if anything.
-func (s *Snapshotter) Unshare(ctx context.Context, volume ident.Key) (err error) {
+func (s *Snapshotter) Unshare(ctx context.Context, volume ids.Key) (err error) {
 	for _, r := range s.pool.RefsFor(volume) {
 		err = errors.Join(err, s.release(ctx, r))
 	}

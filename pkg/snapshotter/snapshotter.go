@@ -19,12 +19,12 @@ import (
 
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
-	"github.com/nilfs-csi/nilfs-csi/internal/keylock"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/space"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -32,10 +32,10 @@ import (
 type Snapshotter struct {
 	pool *pool.Pool
 	// snapshots is locked before any volume, and for a group before its members.
-	snapshots keylock.Set[ident.Key]
+	snapshots keylock.Set[ids.Key]
 
 	mu    sync.Mutex
-	loans map[ident.Key]*loan
+	loans map[ids.Key]*loan
 }
 
 // New takes over the references in a pool that has just been opened. It lets
@@ -43,7 +43,7 @@ type Snapshotter struct {
 // unless another node may come back for them, and of those whose group or
 // read-only restore was not finished, or is deleted.
 func New(p *pool.Pool) *Snapshotter {
-	s := &Snapshotter{pool: p, loans: map[ident.Key]*loan{}}
+	s := &Snapshotter{pool: p, loans: map[ids.Key]*loan{}}
 	for _, r := range p.AllRefs() {
 		if r.Borrower != "" {
 			s.suspend(r)
@@ -74,8 +74,8 @@ type Moment struct {
 
 // Create snapshots a volume at some moment, durably. If a snapshot of that name
 // exists it is returned instead, whichever volume it is of.
-func (s *Snapshotter) Create(ctx context.Context, name string, volume ident.Key, at Moment) (pool.Ref, error) {
-	key := ident.KeyOf(ident.Snapshot, name, 0)
+func (s *Snapshotter) Create(ctx context.Context, name string, volume ids.Key, at Moment) (pool.Ref, error) {
+	key := ids.KeyOf(ids.Snapshot, name, 0)
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
 		return pool.Ref{}, err
@@ -88,7 +88,7 @@ func (s *Snapshotter) Create(ctx context.Context, name string, volume ident.Key,
 }
 
 // Delete removes a snapshot, if it exists.
-func (s *Snapshotter) Delete(ctx context.Context, key ident.Key) error {
+func (s *Snapshotter) Delete(ctx context.Context, key ids.Key) error {
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
 		return err
@@ -188,13 +188,13 @@ func (s *Snapshotter) Recover(ctx context.Context) {
 // Tidy frees what no reference holds: marks, or all of a deleted volume. The
 // caller holds the volume's lock. What cannot be freed now, say in a volume
 // that has turned read-only, is logged and stays noted for the next time.
-func (s *Snapshotter) Tidy(ctx context.Context, volume ident.Key) {
+func (s *Snapshotter) Tidy(ctx context.Context, volume ids.Key) {
 	if err := errors.Join(s.pool.Collect(volume), s.unmarkLoose(ctx, volume)); err != nil {
 		klog.ErrorS(err, "Cannot free the space of deleted snapshots yet", "volume", volume)
 	}
 }
 
-func (s *Snapshotter) unmarkLoose(ctx context.Context, volume ident.Key) error {
+func (s *Snapshotter) unmarkLoose(ctx context.Context, volume ids.Key) error {
 	loose := s.pool.LooseMarks(volume)
 	if len(loose) == 0 {
 		return nil
@@ -221,8 +221,8 @@ func (s *Snapshotter) unmarkLoose(ctx context.Context, volume ident.Key) error {
 
 // maintain syncs a volume, mounted or not, and runs f with the cleaner kept out.
 // If f runs out of room, it runs again after cleaning.
-func (s *Snapshotter) maintain(ctx context.Context, volume ident.Key, f func(nilfs.Control) error) error {
-	return space.With(ctx, s.pool, volume, func(t *target.Target) error {
+func (s *Snapshotter) maintain(ctx context.Context, key ids.Key, f func(nilfs.Control) error) error {
+	return space.With(ctx, s.pool, key, func(t *volume.Volume) error {
 		// Flushing the kernel's dirty pages may have to wait for the cleaner, so it
 		// comes first, and f gets the Control that does not flush.
 		if _, err := t.Sync(); err != nil {

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -119,7 +119,7 @@ func TestFsck(t *testing.T) {
 	writeFile(t, fs.file(), fileBytes)
 	fs.unmount()
 	// A new volume's log has not gone round, so its used segments come first.
-	image, err := target.OpenImage(fs.image, false)
+	image, err := volume.OpenImage(fs.image, false)
 	must(t, err)
 	var used int64
 	for s, err := range nilfs.AllSegments(image) {

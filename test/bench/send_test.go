@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -131,7 +131,7 @@ func TestStreamMemory(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			source, copied := filepath.Join(t.TempDir(), "a.img"), filepath.Join(t.TempDir(), "b.img")
-			_, err := target.Format(source, 12<<30, nilfs.FormatOptions{})
+			_, err := volume.Format(source, 12<<30, nilfs.FormatOptions{})
 			must(t, err)
 			image, err := nilfs.OpenImage(source, nilfs.ReadWrite)
 			must(t, err)

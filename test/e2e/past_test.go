@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/claimapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
@@ -145,7 +145,7 @@ func recoverFiles(u tenant) {
 
 func newest(u tenant, claim string) string {
 	u.Helper()
-	var rows []claimapi.Moment
+	var rows []kubectlapi.Moment
 	u.must("", json.Unmarshal([]byte(u.nilfs("history", claim, "-o", "json")), &rows))
 	return fmt.Sprint("cp:", rows[len(rows)-1].Checkpoint)
 }

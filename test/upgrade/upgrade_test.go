@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
@@ -86,7 +86,7 @@ func recordsKeepEveryField(t *testing.T, f fixture) {
 	f.Must(errors.Join(p.Problems()...))
 	read := func(path string) (any, error) {
 		parts := strings.Split(strings.TrimSuffix(strings.TrimPrefix(path, f.Config.Pool+"/"), ".json"), "/")
-		switch key, name := ident.Key(parts[1]), parts[len(parts)-1]; {
+		switch key, name := ids.Key(parts[1]), parts[len(parts)-1]; {
 		case parts[0] == "groups":
 			return p.Group(key)
 		case name == "stage":

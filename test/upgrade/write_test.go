@@ -14,11 +14,11 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/history"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/node/history"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
@@ -37,7 +37,7 @@ const (
 
 type spec = drivertest.Spec
 
-func keyOf(id string) ident.Key { return ident.Key(drivertest.KeyOf(id)) }
+func keyOf(id string) ids.Key { return ids.Key(drivertest.KeyOf(id)) }
 
 // writeFixture makes every kind of record, and packs the pool as a power cut would leave it.
 func writeFixture(t *testing.T, d *drivertest.Driver, dir string) {

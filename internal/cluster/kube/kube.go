@@ -18,8 +18,8 @@ import (
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/record"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 )
 
 const (
@@ -126,7 +126,7 @@ func (c *Client) Claim(ctx context.Context, namespace, name, volumeName string) 
 	}
 	claim := cluster.Claim{Object: objectOf(pvc.ObjectMeta, volumeName)}
 	if node := claim.Annotations[selectedNode]; node != "" {
-		claim.Selected = ident.NodeOf(node)
+		claim.Selected = ids.NodeOf(node)
 	}
 	return claim, nil
 }

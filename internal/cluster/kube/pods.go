@@ -11,8 +11,8 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/client-go/tools/cache"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 )
 
 // apiPort is the name of the container port of the node API.
@@ -54,7 +54,7 @@ func (c *Client) WatchNodes(ctx context.Context, update func([]cluster.Member)) 
 // members takes one pod for each node. While there are two, only one can own
 // the pool: the one that is ready, or failing that the one that was so last.
 func members(pods []*corev1.Pod) []cluster.Member {
-	best := map[ident.Node]cluster.Member{}
+	best := map[ids.Node]cluster.Member{}
 	for _, pod := range pods {
 		if pod.Spec.NodeName == "" {
 			continue
@@ -69,7 +69,7 @@ func members(pods []*corev1.Pod) []cluster.Member {
 }
 
 func member(pod *corev1.Pod) cluster.Member {
-	m := cluster.Member{Node: ident.NodeOf(pod.Spec.NodeName)}
+	m := cluster.Member{Node: ids.NodeOf(pod.Spec.NodeName)}
 	i := slices.IndexFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == corev1.PodReady })
 	if i < 0 || pod.Status.Conditions[i].Status != corev1.ConditionTrue {
 		m.DownSince = pod.CreationTimestamp.Time

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
@@ -98,7 +98,7 @@ type Node struct {
 
 // NewNode prepares a node, which Start then runs.
 func (r *Rig) NewNode(name, backend string) *Node {
-	n := &Node{Driver: drivertest.New(r.t, "", backend), Member: cluster.Member{Node: ident.NodeOf(name)}, rig: r}
+	n := &Node{Driver: drivertest.New(r.t, "", backend), Member: cluster.Member{Node: ids.NodeOf(name)}, rig: r}
 	n.Config.NodeID, n.ControllerClient = name, r.ControllerClient
 	n.GroupControllerClient, n.SnapshotMetadataClient = r.GroupControllerClient, r.SnapshotMetadataClient
 	return n

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"sync"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
 )
 
 var errDown = errors.New("the API server is down")
@@ -22,7 +22,7 @@ type Static struct {
 	down      bool
 	keys      []byte
 	saves     int
-	members   map[ident.Node]cluster.Member
+	members   map[ids.Node]cluster.Member
 	watchers  map[*func([]cluster.Member)]bool
 	claims    map[string]cluster.Claim
 	snapshots map[string]cluster.Object
@@ -32,7 +32,7 @@ type Static struct {
 // newStatic gives an empty cluster.
 func newStatic() *Static {
 	return &Static{
-		members: map[ident.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{},
+		members: map[ids.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{},
 		claims: map[string]cluster.Claim{}, snapshots: map[string]cluster.Object{},
 	}
 }
@@ -85,7 +85,7 @@ func (s *Static) Set(m cluster.Member) {
 }
 
 // Remove drops a member.
-func (s *Static) Remove(node ident.Node) {
+func (s *Static) Remove(node ids.Node) {
 	defer s.lock()()
 	delete(s.members, node)
 	s.announce()

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
@@ -231,7 +231,7 @@ func (v Volume) Check() {
 // Marks lists the checkpoints that the image on disk marks as snapshots.
 func (v Volume) Marks() (marks []nilfs.CheckpointNo) {
 	v.d.t.Helper()
-	t, err := target.OpenImage(v.Image, false)
+	t, err := volume.OpenImage(v.Image, false)
 	v.d.Must(err)
 	defer t.Close()
 	for cp, err := range nilfs.AllSnapshots(t) {

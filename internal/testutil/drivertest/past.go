@@ -5,7 +5,7 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -40,7 +40,7 @@ func WriteDated(image string, at time.Time, name, content string) (no nilfs.Chec
 
 // ReadIdle reads a file of an unmounted image.
 func ReadIdle(image, name string) (string, error) {
-	t, err := target.OpenImage(image, true)
+	t, err := volume.OpenImage(image, true)
 	if err != nil {
 		return "", err
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 // The accesses that tests ask for most.
@@ -63,7 +63,7 @@ func (v Volume) In(g *csi.VolumeGroupSnapshot) string {
 // Inline gives an inline volume as the kubelet names it. It exists once it is published.
 func (d *Driver) Inline(name string) Volume {
 	id, target := "csi-"+name, filepath.Join(d.Dir, "pod", name)
-	image := filepath.Join(d.Config.Pool, "volumes", string(ident.KeyOf(ident.Volume, id, 0)), "volume.img")
+	image := filepath.Join(d.Config.Pool, "volumes", string(ids.KeyOf(ids.Volume, id, 0)), "volume.img")
 	return Volume{ID: id, Image: image, Staging: target, Target: target, d: d}
 }
 

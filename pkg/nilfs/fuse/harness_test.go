@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
@@ -23,27 +23,27 @@ import (
 
 var must = testenv.Must
 
-// volume is an image and a place to mount it. It must pass fsck when its test ends.
-type volume struct {
+// testVolume is an image and a place to mount it. It must pass fsck when its test ends.
+type testVolume struct {
 	t                  *testing.T
 	image, dir, socket string
 	crashed            bool // which excuses what fsck notes of a crash
 }
 
-func newVolume(t *testing.T, size int64) *volume {
+func newVolume(t *testing.T, size int64) *testVolume {
 	t.Helper()
 	testenv.Need(t, testenv.FUSE)
 	base := t.TempDir()
 	must(t, os.Chmod(filepath.Dir(base), 0o755)) // for tests as another user
-	v := &volume{t: t, image: base + "/image", dir: base + "/mnt", socket: base + "/socket"}
+	v := &testVolume{t: t, image: base + "/image", dir: base + "/mnt", socket: base + "/socket"}
 	must(t, os.Mkdir(v.dir, 0o755))
-	_, err := target.Format(v.image, size, nilfs.FormatOptions{})
+	_, err := volume.Format(v.image, size, nilfs.FormatOptions{})
 	must(t, err)
 	t.Cleanup(v.fsck)
 	return v
 }
 
-func (v *volume) fsck() {
+func (v *testVolume) fsck() {
 	image, err := nilfs.OpenImage(v.image, nilfs.ReadOnly)
 	must(v.t, err)
 	defer image.Close()
@@ -54,10 +54,10 @@ func (v *volume) fsck() {
 	}
 }
 
-func (v *volume) path(name string) string { return v.dir + "/" + name }
+func (v *testVolume) path(name string) string { return v.dir + "/" + name }
 
 // mount serves the volume in this process, under the race detector.
-func (v *volume) mount() (unmount func()) {
+func (v *testVolume) mount() (unmount func()) {
 	v.t.Helper()
 	image, err := nilfs.OpenImage(v.image, nilfs.ReadWrite)
 	must(v.t, err)
@@ -83,9 +83,9 @@ type server struct {
 	unmount func()
 }
 
-func (v *volume) serve(options string) server { return v.serveAt(v.dir, options) }
+func (v *testVolume) serve(options string) server { return v.serveAt(v.dir, options) }
 
-func (v *volume) serveAt(dir, options string) server {
+func (v *testVolume) serveAt(dir, options string) server {
 	v.t.Helper()
 	ready, w, err := os.Pipe()
 	must(v.t, err)
@@ -109,7 +109,7 @@ func (v *volume) serveAt(dir, options string) server {
 }
 
 // shell runs a script in the mount, and gives its output.
-func (v *volume) shell(script string, adjust ...func(*exec.Cmd)) string {
+func (v *testVolume) shell(script string, adjust ...func(*exec.Cmd)) string {
 	v.t.Helper()
 	cmd := exec.CommandContext(v.t.Context(), "sh", "-ec", `cd "$0"; `+script, v.dir)
 	for _, f := range adjust {
@@ -122,14 +122,14 @@ func (v *volume) shell(script string, adjust ...func(*exec.Cmd)) string {
 	return strings.TrimSpace(string(out))
 }
 
-func (v *volume) expect(script, want string, adjust ...func(*exec.Cmd)) {
+func (v *testVolume) expect(script, want string, adjust ...func(*exec.Cmd)) {
 	v.t.Helper()
 	if got := v.shell(script, adjust...); got != want {
 		v.t.Errorf("%s\ngave %q, want %q", script, got, want)
 	}
 }
 
-func (v *volume) open(name string, flag int) *os.File {
+func (v *testVolume) open(name string, flag int) *os.File {
 	v.t.Helper()
 	f, err := os.OpenFile(v.path(name), flag, 0o644)
 	must(v.t, err)
@@ -137,9 +137,9 @@ func (v *volume) open(name string, flag int) *os.File {
 	return f
 }
 
-func (v *volume) snapshot() nilfs.CheckpointNo {
+func (v *testVolume) snapshot() nilfs.CheckpointNo {
 	v.t.Helper()
-	m, err := target.OpenMount(v.dir, v.image)
+	m, err := volume.OpenMount(v.dir, v.image)
 	must(v.t, err)
 	cp, err := m.Snapshot(v.t.Context())
 	must(v.t, errors.Join(err, m.Close()))

@@ -21,7 +21,7 @@ import (
 const mapSize = 4 << 20
 
 // mapFile leaves only the mapping to keep the file open.
-func mapFile(v *volume, name string) []byte {
+func mapFile(v *testVolume, name string) []byte {
 	f := v.open(name, os.O_RDWR|os.O_CREATE)
 	must(v.t, f.Truncate(mapSize))
 	m, err := unix.Mmap(int(f.Fd()), 0, mapSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
@@ -84,7 +84,7 @@ func TestSnapshotHoldsUnsyncedMappedWrites(t *testing.T) {
 	}
 }
 
-func (v *volume) used() int64 {
+func (v *testVolume) used() int64 {
 	var st unix.Statfs_t
 	must(v.t, unix.Statfs(v.dir, &st))
 	return int64(st.Blocks-st.Bfree) * st.Bsize

@@ -13,13 +13,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/freeze"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/churn"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -28,7 +28,7 @@ import (
 // caseSize is small enough for an emulated machine to fill many times.
 const caseSize = 128 * mib
 
-type cases map[string]func(*volume)
+type cases map[string]func(*testVolume)
 
 var onBothBackends = cases{
 	"rewriting a file is never refused":         rewriting,
@@ -74,7 +74,7 @@ func TestKernel(t *testing.T) {
 	t.Run("claims", func(t *testing.T) { claims(t, mount.Kernel) })
 }
 
-func (v *volume) fill(size int64) (*os.File, *churn.Load) {
+func (v *testVolume) fill(size int64) (*os.File, *churn.Load) {
 	v.t.Helper()
 	f := v.create("file")
 	load, err := churn.Fill(f, size)
@@ -82,8 +82,8 @@ func (v *volume) fill(size int64) (*os.File, *churn.Load) {
 	return f, load
 }
 
-func (v *volume) stat() (segments nilfs.SegmentStat, checkpoints nilfs.CheckpointStat) {
-	v.with(func(t *target.Target) {
+func (v *testVolume) stat() (segments nilfs.SegmentStat, checkpoints nilfs.CheckpointStat) {
+	v.with(func(t *volume.Volume) {
 		var errs [2]error
 		segments, errs[0] = t.SegmentStat()
 		checkpoints, errs[1] = t.CheckpointStat()
@@ -99,7 +99,7 @@ func noneRefused(t *testing.T, load *churn.Load) {
 	}
 }
 
-func rewriting(v *volume) {
+func rewriting(v *testVolume) {
 	f, load := v.mount().fill(caseSize / 5)
 	for range 10 {
 		must(v.t, load.Rewrite())
@@ -112,7 +112,7 @@ func rewriting(v *volume) {
 }
 
 // fillUp writes until it is refused, and gives how much fitted.
-func (v *volume) fillUp(f *os.File) (size int64) {
+func (v *testVolume) fillUp(f *os.File) (size int64) {
 	v.t.Helper()
 	for chunk := make([]byte, 256<<10); size < 2*caseSize; {
 		n, err := f.Write(chunk)
@@ -125,7 +125,7 @@ func (v *volume) fillUp(f *os.File) (size int64) {
 	return size
 }
 
-func fillAndEmpty(v *volume) {
+func fillAndEmpty(v *testVolume) {
 	filler := v.mount().create("filler")
 	if size := v.fillUp(filler); size < caseSize*8/10 || size > caseSize {
 		v.t.Errorf("%d MiB fitted", size/mib)
@@ -135,7 +135,7 @@ func fillAndEmpty(v *volume) {
 	v.finish(v.fill(caseSize / 2))
 }
 
-func spaceReturns(v *volume) {
+func spaceReturns(v *testVolume) {
 	f, _ := v.mount("--history=0").fill(caseSize / 2)
 	snapshot := strings.TrimSpace(v.run("mkcp", "-s", v.dir))
 	must(v.t, errors.Join(f.Close(), os.Remove(f.Name())))
@@ -146,7 +146,7 @@ func spaceReturns(v *volume) {
 	})
 }
 
-func (v *volume) cleanerTicks() (ticks int) {
+func (v *testVolume) cleanerTicks() (ticks int) {
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", v.cleaner.Process.Pid))
 	must(v.t, err)
 	var user, system int
@@ -155,7 +155,7 @@ func (v *volume) cleanerTicks() (ticks int) {
 	return user + system
 }
 
-func idleAndNearlyFull(v *volume) {
+func idleAndNearlyFull(v *testVolume) {
 	f, load := v.mount().fill(caseSize * 88 / 100)
 	must(v.t, load.Overwrite(4*mib))
 	eventually(v.t, "ten seconds pass with no write and next to no work", func() bool {
@@ -168,7 +168,7 @@ func idleAndNearlyFull(v *volume) {
 	v.finish(f, load)
 }
 
-func overwritesInOneCheckpoint(v *volume) {
+func overwritesInOneCheckpoint(v *testVolume) {
 	f, _ := v.mount("--history=0").fill(mib)
 	// A neighbour that stays keeps the segments from being freed unread.
 	for i := range 200 {
@@ -187,7 +187,7 @@ func overwritesInOneCheckpoint(v *volume) {
 	}
 }
 
-func damagedSegment(v *volume) {
+func damagedSegment(v *testVolume) {
 	// Two files lie in the same segments, and one of them goes.
 	kept, gone := v.mount().create("kept"), v.create("gone")
 	for range 40 {
@@ -218,7 +218,7 @@ func damagedSegment(v *volume) {
 	}
 	_, load := v.fill(caseSize / 2)
 	must(v.t, errors.Join(load.Rewrite(), load.Rewrite()))
-	v.with(func(t *target.Target) {
+	v.with(func(t *volume.Volume) {
 		segments, err := t.Segments(victim, 1)
 		if must(v.t, err); segments[0].Flags&ondisk.SegmentError == 0 || read() != rotten {
 			v.t.Errorf("the segment has flags %b, or has changed", segments[0].Flags)
@@ -226,7 +226,7 @@ func damagedSegment(v *volume) {
 	})
 }
 
-func snapshotStaysWhole(v *volume) {
+func snapshotStaysWhole(v *testVolume) {
 	f, load := v.mount().fill(caseSize / 5)
 	must(v.t, load.Overwrite(16*mib))
 	at := "--at=cp:" + strings.TrimSpace(v.run("mkcp", "-s", v.dir))
@@ -239,7 +239,7 @@ func snapshotStaysWhole(v *volume) {
 	v.finish(f, load)
 }
 
-func floodOfCheckpoints(v *volume) {
+func floodOfCheckpoints(v *testVolume) {
 	f := v.mount().create("file")
 	const flood = 1500
 	for range flood {
@@ -256,7 +256,7 @@ func floodOfCheckpoints(v *volume) {
 }
 
 // reserveEaten would hang for ever on a pass that does not fit.
-func reserveEaten(v *volume) {
+func reserveEaten(v *testVolume) {
 	v.mountBare()
 	f := v.create("filler")
 	v.fillUp(f)
@@ -275,7 +275,7 @@ func reserveEaten(v *volume) {
 	verifyImage(v.t, v.image, "", nil)
 }
 
-func killedCleaner(v *volume) {
+func killedCleaner(v *testVolume) {
 	f, load := v.mount().fill(caseSize / 4)
 	written := make(chan error, 1)
 	go func() { written <- load.Overwrite(caseSize) }()
@@ -319,7 +319,7 @@ func abandonedFreeze(t *testing.T) {
 }
 
 // clockJumps sets the clock, which is the guest's own.
-func clockJumps(v *volume) {
+func clockJumps(v *testVolume) {
 	jump := func(d time.Duration) {
 		must(v.t, unix.Settimeofday(new(unix.NsecToTimeval(time.Now().Add(d).UnixNano()))))
 	}

@@ -46,7 +46,7 @@ log_priority err
 
 // churn runs the whole workload, and gives the refused writes and the device
 // bytes for each byte of data.
-func (v *volume) churn(beforeUnmount ...func()) (refused int, cost float64) {
+func (v *testVolume) churn(beforeUnmount ...func()) (refused int, cost float64) {
 	f := v.create("churn")
 	load, err := churn.Fill(f, churnLive)
 	must(v.t, err)
@@ -61,7 +61,7 @@ func (v *volume) churn(beforeUnmount ...func()) (refused int, cost float64) {
 	return load.Refused, cost
 }
 
-func (v *volume) deviceBytes() int64 {
+func (v *testVolume) deviceBytes() int64 {
 	var path string
 	field, unit := 6, int64(512)
 	if v.backend == mount.Kernel {
@@ -127,7 +127,7 @@ func TestChurnAgainstPeer(t *testing.T) {
 }
 
 // startPeer starts nilfs_cleanerd, which forks and prints its process ID.
-func (v *volume) startPeer() (stop func()) {
+func (v *testVolume) startPeer() (stop func()) {
 	config := filepath.Join(v.t.TempDir(), "conf")
 	must(v.t, os.WriteFile(config, []byte(tunedPeer), 0o600))
 	var st unix.Stat_t

@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/churn"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
@@ -57,29 +57,29 @@ func (p process) end(signal syscall.Signal) error {
 	return p.wait()
 }
 
-// volume is an image outside any pool, mounted by hand.
-type volume struct {
+// testVolume is an image outside any pool, mounted by hand.
+type testVolume struct {
 	t                  *testing.T
 	binary, image, dir string
 	backend            mount.Backend
 	cleaner            process // on FUSE, the server too
 }
 
-func newVolume(t *testing.T, binary string, backend mount.Backend, size int64, mkfs ...string) *volume {
+func newVolume(t *testing.T, binary string, backend mount.Backend, size int64, mkfs ...string) *testVolume {
 	t.Helper()
 	dir := mount.Resolve(t.TempDir())
-	v := &volume{t: t, binary: binary, backend: backend, image: filepath.Join(dir, "image"), dir: filepath.Join(dir, "mnt")}
+	v := &testVolume{t: t, binary: binary, backend: backend, image: filepath.Join(dir, "image"), dir: filepath.Join(dir, "mnt")}
 	must(t, os.Mkdir(v.dir, 0o755))
 	v.run(append([]string{"mkfs", v.image, "--size", strconv.FormatInt(size, 10)}, mkfs...)...)
 	return v
 }
 
-func (v *volume) try(args ...string) (string, error) {
+func (v *testVolume) try(args ...string) (string, error) {
 	out, err := exec.CommandContext(v.t.Context(), v.binary, args...).CombinedOutput()
 	return string(out), err
 }
 
-func (v *volume) run(args ...string) string {
+func (v *testVolume) run(args ...string) string {
 	v.t.Helper()
 	out, err := v.try(args...)
 	if err != nil {
@@ -88,21 +88,21 @@ func (v *volume) run(args ...string) string {
 	return out
 }
 
-func (v *volume) entry() *mount.Entry {
+func (v *testVolume) entry() *mount.Entry {
 	e, err := mount.At(v.dir)
 	must(v.t, err)
 	return e
 }
 
 // mountBare mounts through the kernel, with no cleaner.
-func (v *volume) mountBare() {
+func (v *testVolume) mountBare() {
 	v.t.Helper()
 	must(v.t, mount.WithKernel(mount.Request{Image: v.image, Dir: v.dir}))
 	v.t.Cleanup(v.unmount)
 }
 
 // mount mounts the volume with a cleaner that has the given flags.
-func (v *volume) mount(flags ...string) *volume {
+func (v *testVolume) mount(flags ...string) *testVolume {
 	v.t.Helper()
 	if v.backend == mount.Kernel {
 		v.mountBare()
@@ -114,13 +114,13 @@ func (v *volume) mount(flags ...string) *volume {
 	return v
 }
 
-func (v *volume) watch(flags ...string) {
+func (v *testVolume) watch(flags ...string) {
 	v.cleaner = start(v.t, v.binary, append([]string{"clean", "--watch", v.dir}, flags...)...)
 	_, err := v.cleaner.out.Read(make([]byte, 1))
 	must(v.t, err)
 }
 
-func (v *volume) unmount() {
+func (v *testVolume) unmount() {
 	v.t.Helper()
 	if v.cleaner.Cmd != nil {
 		if err := v.cleaner.end(syscall.SIGTERM); err != nil {
@@ -134,7 +134,7 @@ func (v *volume) unmount() {
 	must(v.t, mount.WaitUnlocked(context.Background(), v.image, patience))
 }
 
-func (v *volume) create(name string) *os.File {
+func (v *testVolume) create(name string) *os.File {
 	v.t.Helper()
 	f, err := os.Create(filepath.Join(v.dir, name))
 	must(v.t, err)
@@ -142,9 +142,9 @@ func (v *volume) create(name string) *os.File {
 	return f
 }
 
-func (v *volume) with(f func(*target.Target)) {
+func (v *testVolume) with(f func(*volume.Volume)) {
 	v.t.Helper()
-	t, err := target.OpenMount(v.dir, v.image)
+	t, err := volume.OpenMount(v.dir, v.image)
 	must(v.t, err)
 	defer t.Close()
 	f(t)
@@ -152,7 +152,7 @@ func (v *volume) with(f func(*target.Target)) {
 
 // finish unmounts, checks every checkpoint, and reads the load's file back
 // from the image, where no cache can stand in for it.
-func (v *volume) finish(f *os.File, load *churn.Load) {
+func (v *testVolume) finish(f *os.File, load *churn.Load) {
 	v.t.Helper()
 	must(v.t, f.Close())
 	v.unmount()

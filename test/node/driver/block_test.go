@@ -17,9 +17,9 @@ import (
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 const diskSize = 4 << 20
@@ -100,7 +100,7 @@ func blockFlushReachesTheImage(t *testing.T, d *drivertest.Driver) {
 	f := openDisk(t, d, v)
 	put(d, f, 512, "durable")
 	d.Must(unix.Fdatasync(int(f.Fd())))
-	mounted, err := target.OpenMount(v.Staging, v.Image)
+	mounted, err := volume.OpenMount(v.Staging, v.Image)
 	d.Must(err)
 	d.Must(errors.Join(mounted.Exclusive(t.Context(), func() error {
 		image, err := os.ReadFile(v.Image)

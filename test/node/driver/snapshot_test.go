@@ -19,8 +19,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -209,7 +209,7 @@ func readFile(d *drivertest.Driver, path string) (digest string, flags uint32) {
 
 // expectOneState checks that every checkpoint of a copy has the same files.
 func expectOneState(t *testing.T, d *drivertest.Driver, v drivertest.Volume) {
-	image, err := target.OpenImage(v.Image, false)
+	image, err := volume.OpenImage(v.Image, false)
 	d.Must(err)
 	defer image.Close()
 	states := map[[2]uint64]bool{}

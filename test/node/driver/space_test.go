@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -82,7 +82,7 @@ func imagesOutOfRoomAreRescued(t *testing.T, d *drivertest.Driver) {
 		v.WriteSynced("more", "room")
 		v.Unmount()
 		if c.minHistory != "0" {
-			past, err := target.OpenPast(t.Context(), v.Image, 1)
+			past, err := volume.OpenPast(t.Context(), v.Image, 1)
 			d.Must(err)
 			d.Must(past.Close())
 		}
@@ -162,7 +162,7 @@ func snapshotsMakeTheirOwnRoom(t *testing.T, d *drivertest.Driver) {
 func unstageWaitsItsTurn(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	d.Must(v.Unpublish())
-	round, err := target.OpenMount(v.Staging, v.Image)
+	round, err := volume.OpenMount(v.Staging, v.Image)
 	d.Must(err)
 	unstaged := make(chan error, 1)
 	go func() { unstaged <- v.Unstage() }()

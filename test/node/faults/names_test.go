@@ -9,16 +9,16 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
-	"github.com/nilfs-csi/nilfs-csi/internal/text"
 )
 
 func TestNamesStayPlainText(t *testing.T) {
 	const name = "odd\x1b[2J\u009b\u202e\x7f\r\nforged"
 	expectPlain := func(where, out string) {
 		t.Helper()
-		if !strings.Contains(out, "odd") || text.Plain(out) != out || strings.Contains(out, "\nforged") {
+		if !strings.Contains(out, "odd") || display.Plain(out) != out || strings.Contains(out, "\nforged") {
 			t.Errorf("%s has %q", where, out)
 		}
 	}

@@ -20,9 +20,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 )
 
@@ -84,7 +84,7 @@ func (w *world) state() (s state) {
 
 // describeImage puts an error in the text, since the driver may be removing the image.
 func describeImage(path string) (marks, size string) {
-	t, err := target.OpenImage(path, false)
+	t, err := volume.OpenImage(path, false)
 	if err != nil {
 		return err.Error(), ""
 	}
@@ -92,7 +92,7 @@ func describeImage(path string) (marks, size string) {
 	checkpoints, err := t.CheckpointStat()
 	marks = fmt.Sprint(checkpoints.Snapshots, " marks ", err)
 	segments, err := t.SegmentStat()
-	_, bytes, sizeErr := target.ReadSuperblock(path)
+	_, bytes, sizeErr := volume.ReadSuperblock(path)
 	return marks, fmt.Sprint(segments.Segments, " segments in ", bytes, " bytes ", err, sizeErr)
 }
 

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/target"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -97,7 +97,7 @@ func (w *writer) expectSynced() {
 }
 
 func shunsSegments(d *drivertest.Driver, v drivertest.Volume) bool {
-	mounted, err := target.OpenMount(v.Target, v.Image)
+	mounted, err := volume.OpenMount(v.Target, v.Image)
 	d.Must(err)
 	defer mounted.Close()
 	for s, err := range nilfs.AllSegments(mounted) {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/ident"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
 
@@ -37,7 +37,7 @@ func newWorld(t *testing.T, d *drivertest.Driver) *world {
 
 // creation gives the call that makes a volume.
 func (w *world) creation(s spec) action {
-	w.specs[string(ident.KeyOf(ident.Volume, s.Name, 0))] = s
+	w.specs[string(ids.KeyOf(ids.Volume, s.Name, 0))] = s
 	return action{do: func() error { _, err := w.TryCreate(s); return err }}
 }
 

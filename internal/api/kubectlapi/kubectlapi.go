@@ -1,0 +1,111 @@
+// Package kubectlapi defines the aggregated API behind `kubectl nilfs`: its routes,
+// the grant that each needs, and what it replies. All of it is a promise to
+// plugins of other versions.
+//
+//	/apis/csi.nilfs.io/v1/namespaces/NAMESPACE/RESOURCE/CLAIM/proxy/OPERATION
+//
+// The API server ends a request after a minute, unless it is a watch or its
+// subresource is one of attach, exec, log, portforward and proxy. So the
+// subresource is always proxy, and the resource tells the grants apart.
+package kubectlapi
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+)
+
+// The names under which the API server knows the API.
+const (
+	Group       = "csi.nilfs.io"
+	APIVersion  = "v1"
+	Prefix      = "/apis/" + Group + "/" + APIVersion
+	Subresource = "proxy"
+)
+
+// Grant is what RBAC must allow, for the claim's name in its namespace.
+type Grant struct {
+	Method, Verb, Resource string
+}
+
+// The grants. The first shows only times and sizes.
+var (
+	ReadTimeline  = Grant{http.MethodGet, "get", "timelines"}
+	ReadFiles     = Grant{http.MethodGet, "get", "files"}
+	ChangeHistory = Grant{http.MethodPost, "create", "rewrites"}
+)
+
+// Operation is one thing to ask about a claim.
+type Operation string
+
+// The operations, with their parameters and replies.
+const (
+	OpStatus   Operation = "status"   // a Status
+	OpTimeline Operation = "timeline" // a Moment on each line
+	OpResolve  Operation = "resolve"  // at: a Resolved
+	OpVersions Operation = "versions" // path: a Version on each line
+	OpDiff     Operation = "diff"     // from, and at if not now: a Change on each line
+	OpExport   Operation = "export"   // at, path: a tar archive
+	OpRollback Operation = "rollback" // at: a Rolled
+	OpForget   Operation = "forget"   // at: a Forgotten
+	// OpBackup takes at, and from for an increment, as the names that the driver
+	// knows two of the claim's snapshots by. It replies with a stream.
+	OpBackup Operation = "backup"
+	// OpImport takes a chain of streams, in frames, as the request's body. The
+	// volume must be empty. It replies with an Imported.
+	OpImport Operation = "import"
+)
+
+// Grants has every operation.
+var Grants = map[Operation]Grant{
+	OpStatus: ReadTimeline, OpTimeline: ReadTimeline, OpResolve: ReadTimeline,
+	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles, OpBackup: ReadFiles,
+	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory,
+}
+
+// Route gives the path of the operation on a claim.
+func (op Operation) Route(namespace, claim string) string {
+	return fmt.Sprintf("%s/namespaces/%s/%s/%s/%s/%s", Prefix, namespace, Grants[op].Resource, claim, Subresource, op)
+}
+
+// Query holds the parameters. A time must have a zone, and an age counts back
+// from the node's clock.
+type Query struct {
+	At, From, Path string
+	// Volume, if set, is the ID of the volume that the claim must still have.
+	Volume string
+}
+
+func (q *Query) fields() map[string]*string {
+	return map[string]*string{"at": &q.At, "from": &q.From, "path": &q.Path, "volume": &q.Volume}
+}
+
+// Values gives the query's form in a URL.
+func (q Query) Values() url.Values {
+	values := url.Values{}
+	for name, field := range q.fields() {
+		if *field != "" {
+			values.Set(name, *field)
+		}
+	}
+	return values
+}
+
+// ParseQuery undoes Values. It refuses a parameter that it would have to ignore,
+// except the timeout that kubectl adds.
+func ParseQuery(encoded string) (Query, error) {
+	values, err := url.ParseQuery(encoded)
+	if err != nil {
+		return Query{}, err
+	}
+	values.Del("timeout")
+	var q Query
+	for name, given := range values {
+		field := q.fields()[name]
+		if field == nil || len(given) != 1 {
+			return Query{}, fmt.Errorf("the parameter %q is unknown or repeated", name)
+		}
+		*field = given[0]
+	}
+	return q, nil
+}

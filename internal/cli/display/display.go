@@ -1,0 +1,69 @@
+// Package display prepares names and numbers for a terminal or a log.
+package display
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+// Plain escapes whatever in s could steer a terminal, except line ends and tabs.
+func Plain(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, n := utf8.DecodeRuneInString(s)
+		if r == '\n' || r == '\t' || strconv.IsPrint(r) && r != utf8.RuneError {
+			b.WriteRune(r)
+		} else {
+			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:n]), `"`))
+		}
+		s = s[n:]
+	}
+	return b.String()
+}
+
+var layout = strings.NewReplacer("\n", `\n`, "\t", `\t`)
+
+// Name is Plain for a file's name, which must not pass for more rows or columns.
+func Name(s string) string { return layout.Replace(Plain(s)) }
+
+// JSON escapes what encoding/json lets through and a terminal may obey. The
+// value stays the same.
+func JSON(encoded []byte) []byte {
+	var b []byte
+	for _, r := range string(encoded) {
+		if r < ' ' || strconv.IsPrint(r) { // the first can only be indentation
+			b = utf8.AppendRune(b, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			b = fmt.Appendf(b, `\u%04x`, unit)
+		}
+	}
+	return b
+}
+
+// Log applies Plain to each write, so a write must not end inside a character.
+type Log struct{ To io.Writer }
+
+func (l Log) Write(p []byte) (int, error) {
+	if _, err := io.WriteString(l.To, Plain(string(p))); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// Bytes gives a size with at most four digits.
+func Bytes(n int64) string {
+	if n == 0 {
+		return "0"
+	}
+	value, units := float64(n), []string{"bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
+	for value >= 1024 {
+		value, units = value/1024, units[1:]
+	}
+	return strconv.FormatFloat(value, 'g', 4, 64) + " " + units[0]
+}

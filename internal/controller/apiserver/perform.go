@@ -1,0 +1,89 @@
+package apiserver
+
+import (
+	"io"
+	"net/http"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/relay"
+)
+
+// stallLimit is how long a caller who reads nothing may hold a checkpoint.
+const stallLimit = 10 * time.Minute
+
+func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op kubectlapi.Operation) error {
+	c, grant := claim{r.PathValue("namespace"), r.PathValue("claim")}, kubectlapi.Grants[op]
+	volume, err := s.admit(r.Context(), caller, grant, c)
+	if err != nil {
+		return err
+	}
+	q, err := kubectlapi.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return apierrors.NewBadRequest(err.Error())
+	}
+	if q.Volume != "" && q.Volume != volume.String() {
+		return apierrors.NewBadRequest("the claim " + c.String() + " has another volume by now")
+	}
+	q.Volume = volume.String()
+
+	w.Header().Set("Content-Type", kubectlapi.ContentType)
+	body := &reply{to: w}
+	frames := kubectlapi.FrameWriter{To: body}
+	var upload io.Reader
+	if op == kubectlapi.OpImport {
+		upload = &kubectlapi.FrameReader{From: r.Body}
+	}
+	if err = relay.Call(r.Context(), s.nodes.Peer(volume.Node), op, q, upload, frames); err != nil {
+		err = fromNode(volume.Node, err)
+	}
+	var level klog.Level
+	if grant == kubectlapi.ReadTimeline {
+		level = 4
+	}
+	klog.V(level).InfoS("Claim API", "user", caller.name, "operation", op, "claim", c, "query", q.Values().Encode(), "err", err)
+	if err != nil && !body.begun {
+		return err
+	}
+	_ = frames.End(err) // without it, the caller knows the reply to be cut
+	return nil
+}
+
+type reply struct {
+	to    http.ResponseWriter
+	begun bool
+}
+
+func (r *reply) Write(data []byte) (int, error) {
+	r.begun = true
+	if err := http.NewResponseController(r.to).SetWriteDeadline(time.Now().Add(stallLimit)); err != nil {
+		return 0, err
+	}
+	return r.to.Write(data)
+}
+
+func fromNode(node ids.Node, err error) error {
+	s := status.Convert(err)
+	switch s.Code() {
+	case codes.InvalidArgument, codes.OutOfRange:
+		return apierrors.NewBadRequest(s.Message())
+	case codes.NotFound:
+		return failure(http.StatusNotFound, metav1.StatusReasonNotFound, "%s", s.Message())
+	case codes.Aborted:
+		return failure(http.StatusConflict, kubectlapi.ReasonMounted, "%s", s.Message())
+	case codes.FailedPrecondition, codes.ResourceExhausted:
+		return failure(http.StatusConflict, metav1.StatusReasonConflict, "%s", s.Message())
+	case codes.Unavailable, codes.Canceled:
+		return failure(http.StatusServiceUnavailable, metav1.StatusReasonServiceUnavailable, "the node %s is unavailable: %s", node, s.Message())
+	case codes.Unimplemented:
+		return failure(http.StatusNotImplemented, metav1.StatusReasonUnknown, "the plugin on the node %s is too old for this: %s", node, s.Message())
+	}
+	return failure(http.StatusInternalServerError, metav1.StatusReasonInternalError, "node %s: %s", node, s.Message())
+}

@@ -1,0 +1,96 @@
+// Package server is the life of one FUSE mount: it opens the image as the
+// mount options say, serves it until it is unmounted, and closes it.
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+	"os"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
+)
+
+// Mount is a mounted image.
+type Mount struct {
+	dir    string
+	server *fuse.Server
+	sync   func() error
+	close  func() error
+}
+
+// Start mounts image on dir for all users. A mount of a checkpoint works
+// beside any other of the same image, and has no use for the socket. With cleaning
+// nil, the image is a pool's volume, which that pool's cleaner looks after.
+func Start(ctx context.Context, image, dir, socket string, o Options, cleaning *cleaner.Settings) (*Mount, error) {
+	m := &Mount{dir: dir, sync: func() error { return nil }}
+	o.mount.Image, o.mount.AllowOther = image, true
+	var v *nilfs.Volume
+	if o.mount.Checkpoint != 0 {
+		past, err := volume.OpenPast(ctx, image, o.mount.Checkpoint)
+		if err != nil {
+			return nil, err
+		}
+		// The mount is served until it ends, whatever becomes of ctx.
+		serving := context.WithoutCancel(ctx)
+		o.mount.Guard = func(read func() error) error {
+			return past.Do(serving, func(*nilfs.Tree) error { return read() })
+		}
+		v, m.close = past.Volume(), past.Close
+	} else {
+		device, err := volume.Claim(image, !o.volume.ReadOnly)
+		if err != nil {
+			return nil, err
+		}
+		if v, err = nilfs.Open(device, o.volume); err != nil {
+			return nil, errors.Join(fmt.Errorf("%s: %w", image, err), device.Close())
+		}
+		o.mount.Socket = socket
+		m.close = func() error { return errors.Join(v.Close(), device.Close()) }
+		if !o.volume.ReadOnly {
+			m.sync = func() error { _, err := v.Sync(); return err }
+			served, err := cleaner.Serve(v, image, cleaning)
+			if err != nil {
+				return nil, errors.Join(err, m.close())
+			}
+			o.mount.MakeRoom = served.MakeRoom
+			m.close = func() error { return errors.Join(served.Close(), v.Close(), device.Close()) }
+		}
+	}
+	var err error
+	if m.server, err = fuse.Mount(v, dir, o.mount); err != nil {
+		return nil, errors.Join(err, m.close())
+	}
+	return m, nil
+}
+
+// Run serves until the volume is unmounted, and closes it. The first signal
+// unmounts it, but lets open files finish. The second closes it under them.
+func (m *Mount) Run(signals <-chan os.Signal) error {
+	ended := make(chan error, 1)
+	go func() { ended <- m.server.Wait() }()
+	keepHeapTight()
+	var lingering <-chan time.Time
+	for {
+		select {
+		case err := <-ended:
+			return errors.Join(err, m.close())
+		case <-lingering:
+			log.Printf("%s is still in use; serving until its last file is closed, or the next signal", m.dir)
+		case <-signals:
+			if lingering != nil {
+				return errors.Join(fmt.Errorf("%s was closed while in use", m.dir), m.close())
+			}
+			// SIGKILL may be next.
+			if err := errors.Join(m.server.Detach(), m.sync()); err != nil {
+				log.Print(err)
+			}
+			lingering = time.After(time.Second)
+		}
+	}
+}

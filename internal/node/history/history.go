@@ -1,0 +1,180 @@
+// Package history answers questions about the past of a pool's volumes, mounted
+// or not, and rolls them back or makes them forget.
+//
+// Wherever a when.When is taken, the zero one is the present, and an age counts
+// back from the call. Errors wrap pool.ErrNotFound, when.ErrInvalid,
+// when.ErrOutOfRange, fs.ErrNotExist (for a path) or ErrInUse.
+//
+// Reading holds neither the volume's lock nor its mount, so a slow client keeps
+// no pod from starting or ending.
+package history
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
+	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
+)
+
+// ErrInUse means that a volume is mounted.
+var ErrInUse = errors.New("in use")
+
+// Service serves the volumes of one pool. It is safe for concurrent use.
+type Service struct {
+	pool      *pool.Pool
+	snapshots *snapshotter.Snapshotter
+}
+
+// New gives the service of a pool.
+func New(p *pool.Pool, s *snapshotter.Snapshotter) *Service { return &Service{p, s} }
+
+func pointOf(cp nilfs.Checkpoint) kubectlapi.Point {
+	return kubectlapi.Point{Checkpoint: cp.No, Time: cp.Time.UTC()}
+}
+
+// Resolve finds the checkpoint that a moment stands for.
+func (s *Service) Resolve(ctx context.Context, key ids.Key, at when.When) (p kubectlapi.Point, err error) {
+	if v, ok := s.shows(key, at); ok {
+		cp, err := s.shown(ctx, v)
+		return pointOf(cp), err
+	}
+	now := time.Now().UTC()
+	err = s.read(ctx, key, at.IsZero(), func(past *volume.Past) error {
+		return past.Guard(ctx, func() error {
+			cp, err := at.Resolve(past.Volume(), now)
+			p = pointOf(cp)
+			return err
+		})
+	})
+	return p, err
+}
+
+// Diff yields what differs between two moments, by path.
+func (s *Service) Diff(ctx context.Context, key ids.Key, from, at when.When, yield func(diff.Entry) error) error {
+	now := time.Now().UTC()
+	var entries []diff.Entry
+	err := s.read(ctx, key, from.IsZero() || at.IsZero(), func(past *volume.Past) error {
+		before, err := pin(ctx, past, from, now)
+		if err != nil {
+			return err
+		}
+		after, err := pin(ctx, past, at, now)
+		if err != nil {
+			return err
+		}
+		entries, err = diff.Compare(ctx, before.tree, after.tree, past.Guard)
+		return err
+	})
+	for i := 0; err == nil && i < len(entries); i++ {
+		err = yield(entries[i])
+	}
+	return err
+}
+
+// Export writes a tar archive of a path at some moment. Its names lead from the
+// volume's root, and sockets are left out. If the moment or the path is at
+// fault, nothing is written.
+func (s *Service) Export(ctx context.Context, key ids.Key, at when.When, path string, w io.Writer) error {
+	if v, ok := s.shows(key, at); ok {
+		return s.readShown(ctx, v, func(past *volume.Past) error { return export.Tar(ctx, w, past, []string{path}, func(string) {}) })
+	}
+	now := time.Now().UTC()
+	return s.read(ctx, key, at.IsZero(), func(past *volume.Past) error {
+		src, err := pin(ctx, past, at, now)
+		if err != nil {
+			return err
+		}
+		return export.Tar(ctx, w, src, []string{path}, func(string) {})
+	})
+}
+
+// pinned is an export.Source.
+type pinned struct {
+	past *volume.Past
+	tree *nilfs.Tree
+}
+
+func (p pinned) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
+	return p.past.Guard(ctx, func() error { return step(p.tree) })
+}
+
+// pin takes one step, so that the cleaner cannot thin out what has been found.
+func pin(ctx context.Context, past *volume.Past, at when.When, now time.Time) (p pinned, err error) {
+	p.past = past
+	err = past.Guard(ctx, func() error {
+		cp, err := at.Resolve(past.Volume(), now)
+		if err == nil {
+			p.tree, err = past.Pin(cp.No)
+		}
+		return err
+	})
+	return p, err
+}
+
+func (s *Service) read(ctx context.Context, key ids.Key, needPresent bool, f func(*volume.Past) error) error {
+	past, err := s.open(ctx, key, needPresent)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f(past), past.Close())
+}
+
+func (s *Service) open(ctx context.Context, key ids.Key, needPresent bool) (*volume.Past, error) {
+	unlock, err := s.pool.Lock(ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+	v, err := s.own(key)
+	if err != nil {
+		return nil, err
+	}
+	// Even a checkpoint of some seconds ago may not have reached the image yet.
+	if err := errors.Join(space.FlushDisk(s.pool, v), s.sync(key)); err != nil {
+		if needPresent {
+			return nil, err
+		}
+		klog.ErrorS(err, "Reading the past of a volume that cannot be synced", "volume", key)
+	}
+	return volume.OpenPast(ctx, s.pool.Image(key), 0)
+}
+
+// own gives a volume unless its image, and so its past, is another's.
+func (s *Service) own(key ids.Key) (pool.Volume, error) {
+	v, err := s.pool.Volume(key)
+	if err == nil && v.Shared() {
+		err = fmt.Errorf("volume %s %w", key, space.ErrShared)
+	}
+	return v, err
+}
+
+func (s *Service) sync(key ids.Key) error {
+	image := s.pool.Image(key)
+	mounts, err := mount.Of(image)
+	for _, m := range mounts {
+		if !m.ReadOnly && !m.Dead() {
+			t, err := volume.OpenMount(m.Path, image)
+			if err != nil {
+				return err
+			}
+			_, err = t.Sync()
+			return errors.Join(err, t.Close())
+		}
+	}
+	return err
+}

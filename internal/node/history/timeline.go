@@ -1,0 +1,80 @@
+package history
+
+import (
+	"context"
+	"slices"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// maxRows bounds a timeline, less its snapshots, and a list of versions.
+const maxRows = 1000
+
+// Timeline lists the states that a volume can go back to, oldest first. In a long
+// history, the older rows each stand for several.
+func (s *Service) Timeline(ctx context.Context, key ids.Key) (rows []kubectlapi.Moment, err error) {
+	if v, ok := s.shows(key, when.When{}); ok {
+		cp, err := s.shown(ctx, v)
+		return []kubectlapi.Moment{{Point: pointOf(cp)}}, err
+	}
+	err = s.read(ctx, key, false, func(past *volume.Past) error {
+		list, err := states(ctx, past)
+		rows = condense(list, int64(past.Volume().Geometry().BlockSize))
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range s.pool.Refs(key) {
+		i, found := slices.BinarySearchFunc(rows, r.Checkpoint, func(m kubectlapi.Moment, no nilfs.CheckpointNo) int { return int(m.Checkpoint - no) })
+		switch {
+		case !found || !rows[i].Snapshot:
+		case r.Kind == pool.Snapshot:
+			rows[i].Names = append(rows[i].Names, r.Name)
+		case r.Kind == pool.Undo:
+			rows[i].Undo = true
+		}
+	}
+	return rows, nil
+}
+
+// states lists the checkpoints, less those that only repeat the one before and
+// are no snapshot.
+func states(ctx context.Context, past *volume.Past) (list []nilfs.Checkpoint, err error) {
+	err = past.Guard(ctx, func() error {
+		var previous nilfs.CheckpointNo
+		for cp, err := range nilfs.AllCheckpoints(past.Volume(), 0) {
+			if err != nil {
+				return err
+			}
+			if previous == 0 || cp.No != previous+1 || !cp.Minor || cp.Snapshot {
+				list = append(list, cp)
+			}
+			previous = cp.No
+		}
+		return nil
+	})
+	return list, err
+}
+
+// condense gives half of the rows to the newest checkpoints, one each.
+func condense(list []nilfs.Checkpoint, blockSize int64) (rows []kubectlapi.Moment) {
+	const half = maxRows / 2
+	older := max(len(list)-half, 0)
+	stride := max((older+half-1)/half, 1)
+	var written int64
+	for i, cp := range list {
+		if !cp.Minor {
+			written += int64(cp.NewBlocks) * blockSize
+		}
+		if i >= older || i%stride == 0 || cp.Snapshot {
+			rows, written = append(rows, kubectlapi.Moment{Point: pointOf(cp), Snapshot: cp.Snapshot, Written: written}), 0
+		}
+	}
+	return rows
+}

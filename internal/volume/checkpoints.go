@@ -1,0 +1,77 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+// Mark makes a checkpoint a snapshot, or an ordinary one again, durably.
+func (t *Volume) Mark(ctx context.Context, no nilfs.CheckpointNo, snapshot bool) error {
+	return t.Exclusive(ctx, func() error {
+		if _, err := find(t, no); err != nil {
+			return err
+		}
+		_, err := t.mark(no, snapshot)
+		return err
+	})
+}
+
+// DeleteRange durably deletes the checkpoints from first to last. Snapshots,
+// the newest checkpoint and those being read stay, with nilfs.ErrBusy. If the
+// range holds none at all, the error is nilfs.ErrNoCheckpoint.
+func (t *Volume) DeleteRange(ctx context.Context, first, last nilfs.CheckpointNo) error {
+	return t.Exclusive(ctx, func() error {
+		stat, err := t.CheckpointStat()
+		if err != nil {
+			return err
+		}
+		var doomed []nilfs.CheckpointNo
+		var kept keptError
+		for cp, err := range nilfs.AllCheckpoints(t, first) {
+			switch {
+			case err != nil:
+				return err
+			case cp.No > last:
+			case cp.Snapshot:
+				kept = append(kept, fmt.Sprintf("%d is a snapshot", cp.No))
+			case cp.No >= stat.Newest:
+				kept = append(kept, fmt.Sprintf("%d is the newest", cp.No))
+			default:
+				doomed = append(doomed, cp.No)
+			}
+			if cp.No >= last {
+				break
+			}
+		}
+		if len(doomed)+len(kept) == 0 {
+			return nilfs.ErrNoCheckpoint
+		}
+		if len(doomed) > 0 {
+			err = t.DeleteCheckpoints(doomed)
+			_, syncErr := t.Control.Sync()
+			err = errors.Join(err, syncErr)
+		}
+		if len(kept) > 0 {
+			err = errors.Join(err, kept)
+		}
+		return err
+	})
+}
+
+// keptError gives a reason for each checkpoint that stays.
+type keptError []string
+
+func (e keptError) Error() string {
+	const most = 5
+	text := "not deleted: " + strings.Join(e[:min(len(e), most)], ", ")
+	if len(e) > most {
+		text += fmt.Sprintf(", and %d more", len(e)-most)
+	}
+	return text
+}
+
+func (keptError) Unwrap() error { return nilfs.ErrBusy }

@@ -1,0 +1,271 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+)
+
+// sectorSize is the unit of a loop device's capacity.
+const sectorSize = 512
+
+// Enlarge takes a file from one size to a larger one, or leaves it as it was.
+type Enlarge func(f *os.File, from, to int64) error
+
+// Allocate is the Enlarge that reserves the new space.
+func Allocate(f *os.File, from, to int64) error {
+	for {
+		switch err := unix.Fallocate(int(f.Fd()), 0, from, to-from); {
+		case err == nil:
+			return nil
+		case !errors.Is(err, unix.EINTR):
+			// Some file systems keep what they got before they ran out.
+			return errors.Join(&os.PathError{Op: "reserve space for", Path: f.Name(), Err: err}, f.Truncate(from))
+		}
+	}
+}
+
+// AsBefore is the Enlarge that reserves the new space unless the file is sparse.
+func AsBefore(f *os.File, from, to int64) error {
+	var st unix.Stat_t
+	if err := unix.Fstat(int(f.Fd()), &st); err != nil {
+		return &os.PathError{Op: "stat", Path: f.Name(), Err: err}
+	}
+	if st.Blocks*sectorSize >= from {
+		if err := Allocate(f, from, to); !errors.Is(err, unix.EOPNOTSUPP) {
+			return err
+		}
+	}
+	return f.Truncate(to)
+}
+
+// SetSize makes the volume end at size bytes, and with it the file that holds
+// it. A block device keeps its size. Shrinking deletes no checkpoint, and fails
+// with nilfs.ErrNoSpace if they do not fit.
+//
+// The file system never reaches beyond its storage, so an interrupted call
+// leaves a sound volume, and the same call again finishes the work.
+func (t *Volume) SetSize(ctx context.Context, size int64) error {
+	return t.withStorage(ctx, func(s storage) error {
+		if err := s.extend(size, AsBefore); err != nil {
+			return err
+		}
+		device, err := nilfs.OpenImage(s.file.Name(), nilfs.ReadBeside)
+		if err != nil {
+			return err
+		}
+		defer device.Close()
+		if err := gc.Shrink(ctx, gc.Volume{Control: t.Control, Device: device}, s.usable(size)); err != nil {
+			return err
+		}
+		return s.cut(size)
+	})
+}
+
+// Grow makes the storage at least size bytes large, and the volume fill it.
+func (t *Volume) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
+	return t.withStorage(ctx, func(s storage) error {
+		size = max(size, s.size)
+		if err := s.extend(size, enlarge); err != nil {
+			return err
+		}
+		return t.Resize(s.usable(size))
+	})
+}
+
+// GrowImage is Grow for an unmounted image that is too full to recover, for
+// which OpenImage fails with nilfs.ErrNoSpace.
+func GrowImage(ctx context.Context, path string, size int64, enlarge Enlarge) error {
+	image, err := Claim(path, true)
+	if err != nil {
+		return err
+	}
+	defer image.Close()
+	locks, err := openLockFile(path)
+	if err != nil {
+		return err
+	}
+	defer locks.Close()
+	t := &Volume{writable: true, path: path, image: func() (*lockFile, error) { return locks, nil }}
+	return t.withStorage(ctx, func(s storage) error {
+		if err := s.extendWithSuperblock(max(size, s.size), enlarge); err != nil {
+			return err
+		}
+		v, err := nilfs.Open(image, nilfs.Options{Grow: true})
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		return v.Close()
+	})
+}
+
+// storage is the file or block device under a volume.
+type storage struct {
+	file    *os.File
+	size    int64
+	regular bool
+	loop    string // through which the kernel sees the file, if it does
+}
+
+func (t *Volume) withStorage(ctx context.Context, f func(storage) error) error {
+	return t.Exclusive(ctx, func() error {
+		s, err := t.openStorage()
+		if err != nil {
+			return err
+		}
+		defer s.file.Close()
+		return f(s)
+	})
+}
+
+func (t *Volume) openStorage() (s storage, err error) {
+	path := t.path
+	if t.device != nil {
+		if path, s.loop, err = t.device.storage(t.image); err != nil {
+			return s, err
+		}
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return s, err
+	}
+	flag := os.O_RDONLY
+	if s.regular = info.Mode().IsRegular(); s.regular {
+		flag = os.O_RDWR
+	}
+	if s.file, err = os.OpenFile(path, flag, 0); err != nil {
+		return s, err
+	}
+	if s.size, err = s.file.Seek(0, io.SeekEnd); err != nil {
+		return s, errors.Join(err, s.file.Close())
+	}
+	return s, nil
+}
+
+// mountedDevice is the block device of a kernel mount.
+type mountedDevice struct {
+	source string
+	number uint64
+}
+
+// storage gives the file behind a loop device that shows all of it, and
+// otherwise the device: the rest of that file is not ours.
+func (d mountedDevice) storage(image func() (*lockFile, error)) (path, loop string, err error) {
+	node, err := deviceNode(d.source, d.number)
+	if err != nil {
+		return "", "", err
+	}
+	status, err := loopStatus(node, d.number)
+	if err != nil || status == nil || status.Sizelimit != 0 {
+		return node, "", err
+	}
+	file, err := image()
+	if err != nil {
+		return "", "", err
+	}
+	if !backs(file.path, status) {
+		return "", "", fmt.Errorf("the image behind %s is no longer at %s", node, file.path)
+	}
+	return file.path, node, nil
+}
+
+func (s storage) usable(size int64) int64 {
+	if s.loop != "" {
+		return size - size%sectorSize
+	}
+	return size
+}
+
+// extend sees to it that there are at least size bytes, durably.
+func (s storage) extend(size int64, enlarge Enlarge) error {
+	if size > s.size {
+		if !s.regular {
+			return fmt.Errorf("%s has only %d bytes, so enlarge the device first: %w", s.file.Name(), s.size, syscall.ERANGE)
+		}
+		if err := enlarge(s.file, s.size, size); err != nil {
+			return err
+		}
+	}
+	// An earlier call may have ended just here.
+	return s.announce()
+}
+
+// extendWithSuperblock takes the second superblock along to the new end, since
+// no writer has yet made sure that the first is sound.
+func (s storage) extendWithSuperblock(size int64, enlarge Enlarge) error {
+	second := make([]byte, ondisk.SuperblockSize)
+	if _, err := s.file.ReadAt(second, ondisk.SecondSuperblockOffset(s.size)); err != nil {
+		return err
+	}
+	if err := s.extend(size, enlarge); err != nil || size == s.size {
+		return err
+	}
+	_, err := s.file.WriteAt(second, ondisk.SecondSuperblockOffset(size))
+	return err
+}
+
+func (s storage) cut(size int64) error {
+	if !s.regular || size >= s.size {
+		return nil
+	}
+	if err := s.file.Truncate(size); err != nil {
+		return err
+	}
+	return s.announce()
+}
+
+// announce makes the file's size durable, and then known to its loop device.
+func (s storage) announce() error {
+	if !s.regular {
+		return nil
+	}
+	if err := s.file.Sync(); err != nil || s.loop == "" {
+		return err
+	}
+	loop, err := os.Open(s.loop)
+	if err != nil {
+		return err
+	}
+	defer loop.Close()
+	if err := unix.IoctlSetInt(int(loop.Fd()), unix.LOOP_SET_CAPACITY, 0); err != nil {
+		return &os.PathError{Op: "set the capacity of", Path: s.loop, Err: err}
+	}
+	return nil
+}
+
+// ReadSuperblock gives the newer superblock of an image, and the image's size.
+func ReadSuperblock(path string) (newer ondisk.Superblock, size int64, err error) {
+	image, err := nilfs.OpenImage(path, nilfs.ReadBeside)
+	if err != nil {
+		return newer, 0, err
+	}
+	defer image.Close()
+	if size, err = image.Size(); err != nil {
+		return newer, 0, err
+	}
+	read := func(offset int64) (ondisk.Superblock, error) {
+		b := make([]byte, ondisk.SuperblockSize)
+		if _, err := image.ReadAt(b, offset); err != nil {
+			return ondisk.Superblock{}, err
+		}
+		return ondisk.DecodeSuperblock(b)
+	}
+	first, err := read(ondisk.SuperblockOffset)
+	second, secondErr := read(max(ondisk.SecondSuperblockOffset(size), 0))
+	if secondErr == nil && (err != nil || second.LastCheckpoint > first.LastCheckpoint) {
+		return second, size, nil
+	}
+	if err != nil {
+		err = fmt.Errorf("%s: %w", path, err)
+	}
+	return first, size, err
+}
