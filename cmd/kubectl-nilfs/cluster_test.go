@@ -29,6 +29,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
@@ -82,7 +83,7 @@ func newRig(t *testing.T) *rig {
 	t.Cleanup(r.api.Close)
 	api, err := kube.Connect(t.Context(), &rest.Config{Host: r.api.URL}, kube.Config{})
 	r.Must(err)
-	keys := cluster.NewKeyring(r.Cluster, cluster.Controller)
+	keys := r.Cluster.NewKeyring(pki.Controller)
 	nodes := cluster.NewNodes(r.Cluster, keys)
 	var running sync.WaitGroup
 	t.Cleanup(running.Wait)

@@ -9,15 +9,11 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
-// Errors to match with errors.Is.
-var (
-	// ErrUnavailable means that the answer depends on something out of reach.
-	ErrUnavailable = errors.New("unavailable")
-	// ErrStale means that someone else saved the keys first.
-	ErrStale = errors.New("the keys have changed meanwhile")
-)
+// ErrUnavailable means that the answer depends on something out of reach.
+var ErrUnavailable = errors.New("unavailable")
 
 // Cluster is what a controller or a node plugin runs in.
 type Cluster struct {
@@ -44,12 +40,14 @@ func New(api API) Cluster {
 	}
 }
 
+// NewKeyring gives the keyring of a process with that role.
+func (c Cluster) NewKeyring(role pki.Role) *pki.Keyring {
+	return pki.NewKeyring(pki.Config{Store: c.API, Lifetime: c.KeyLifetime, Refresh: c.KeyRefresh}, role)
+}
+
 // API is all that the driver needs of the API server.
 type API interface {
-	// LoadKeys gives the stored keys, which are zero if there are none.
-	LoadKeys(ctx context.Context) (StoredKeys, error)
-	// SaveKeys replaces the keys of that revision, or fails with ErrStale.
-	SaveKeys(ctx context.Context, keys StoredKeys) error
+	pki.Store
 	// WatchNodes calls update with all members, at first and after each change,
 	// until ctx ends.
 	WatchNodes(ctx context.Context, update func([]Member))
@@ -61,12 +59,6 @@ type API interface {
 	VolumeGroupSnapshot(ctx context.Context, namespace, name, groupName string) (Object, error)
 	// Warn tells the owner of a volume's claim, if it has one, or of a node.
 	Warn(ctx context.Context, w Warning) error
-}
-
-// StoredKeys are the keys as the API server holds them.
-type StoredKeys struct {
-	Data     []byte
-	Revision string
 }
 
 // Member is one node's plugin.

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 )
 
 // ServerOptions make a gRPC server the node API.
-func ServerOptions(keys *Keyring) []grpc.ServerOption {
+func ServerOptions(keys *pki.Keyring) []grpc.ServerOption {
 	return []grpc.ServerOption{
 		grpc.Creds(keys.Credentials()),
 		grpc.ConnectionTimeout(20 * time.Second),
@@ -38,7 +39,7 @@ func ServerOptions(keys *Keyring) []grpc.ServerOption {
 	}
 }
 
-func dial(address string, keys *Keyring) (*grpc.ClientConn, error) {
+func dial(address string, keys *pki.Keyring) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///"+address,
 		grpc.WithTransportCredentials(keys.Credentials()),
 		grpc.WithNoProxy(),

@@ -17,12 +17,13 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
 // Nodes keeps a connection to every node plugin.
 type Nodes struct {
 	cluster Cluster
-	keys    *Keyring
+	keys    *pki.Keyring
 
 	mu     sync.Mutex
 	peers  map[ids.Node]*Peer
@@ -44,7 +45,7 @@ type link struct {
 }
 
 // NewNodes gives a directory that is empty until Run has filled it.
-func NewNodes(c Cluster, keys *Keyring) *Nodes {
+func NewNodes(c Cluster, keys *pki.Keyring) *Nodes {
 	return &Nodes{cluster: c, keys: keys, left: map[ids.Node]time.Time{}}
 }
 
@@ -95,7 +96,7 @@ func (n *Nodes) connect(m Member) *link {
 }
 
 // Dial connects one node to another, whose address the controller has told it.
-func Dial(m Member, keys *Keyring) (*Peer, error) {
+func Dial(m Member, keys *pki.Keyring) (*Peer, error) {
 	if m.Address == "" {
 		return &Peer{m, &link{}}, nil
 	}

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
@@ -13,7 +15,7 @@ func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
 		nodes := NewNodes(New(nil), nil)
 		nodes.update([]Member{{Node: "down", DownSince: time.Now()}, {Node: "silent"}, {Node: "well"}})
 		peers, err := nodes.All()
-		must(t, err)
+		testenv.Must(t, err)
 		ask := func(ctx context.Context, p *Peer) (bool, error) {
 			if p.Node != "well" {
 				<-ctx.Done()
@@ -23,7 +25,7 @@ func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
 		for _, want := range []time.Duration{nodes.cluster.Patience, 0} {
 			start := time.Now()
 			answers, err := Survey(t.Context(), nodes, peers, ask)
-			must(t, errors.Join(err, answers[2].Err))
+			testenv.Must(t, errors.Join(err, answers[2].Err))
 			if !errors.Is(answers[0].Err, ErrUnavailable) || !errors.Is(answers[1].Err, ErrUnavailable) || time.Since(start) != want {
 				t.Errorf("got %+v after %v, want two nodes unavailable after %v", answers, time.Since(start), want)
 			}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
@@ -36,7 +37,7 @@ func RunNode(ctx context.Context, config NodeConfig) error {
 		d.launcher = host.Client(config.FUSEHost)
 		d.startReports(p.ctx, config.Cluster)
 		go cleaner.ThawAbandoned(p.ctx, d.pool.View())
-		keys := cluster.NewKeyring(config.Cluster, cluster.Node)
+		keys := config.Cluster.NewKeyring(pki.Node)
 		p.background(keys.Run)
 		d.puller = newPuller(keys, config.MaxPulls, config.PullRate)
 		api := p.newServer(cluster.ServerOptions(keys)...)

@@ -20,6 +20,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/relay"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
@@ -39,12 +40,12 @@ const pullBurst = 64 << 10
 
 // puller copies volumes from other nodes.
 type puller struct {
-	keys  *cluster.Keyring
+	keys  *pki.Keyring
 	turns *semaphore.Weighted
 	rate  *rate.Limiter
 }
 
-func newPuller(keys *cluster.Keyring, most int, bytesPerSecond int64) *puller {
+func newPuller(keys *pki.Keyring, most int, bytesPerSecond int64) *puller {
 	limit := rate.Inf
 	if bytesPerSecond > 0 {
 		limit = rate.Limit(bytesPerSecond)

@@ -10,6 +10,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 )
 
@@ -36,7 +37,7 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 		return err
 	}
 	p := newProcess(ctx, "", config.MetricsAddress)
-	keys := cluster.NewKeyring(config.Cluster, cluster.Controller)
+	keys := config.Cluster.NewKeyring(pki.Controller)
 	nodes := cluster.NewNodes(config.Cluster, keys)
 	p.background(keys.Run)
 	p.background(nodes.Run)

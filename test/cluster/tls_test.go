@@ -17,18 +17,19 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 )
 
 // storedKey gives a certificate from a rig's stored keys.
-func storedKey(t *testing.T, r *clustertest.Rig, role cluster.Role) tls.Certificate {
+func storedKey(t *testing.T, r *clustertest.Rig, role pki.Role) tls.Certificate {
 	t.Helper()
 	r.Eventually("there are keys", func() bool { return r.API.Saves() > 0 })
 	stored, err := r.API.LoadKeys(t.Context())
 	r.Must(err)
 	var keys struct {
 		Generations []struct {
-			Leaves map[cluster.Role]struct{ Certificate, Key []byte }
+			Leaves map[pki.Role]struct{ Certificate, Key []byte }
 		}
 	}
 	r.Must(json.Unmarshal(stored.Data, &keys))
@@ -57,8 +58,8 @@ func TestANodeAnswersOnlyItsClustersKeys(t *testing.T) {
 			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &key, nil },
 		})
 	}
-	r.Must(listDirectly(t.Context(), address, presenting(storedKey(t, r, cluster.Controller))))
-	r.Refused(listDirectly(t.Context(), address, presenting(storedKey(t, clustertest.New(t), cluster.Controller))), codes.Unavailable)
+	r.Must(listDirectly(t.Context(), address, presenting(storedKey(t, r, pki.Controller))))
+	r.Refused(listDirectly(t.Context(), address, presenting(storedKey(t, clustertest.New(t), pki.Controller))), codes.Unavailable)
 	r.Refused(listDirectly(t.Context(), address, presenting(tls.Certificate{})), codes.Unavailable)
 	r.Refused(listDirectly(t.Context(), address, insecure.NewCredentials()), codes.Unavailable)
 }
@@ -67,8 +68,8 @@ func TestAControllerTalksOnlyToItsClustersNodes(t *testing.T) {
 	r := clustertest.New(t)
 	node := r.NewNode("a", "").Topology()
 	for want, key := range map[string]tls.Certificate{
-		"unknown authority":     storedKey(t, clustertest.New(t), cluster.Node),
-		"not node.csi.nilfs.io": storedKey(t, r, cluster.Controller),
+		"unknown authority":     storedKey(t, clustertest.New(t), pki.Node),
+		"not node.csi.nilfs.io": storedKey(t, r, pki.Controller),
 	} {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		r.Must(err)

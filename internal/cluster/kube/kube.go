@@ -20,6 +20,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
 const (
@@ -84,20 +85,20 @@ func (c *Client) secret(ctx context.Context) (*corev1.Secret, error) {
 }
 
 // LoadKeys implements cluster.API.
-func (c *Client) LoadKeys(ctx context.Context) (cluster.StoredKeys, error) {
+func (c *Client) LoadKeys(ctx context.Context) (pki.StoredKeys, error) {
 	secret, err := c.secret(ctx)
-	return cluster.StoredKeys{Data: secret.Data[keysEntry], Revision: secret.ResourceVersion}, err
+	return pki.StoredKeys{Data: secret.Data[keysEntry], Revision: secret.ResourceVersion}, err
 }
 
 // SaveKeys implements cluster.API. It keeps whatever else the Secret has, such
 // as the labels by which Helm knows it.
-func (c *Client) SaveKeys(ctx context.Context, keys cluster.StoredKeys) error {
+func (c *Client) SaveKeys(ctx context.Context, keys pki.StoredKeys) error {
 	secret, err := c.secret(ctx)
 	if err != nil {
 		return err
 	}
 	if secret.ResourceVersion != keys.Revision {
-		return cluster.ErrStale
+		return pki.ErrStale
 	}
 	if secret.Data == nil {
 		secret.Data = map[string][]byte{}
@@ -109,7 +110,7 @@ func (c *Client) SaveKeys(ctx context.Context, keys cluster.StoredKeys) error {
 	}
 	err = request.Body(secret).Do(ctx).Error()
 	if apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) {
-		return cluster.ErrStale
+		return pki.ErrStale
 	}
 	return err
 }

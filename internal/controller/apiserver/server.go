@@ -24,6 +24,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
 // apiTimeout bounds the exchanges with the API server for one purpose.
@@ -40,14 +41,14 @@ type Config struct {
 
 type server struct {
 	Config
-	keys  *cluster.Keyring
+	keys  *pki.Keyring
 	nodes *cluster.Nodes
 	proxy atomic.Pointer[frontProxy] // nil while nobody is trusted
 }
 
 // Run serves until ctx ends, which cuts the calls under way. Every refresh it
 // reads whom to trust, and tells the API server which authorities to trust.
-func Run(ctx context.Context, config Config, keys *cluster.Keyring, nodes *cluster.Nodes, refresh time.Duration) error {
+func Run(ctx context.Context, config Config, keys *pki.Keyring, nodes *cluster.Nodes, refresh time.Duration) error {
 	s := &server{Config: config, keys: keys, nodes: nodes}
 	web := &http.Server{
 		Handler:           s.routes(),

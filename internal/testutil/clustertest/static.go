@@ -12,6 +12,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
 var errDown = errors.New("the API server is down")
@@ -49,22 +50,22 @@ func (s *Static) SetDown(down bool) {
 }
 
 // LoadKeys implements cluster.API.
-func (s *Static) LoadKeys(context.Context) (cluster.StoredKeys, error) {
+func (s *Static) LoadKeys(context.Context) (pki.StoredKeys, error) {
 	defer s.lock()()
 	if s.down {
-		return cluster.StoredKeys{}, errDown
+		return pki.StoredKeys{}, errDown
 	}
-	return cluster.StoredKeys{Data: s.keys, Revision: strconv.Itoa(s.saves)}, nil
+	return pki.StoredKeys{Data: s.keys, Revision: strconv.Itoa(s.saves)}, nil
 }
 
 // SaveKeys implements cluster.API.
-func (s *Static) SaveKeys(_ context.Context, keys cluster.StoredKeys) error {
+func (s *Static) SaveKeys(_ context.Context, keys pki.StoredKeys) error {
 	defer s.lock()()
 	switch {
 	case s.down:
 		return errDown
 	case keys.Revision != strconv.Itoa(s.saves):
-		return cluster.ErrStale
+		return pki.ErrStale
 	}
 	s.keys = keys.Data
 	s.saves++

@@ -21,13 +21,13 @@ var (
 	sole  = spec{Name: "data", Access: drivertest.Access{Mode: csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER}}
 )
 
-func stage(v volume) action { return action{func() error { return v.Stage() }, v.Unstage} }
+func stage(v testVolume) action { return action{func() error { return v.Stage() }, v.Unstage} }
 
-func publish(v volume) action { return action{func() error { return v.Publish() }, v.Unpublish} }
+func publish(v testVolume) action { return action{func() error { return v.Publish() }, v.Unpublish} }
 
 func (a action) reversed() action { return action{a.undo, a.do} }
 
-func snapshot(v volume) action {
+func snapshot(v testVolume) action {
 	return action{do: func() error { _, err := v.TrySnapshot("s"); return err }}
 }
 
@@ -35,7 +35,7 @@ func (w *world) dropSnapshot(id string) action {
 	return action{do: func() error { return w.DropSnapshot(id) }}
 }
 
-func expand(v volume) action {
+func expand(v testVolume) action {
 	return action{do: func() error { _, err := v.Expand(2 * drivertest.Size); return err }}
 }
 
@@ -57,7 +57,7 @@ var mountingCalls = []call{
 	{"delete snapshot", func(w *world) action { return w.dropSnapshot(w.mounted(files).Snapshot("s")) }},
 	{"expand", func(w *world) action { return expand(w.mounted(files)) }},
 	{"group snapshot", func(w *world) action {
-		members := []volume{w.mounted(files), w.mounted(spec{Name: "other"})}
+		members := []testVolume{w.mounted(files), w.mounted(spec{Name: "other"})}
 		return action{do: func() error { _, err := w.TryGroup("g", members...); return err }}
 	}},
 	{"publish", func(w *world) action { return publish(w.staged(sole)) }},

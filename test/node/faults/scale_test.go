@@ -26,7 +26,7 @@ const (
 // node is one of the two that are compared.
 type node struct {
 	*drivertest.Driver
-	subject   volume   // the published volume that the calls are about
+	subject   testVolume   // the published volume that the calls are about
 	snapshots []string // of the subject, oldest first
 	times     map[string][]time.Duration
 }
@@ -57,14 +57,14 @@ type timedCall struct {
 // round gives calls that leave the node with as much as it had.
 func (n *node) round(t *testing.T, round int) []timedCall {
 	ctx, v, name := t.Context(), n.subject, fmt.Sprint("round ", round)
-	var made, cloned, restored, reader volume
+	var made, cloned, restored, reader testVolume
 	var taken, past *csi.Snapshot
 	var group *csi.VolumeGroupSnapshot
-	create := func(v *volume, s spec) func() error {
+	create := func(v *testVolume, s spec) func() error {
 		s.Parameters = thin
 		return func() (err error) { *v, err = n.TryCreate(s); return err }
 	}
-	remove := func(v *volume) func() error { return func() error { return v.Delete() } }
+	remove := func(v *testVolume) func() error { return func() error { return v.Delete() } }
 	old := n.snapshots[len(n.snapshots)/2]
 	return []timedCall{
 		{"CreateVolume", create(&made, spec{Name: name})},

@@ -14,8 +14,8 @@ import (
 )
 
 type (
-	spec   = drivertest.Spec
-	volume = drivertest.Volume
+	spec       = drivertest.Spec
+	testVolume = drivertest.Volume
 )
 
 // blank names the volume that nothing is written to.
@@ -26,13 +26,13 @@ type world struct {
 	*drivertest.Driver
 	t       *testing.T
 	content string
-	specs   map[string]spec   // of each volume that may exist, by key
-	created map[string]volume // by name
-	inline  []volume
+	specs   map[string]spec       // of each volume that may exist, by key
+	created map[string]testVolume // by name
+	inline  []testVolume
 }
 
 func newWorld(t *testing.T, d *drivertest.Driver) *world {
-	return &world{Driver: d, t: t, content: drivertest.Noise(64 << 10), specs: map[string]spec{}, created: map[string]volume{}}
+	return &world{Driver: d, t: t, content: drivertest.Noise(64 << 10), specs: map[string]spec{}, created: map[string]testVolume{}}
 }
 
 // creation gives the call that makes a volume.
@@ -41,7 +41,7 @@ func (w *world) creation(s spec) action {
 	return action{do: func() error { _, err := w.TryCreate(s); return err }}
 }
 
-func (w *world) made(s spec) volume {
+func (w *world) made(s spec) testVolume {
 	if _, known := w.created[s.Name]; !known {
 		w.Must(w.creation(s).do())
 		w.created[s.Name] = w.Create(s)
@@ -49,7 +49,7 @@ func (w *world) made(s spec) volume {
 	return w.created[s.Name]
 }
 
-func (w *world) open(v volume, flag int) *os.File {
+func (w *world) open(v testVolume, flag int) *os.File {
 	path := v.Path("f")
 	if v.Block {
 		path = v.Target
@@ -59,7 +59,7 @@ func (w *world) open(v volume, flag int) *os.File {
 	return f
 }
 
-func (w *world) write(v volume) *os.File {
+func (w *world) write(v testVolume) *os.File {
 	f := w.open(v, os.O_WRONLY|os.O_CREATE)
 	_, err := f.WriteString(w.content)
 	w.Must(err)
@@ -67,27 +67,27 @@ func (w *world) write(v volume) *os.File {
 }
 
 // mounted gives a published volume, in which the content is not synced yet.
-func (w *world) mounted(s spec) volume {
+func (w *world) mounted(s spec) testVolume {
 	v := w.made(s)
 	w.Must(errors.Join(v.Stage(), v.Publish()))
 	w.Must(w.write(v).Close())
 	return v
 }
 
-func (w *world) staged(s spec) volume {
+func (w *world) staged(s spec) testVolume {
 	v := w.mounted(s)
 	w.Must(v.Unpublish())
 	return v
 }
 
-func (w *world) idle(s spec) volume {
+func (w *world) idle(s spec) testVolume {
 	v := w.staged(s)
 	w.Must(v.Unstage())
 	return v
 }
 
 // verify reads a volume, and shows that it is neither frozen nor read-only.
-func (w *world) verify(s spec) volume {
+func (w *world) verify(s spec) testVolume {
 	v := w.made(s)
 	w.Must(errors.Join(v.Stage(), v.Publish()))
 	if s.Name != blank {
@@ -111,7 +111,7 @@ func (w *world) verifyAndEmpty() {
 		w.Must(v.Unpublish())
 	}
 	listed, snapshots := w.list()
-	var volumes []volume
+	var volumes []testVolume
 	for _, v := range listed {
 		volumes = append(volumes, w.verify(w.specs[drivertest.KeyOf(v.GetVolumeId())]))
 	}
@@ -129,7 +129,7 @@ func (w *world) verifyAndEmpty() {
 		v.Check()
 	}
 	// A read-only restore holds a mark in its source, so it goes first.
-	slices.SortFunc(volumes, func(a, b volume) int { return int(b.Mode - a.Mode) })
+	slices.SortFunc(volumes, func(a, b testVolume) int { return int(b.Mode - a.Mode) })
 	for _, v := range volumes {
 		if v.Mode != drivertest.ReadOnlyMany.Mode && len(v.Marks()) > 0 {
 			w.t.Errorf("checkpoints %v of %s are still snapshots", v.Marks(), v.ID)

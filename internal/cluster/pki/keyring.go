@@ -1,4 +1,4 @@
-package cluster
+package pki
 
 import (
 	"context"
@@ -20,21 +20,21 @@ var errNoKeys = errors.New("there are no TLS keys yet: the controller makes them
 // Keyring holds the newest keys that this process has seen. A controller's also
 // makes and renews them.
 type Keyring struct {
-	cluster Cluster
-	role    Role
-	keys    atomic.Pointer[keySet]
+	config Config
+	role   Role
+	keys   atomic.Pointer[keySet]
 }
 
 // NewKeyring gives a keyring that refuses every connection until Run has
 // found keys.
-func NewKeyring(c Cluster, role Role) *Keyring { return &Keyring{cluster: c, role: role} }
+func NewKeyring(c Config, role Role) *Keyring { return &Keyring{config: c, role: role} }
 
 // Run keeps the keys fresh until ctx ends. While they cannot be read, those
 // that it has stay in use.
 func (k *Keyring) Run(ctx context.Context) {
 	var logged string
 	for {
-		pause := k.cluster.KeyRefresh
+		pause := k.config.Refresh
 		err := k.refresh(ctx, time.Now())
 		if err == nil {
 			logged = ""
@@ -57,7 +57,7 @@ func (k *Keyring) refresh(ctx context.Context, now time.Time) error {
 	ctx, cancel := context.WithTimeout(ctx, apiTimeout)
 	defer cancel()
 	for {
-		stored, err := k.cluster.LoadKeys(ctx)
+		stored, err := k.config.Store.LoadKeys(ctx)
 		if err != nil {
 			return err
 		}
@@ -72,14 +72,14 @@ func (k *Keyring) refresh(ctx context.Context, now time.Time) error {
 		if k.role != Controller || errors.Is(err, errNewerKeys) || !keys.due(now) {
 			return err
 		}
-		if keys, err = keys.renewed(now, k.cluster.KeyLifetime); err != nil {
+		if keys, err = keys.renewed(now, k.config.Lifetime); err != nil {
 			return err
 		}
 		if stored.Data, err = json.Marshal(keys); err != nil {
 			return err
 		}
-		if err = k.cluster.SaveKeys(ctx, stored); err == nil {
-			klog.InfoS("Made new TLS keys", "lifetime", k.cluster.KeyLifetime)
+		if err = k.config.Store.SaveKeys(ctx, stored); err == nil {
+			klog.InfoS("Made new TLS keys", "lifetime", k.config.Lifetime)
 			k.keys.Store(&keys)
 		}
 		if !errors.Is(err, ErrStale) {

@@ -1,4 +1,4 @@
-package cluster
+package pki
 
 import (
 	"crypto/tls"

@@ -1,4 +1,4 @@
-package cluster
+package pki
 
 import (
 	"bytes"
@@ -12,9 +12,8 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
-// secret is the part of API that a keyring uses.
+// secret is a Store in memory.
 type secret struct {
-	API
 	data  []byte
 	saves int
 	// meanwhile runs once, between a load and its save.
@@ -38,6 +37,8 @@ func (s *secret) SaveKeys(_ context.Context, keys StoredKeys) error {
 	return nil
 }
 
+func (s *secret) config() Config { return Config{Store: s, Lifetime: 365 * 24 * time.Hour} }
+
 var must = testenv.Must
 
 // accepts checks what one keyring presents at some time against what another trusts.
@@ -54,7 +55,7 @@ func accepts(t *testing.T, verifier, presenter *Keyring, now time.Time) error {
 func TestRenewalLeavesNoGapForANodeThatSeldomReads(t *testing.T) {
 	const day = 24 * time.Hour
 	store := &secret{}
-	controller, node := NewKeyring(New(store), Controller), NewKeyring(New(store), Node)
+	controller, node := NewKeyring(store.config(), Controller), NewKeyring(store.config(), Node)
 	start := time.Now()
 	for d := 0; d < 4*365; d += 5 {
 		now := start.Add(time.Duration(d) * day)
@@ -76,7 +77,7 @@ func TestRenewalLeavesNoGapForANodeThatSeldomReads(t *testing.T) {
 
 func TestExpiredKeysAreRefusedAndReplaced(t *testing.T) {
 	store := &secret{}
-	controller, node := NewKeyring(New(store), Controller), NewKeyring(New(store), Node)
+	controller, node := NewKeyring(store.config(), Controller), NewKeyring(store.config(), Node)
 	must(t, errors.Join(controller.refresh(t.Context(), time.Now()), node.refresh(t.Context(), time.Now())))
 	later := time.Now().AddDate(2, 0, 0)
 	must(t, controller.refresh(t.Context(), later))
@@ -89,7 +90,7 @@ func TestExpiredKeysAreRefusedAndReplaced(t *testing.T) {
 
 func TestRacingControllersEndWithTheSameKeys(t *testing.T) {
 	store := &secret{}
-	a, b := NewKeyring(New(store), Controller), NewKeyring(New(store), Controller)
+	a, b := NewKeyring(store.config(), Controller), NewKeyring(store.config(), Controller)
 	store.meanwhile = func() { must(t, b.refresh(t.Context(), time.Now())) }
 	must(t, a.refresh(t.Context(), time.Now()))
 	must(t, accepts(t, a, b, time.Now()))
@@ -104,10 +105,10 @@ func TestOnlyAControllerReplacesKeysAndNeverNewerOnes(t *testing.T) {
 		`{"version":2,"generations":"another form"}`: false,
 	} {
 		store := &secret{data: []byte(data)}
-		if err := NewKeyring(New(store), Node).refresh(t.Context(), time.Now()); err == nil || store.saves > 0 {
+		if err := NewKeyring(store.config(), Node).refresh(t.Context(), time.Now()); err == nil || store.saves > 0 {
 			t.Errorf("%#q: a node got %v and saved %d times", data, err, store.saves)
 		}
-		err := NewKeyring(New(store), Controller).refresh(t.Context(), time.Now())
+		err := NewKeyring(store.config(), Controller).refresh(t.Context(), time.Now())
 		if (err == nil) != replaced || bytes.Equal(store.data, []byte(data)) == replaced {
 			t.Errorf("%#q: a controller got %v and saved %d times", data, err, store.saves)
 		}
