@@ -19,7 +19,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
 
@@ -216,7 +216,7 @@ func compareFiles(dir string, files map[string][]byte) error {
 }
 
 func checkDemoImage(ctx context.Context, path string) (*check.Report, error) {
-	image, err := nilfs.OpenImage(path, nilfs.ReadOnly)
+	image, err := volume.Image(path).OpenDevice(false)
 	if err != nil {
 		return nil, err
 	}

@@ -102,7 +102,7 @@ func (c *demoClient) provision(ctx context.Context, name, snapshot string) (demo
 	if err != nil {
 		return demoVolume{}, err
 	}
-	v := demoVolume{name, id.String(), pool.View(c.pool).Image(id.Key), filepath.Join(c.dir, "staging", name), filepath.Join(c.dir, name)}
+	v := demoVolume{name, id.String(), string(pool.View(c.pool).Image(id.Key)), filepath.Join(c.dir, "staging", name), filepath.Join(c.dir, name)}
 	c.volumes = append(c.volumes, v)
 	if _, err := c.NodeStageVolume(ctx, &csi.NodeStageVolumeRequest{VolumeId: v.id, StagingTargetPath: v.staging, VolumeCapability: demoCapability}); err != nil {
 		return v, err

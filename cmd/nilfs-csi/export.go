@@ -47,7 +47,7 @@ type source interface {
 func openSource(cmd *cobra.Command, path string) (src source, err error) {
 	if !cmd.Flag("at").Changed {
 		// Whatever else path is, the general way opens it or says why not.
-		if idle, err := volume.OpenIdle(path); err == nil {
+		if idle, err := volume.Image(path).OpenIdle(); err == nil {
 			return idle, nil
 		}
 	}

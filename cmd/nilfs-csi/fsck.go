@@ -35,7 +35,7 @@ func newFsckCommand() *cobra.Command {
 			"Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.",
 		Args: cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return volume.Claim(args[0], repair) })
+			image, err := patiently(cmd.Context(), func() (*nilfs.Image, error) { return volume.Image(args[0]).OpenDevice(repair) })
 			if err != nil {
 				return err
 			}

@@ -22,7 +22,7 @@ func newMkfsCommand() *cobra.Command {
 		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			o.BlockSize = int(blockSize)
-			made, err := patiently(cmd.Context(), func() (int64, error) { return volume.Format(args[0], int64(size), o) })
+			made, err := patiently(cmd.Context(), func() (int64, error) { return volume.Image(args[0]).Format(int64(size), o) })
 			if errors.Is(err, nilfs.ErrNotBlank) {
 				return fmt.Errorf("%w; --force overwrites it", err)
 			}

@@ -31,7 +31,7 @@ func newMountCommand() *cobra.Command {
 			image, dir := args[0], args[1]
 			list := "nosuid,nodev," + strings.Join(options, ",")
 			if cmd.Flag("at").Changed {
-				t, err := volume.OpenImage(image, false)
+				t, err := volume.Image(image).OpenInProcess(false)
 				if err != nil {
 					return err
 				}
@@ -52,7 +52,7 @@ func newMountCommand() *cobra.Command {
 			defer func() { _ = os.RemoveAll(socketDir) }()
 			signals := serverSignals(syscall.SIGHUP)
 			m, err := patiently(cmd.Context(), func() (*server.Mount, error) {
-				return server.Start(cmd.Context(), image, dir, filepath.Join(socketDir, "control"), o, &cleaning)
+				return server.Start(cmd.Context(), volume.Image(image), dir, filepath.Join(socketDir, "control"), o, &cleaning)
 			})
 			if err != nil {
 				return err
@@ -105,7 +105,7 @@ func newServeFUSECommand() *cobra.Command {
 			var m *server.Mount
 			o, err := server.ParseOptions(options)
 			if err == nil {
-				m, err = server.Start(cmd.Context(), args[0], args[1], socket, o, nil)
+				m, err = server.Start(cmd.Context(), volume.Image(args[0]), args[1], socket, o, nil)
 			}
 			if startingFD >= 0 {
 				_ = syscall.Close(startingFD) // only a lock

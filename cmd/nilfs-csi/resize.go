@@ -45,7 +45,7 @@ func resize(ctx context.Context, path string, size int64) error {
 	}
 	err := try()
 	if !opened && errors.Is(err, nilfs.ErrNoSpace) {
-		if err = volume.GrowImage(ctx, path, size, volume.AsBefore); err == nil {
+		if err = volume.Image(path).Grow(ctx, size, volume.AsBefore); err == nil {
 			err = try()
 		}
 	}

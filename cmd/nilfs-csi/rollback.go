@@ -34,7 +34,7 @@ func newRollbackCommand() *cobra.Command {
 			if info, err := os.Stat(args[0]); err == nil && info.IsDir() {
 				return fmt.Errorf("%s is a directory; unmount the volume and name its image", args[0])
 			}
-			t, err := patiently(cmd.Context(), func() (*volume.Volume, error) { return volume.OpenImage(args[0], true) })
+			t, err := patiently(cmd.Context(), func() (*volume.Volume, error) { return volume.Image(args[0]).OpenInProcess(true) })
 			if err != nil {
 				return err
 			}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
-	"github.com/nilfs-csi/nilfs-csi/internal/replica"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -36,7 +36,7 @@ func newSendCommand() *cobra.Command {
 				return err
 			}
 			bar := progress.Bytes("sending")
-			err = replica.Send(cmd.Context(), io.MultiWriter(os.Stdout, bar), at, stream.Source{From: from})
+			err = at.Send(cmd.Context(), io.MultiWriter(os.Stdout, bar), stream.Source{From: from})
 			if err := errors.Join(err, bar.Close(), at.Close()); err != nil {
 				return err
 			}
@@ -67,9 +67,9 @@ func newReceiveCommand() *cobra.Command {
 			bar := progress.Bytes("receiving")
 			defer bar.Close()
 			in := bufio.NewReaderSize(io.TeeReader(os.Stdin, bar), 256<<10)
-			err := replica.Each(in, func(r *stream.Reader) error {
+			err := volume.EachStream(in, func(r *stream.Reader) error {
 				no, err := patiently(cmd.Context(), func() (nilfs.CheckpointNo, error) {
-					return replica.Receive(cmd.Context(), r, args[0], int64(size), options)
+					return volume.Image(args[0]).Receive(cmd.Context(), r, int64(size), options)
 				})
 				if err == nil {
 					_ = bar.Clear()

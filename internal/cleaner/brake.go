@@ -40,7 +40,7 @@ func (b *brake) yield() (done func()) {
 
 // during runs work, and meanwhile holds writers back whenever space is
 // dangerously short. It always ends with the volume thawed.
-func (b *brake) during(work func() error, level func(nilfs.SegmentStat) marks) error {
+func (b *brake) during(work func() error, level func(nilfs.SegmentStat) watermarks) error {
 	if b == nil {
 		return work()
 	}
@@ -75,7 +75,7 @@ func (b *brake) end() error {
 	return err
 }
 
-func (b *brake) steer(m marks) error {
+func (b *brake) steer(m watermarks) error {
 	if !b.frozen {
 		return b.set(m.free < m.danger)
 	}

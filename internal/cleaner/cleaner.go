@@ -40,8 +40,8 @@ type Settings struct {
 	ScrubPeriod time.Duration
 }
 
-// ConfigOf gives the settings of a pool's volume.
-func ConfigOf(s pool.Settings) Settings {
+// settingsOf gives the settings of a pool's volume.
+func settingsOf(s pool.Settings) Settings {
 	return Settings{
 		Config: gc.Config{History: time.Duration(s.History), MinHistory: time.Duration(s.MinHistory), Policy: gc.Policy(s.CleanerPolicy)},
 		Trim:   s.Thin,
@@ -58,12 +58,12 @@ type Config struct {
 
 type sidecar struct {
 	Config
-	view     pool.View
-	reports  *reports
-	turns    turns
-	writes   *writeWatch
-	running  map[ids.Key]*assignment
-	finished sync.WaitGroup
+	view      pool.View
+	reports   *reports
+	scheduler scheduler
+	writes    *writeWatch
+	running   map[ids.Key]*assignment
+	finished  sync.WaitGroup
 
 	staged  map[ids.Key]string // as the pool said when it was scanned
 	scanned time.Time
@@ -169,12 +169,12 @@ func (s *sidecar) serve(ctx context.Context, key ids.Key, dir string) {
 		source.writes = nil // not every kernel reports a loop device's writes
 	}
 	w := &worker{
-		source: source, turns: &s.turns, report: report,
+		source: source, scheduler: &s.scheduler, report: report,
 		log: klog.LoggerWithValues(klog.Background(), "volume", key),
 		settings: func() (Settings, error) {
 			record, err := s.view.Volume(key)
-			report.update(func(r *facts) { r.claim = record.Claim })
-			settings := ConfigOf(record.Settings)
+			report.update(func(r *stats) { r.claim = record.Claim })
+			settings := settingsOf(record.Settings)
 			settings.WearLevelling, settings.ScrubPeriod = s.WearLevelling, s.ScrubPeriod
 			return settings, err
 		},

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 )
@@ -46,22 +46,22 @@ type source interface {
 
 // session is a volume that is open for cleaning.
 type session struct {
-	target *volume.Volume
+	volume *volume.Volume
 	device *nilfs.Image
 	brake  *brake // nil unless the kernel has the volume
-	owned  bool   // whether the target ends with the session
+	owned  bool   // whether the volume ends with the session
 }
 
-func newSession(t *volume.Volume) (*session, error) {
-	if !t.Writable() {
+func newSession(v *volume.Volume) (*session, error) {
+	if !v.Writable() {
 		return nil, nilfs.ErrReadOnly
 	}
-	device, err := t.Device()
-	return &session{target: t, device: device}, err
+	device, err := v.Device()
+	return &session{volume: v, device: device}, err
 }
 
-func (s *session) volume() gc.Volume {
-	return gc.Volume{Control: control{s.target, s.brake}, Device: s.device}
+func (s *session) gcVolume() gc.Volume {
+	return gc.Volume{Control: control{s.volume, s.brake}, Device: s.device}
 }
 
 // exclusive runs f under the volume's maintenance lock.
@@ -69,7 +69,7 @@ func (s *session) exclusive(ctx context.Context, f func() error) error {
 	// Whoever has the lock may need the volume thawed to finish.
 	acquired := s.brake.yield()
 	defer acquired()
-	return s.target.Exclusive(ctx, func() error {
+	return s.volume.Exclusive(ctx, func() error {
 		acquired()
 		return f()
 	})
@@ -78,27 +78,28 @@ func (s *session) exclusive(ctx context.Context, f func() error) error {
 func (s *session) close() error {
 	err := s.device.Close()
 	if s.owned {
-		err = errors.Join(err, s.target.Close())
+		err = errors.Join(err, s.volume.Close())
 	}
 	return err
 }
 
-// held is a source whose target stays open.
-type held struct{ target *volume.Volume }
+// opened is a source whose volume stays open.
+type opened struct{ volume *volume.Volume }
 
-func (h held) probe() (state, error)            { return readState(h.target) }
-func (h held) open() (*session, error)          { return newSession(h.target) }
-func (held) await(ctx context.Context, p pause) { sleep(ctx, p.steady) }
-func (held) close()                             {}
+func (o opened) probe() (state, error)            { return readState(o.volume) }
+func (o opened) open() (*session, error)          { return newSession(o.volume) }
+func (opened) await(ctx context.Context, p pause) { sleep(ctx, p.steady) }
+func (opened) close()                             {}
 
 // mounted is a source that keeps nothing open which would make its mount busy.
 type mounted struct {
-	dir, image string
-	writes     *writeWatch
-	socket     *fuse.Client
-	onKernel   bool
-	thawed     bool
-	written    <-chan struct{}
+	dir      string
+	image    volume.Image
+	writes   *writeWatch
+	socket   volume.Probe // of a FUSE server
+	onKernel bool
+	thawed   bool
+	written  <-chan struct{}
 }
 
 func (m *mounted) probe() (state, error) {
@@ -109,37 +110,31 @@ func (m *mounted) probe() (state, error) {
 		}
 		return s, err
 	}
-	k, err := kernel.Open(m.dir)
-	if m.onKernel = err == nil; m.onKernel {
-		defer k.Close()
+	probe, backend, err := volume.OpenProbe(m.dir)
+	if m.onKernel = err == nil && backend == mount.Kernel; err != nil {
+		return state{}, err
+	}
+	if m.onKernel {
+		defer probe.Close()
 		m.written = m.writes.arm(m.dir)
-		return readState(k)
+		return readState(probe)
 	}
-	if !errors.Is(err, nilfs.ErrNotNILFS) {
-		return state{}, err
-	}
-	id, err := fuse.Identify(m.dir)
-	if err == nil {
-		m.socket, err = id.Dial()
-	}
-	if err != nil {
-		return state{}, err
-	}
+	m.socket = probe
 	return m.probe()
 }
 
 func (m *mounted) open() (*session, error) {
-	t, err := volume.OpenMount(m.dir, m.image)
+	v, err := volume.OpenMount(m.dir, m.image)
 	if err != nil {
 		return nil, err
 	}
-	s, err := newSession(t)
+	s, err := newSession(v)
 	if err != nil {
-		return nil, errors.Join(err, t.Close())
+		return nil, errors.Join(err, v.Close())
 	}
 	s.owned = true
-	if k, ok := t.Control.(*kernel.Client); ok {
-		s.brake = &brake{client: k, image: m.image}
+	if k, ok := v.Control.(*kernel.Client); ok {
+		s.brake = &brake{client: k, image: string(m.image)}
 		if !m.thawed {
 			if err := freeze.Thaw(k); err != nil {
 				return nil, errors.Join(err, s.close())

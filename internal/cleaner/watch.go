@@ -10,8 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 	"k8s.io/klog/v2"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/mounttable"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 )
 
 // writeWatch says when a kernel mount is written to, so that an idle volume
@@ -125,14 +124,13 @@ func watchMounts(ctx context.Context) <-chan struct{} {
 
 // ourMounts gives every path at which a volume is mounted, and the oldest of each volume.
 func ourMounts() (all, oldest map[string]bool, _ error) {
-	mounts, err := mounttable.Read()
+	mounts, err := mount.Volumes()
 	all, oldest = map[string]bool{}, map[string]bool{}
-	seen := map[[2]int]bool{}
+	seen := map[uint64]bool{}
 	for _, m := range mounts {
-		if device := [2]int{m.Major, m.Minor}; m.FSType == "nilfs2" || m.FSType == fuse.FSType {
-			if all[m.Mountpoint] = true; !seen[device] {
-				seen[device], oldest[m.Mountpoint] = true, true
-			}
+		all[m.Path] = true
+		if device := m.Device().Number(); !seen[device] {
+			seen[device], oldest[m.Path] = true, true
 		}
 	}
 	return all, oldest, err

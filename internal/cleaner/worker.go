@@ -18,9 +18,9 @@ const (
 	quietTime = 7 * time.Second
 	// retentionInterval is how often an idle volume's checkpoints are looked at.
 	retentionInterval = time.Minute
-	// Chores pause for this many times what they took, within limits.
+	// Housekeeping pauses for this many times what it took, within limits.
 	quietShare, busyShare = 10, 100
-	maxChorePause         = 10 * time.Minute
+	maxHousekeepingPause  = 10 * time.Minute
 	// fullPause is the longest wait before a full volume is tried again.
 	fullPause = 10 * time.Second
 	// beatInterval is how often a worker that gets on shows that it does.
@@ -29,32 +29,32 @@ const (
 
 // worker looks after one volume.
 type worker struct {
-	source   source
-	settings func() (Settings, error)
-	turns    *turns
-	report   *report
-	publish  func(pool.Status) error // may be nil
-	beat     func() error            // may be nil
-	log      klog.Logger
+	source    source
+	settings  func() (Settings, error)
+	scheduler *scheduler
+	report    *report
+	publish   func(pool.Status) error // may be nil
+	beat      func() error            // may be nil
+	log       klog.Logger
 
-	current Settings
-	cleaner gc.Cleaner
-	geo     ondisk.Geometry // zero until the first session
-	held    int64           // by snapshots, at the last survey
-	clock   clock
+	current       Settings
+	cleaner       gc.Cleaner
+	geo           ondisk.Geometry // zero until the first session
+	snapshotBytes int64           // what only snapshots hold, at the last survey
+	clock         clock
 
 	last     state
 	lastLook time.Time
 	rate     float64   // bytes written in a second
 	changed  time.Time // when someone else last made a checkpoint
-	cleaned  bool      // since the last chores
+	cleaned  bool      // since the last housekeeping
 
-	lastBeat   time.Time
-	choresDone time.Time
-	choresTook time.Duration
-	scrubDue   time.Time
-	fullSince  time.Time // when cleaning last gave up
-	fullTook   time.Duration
+	lastBeat         time.Time
+	housekeepingDone time.Time
+	housekeepingTook time.Duration
+	scrubDue         time.Time
+	fullSince        time.Time // when cleaning last gave up
+	fullTook         time.Duration
 }
 
 func (w *worker) run(ctx context.Context) {
@@ -66,7 +66,7 @@ func (w *worker) run(ctx context.Context) {
 		}
 		w.noteError(err)
 		if err == nil {
-			w.showLife()
+			w.heartbeat()
 			if backoff = idlePoll / 10; rest != (pause{}) {
 				w.source.await(ctx, rest)
 			}
@@ -77,7 +77,7 @@ func (w *worker) run(ctx context.Context) {
 	}
 }
 
-func (w *worker) showLife() {
+func (w *worker) heartbeat() {
 	if w.beat != nil && time.Since(w.lastBeat) >= beatInterval && w.beat() == nil {
 		w.lastBeat = time.Now()
 	}
@@ -94,17 +94,17 @@ func (w *worker) step(ctx context.Context) (pause, error) {
 	}
 	w.observe(s, 0)
 	if w.geo.BlockSize != 0 {
-		if m := w.marks(s); !w.roomDue(m) && !w.choresDue() && time.Now().Before(w.scrubDue) {
+		if m := w.watermarks(s); !w.roomDue(m) && !w.housekeepingDue() && time.Now().Before(w.scrubDue) {
 			return m.pause(w.rate), nil
 		}
 	}
 	return pause{}, w.inSession(func(session *session) error {
 		s, err := w.look(session, 0)
-		if err == nil && w.roomDue(w.marks(s)) {
-			_, err = w.makeRoom(ctx, session, func(m marks) int64 { return m.stop })
+		if err == nil && w.roomDue(w.watermarks(s)) {
+			_, err = w.makeRoom(ctx, session, func(m watermarks) int64 { return m.stop })
 		}
-		if err == nil && w.choresDue() {
-			err = w.chores(ctx, session)
+		if err == nil && w.housekeepingDue() {
+			err = w.housekeeping(ctx, session)
 		}
 		if err == nil && time.Now().After(w.scrubDue) {
 			err = w.scrub(ctx, session)
@@ -124,22 +124,24 @@ func (w *worker) inSession(work func(*session) error) (err error) {
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
 	if w.geo.BlockSize == 0 {
-		if w.geo, err = s.volume().Geometry(); err != nil {
+		if w.geo, err = s.gcVolume().Geometry(); err != nil {
 			return err
 		}
 	}
 	// The brake runs beside the work, and so gets its own copy of what it needs.
-	geo, last, held, rate := w.geo, w.last, w.held, int64(w.rate)
-	return s.brake.during(func() error { return work(s) }, func(stat nilfs.SegmentStat) marks {
-		return newMarks(geo, state{stat, last.newest}, held, rate)
+	geo, last, snapshotBytes, rate := w.geo, w.last, w.snapshotBytes, int64(w.rate)
+	return s.brake.during(func() error { return work(s) }, func(stat nilfs.SegmentStat) watermarks {
+		return newWatermarks(geo, state{stat, last.newest}, snapshotBytes, rate)
 	})
 }
 
-func (w *worker) marks(s state) marks { return newMarks(w.geo, s, w.held, int64(w.rate)) }
+func (w *worker) watermarks(s state) watermarks {
+	return newWatermarks(w.geo, s, w.snapshotBytes, int64(w.rate))
+}
 
 // look reads the state after the worker itself has gained some bytes.
 func (w *worker) look(s *session, gained int64) (state, error) {
-	now, err := readState(s.target)
+	now, err := readState(s.volume)
 	if err == nil {
 		w.observe(now, gained)
 	}
@@ -160,10 +162,10 @@ func (w *worker) observe(s state, gained int64) {
 		w.changed = now
 	}
 	w.last, w.lastLook = s, now
-	w.report.update(func(f *facts) { f.checked, f.written = now, f.written+written })
+	w.report.update(func(f *stats) { f.checked, f.written = now, f.written+written })
 }
 
-func (w *worker) roomDue(m marks) bool {
+func (w *worker) roomDue(m watermarks) bool {
 	switch since := time.Since(w.fullSince); {
 	case m.free >= m.start:
 		return false
@@ -177,10 +179,10 @@ func (w *worker) roomDue(m marks) bool {
 
 // makeRoom cleans up to a level, and reports whether writes have room. To let
 // other work in it may stop early, but not while the volume is in danger.
-func (w *worker) makeRoom(ctx context.Context, s *session, level func(marks) int64) (bool, error) {
+func (w *worker) makeRoom(ctx context.Context, s *session, level func(watermarks) int64) (bool, error) {
 	began, synced := time.Now(), false
 	for {
-		m := w.marks(w.last)
+		m := w.watermarks(w.last)
 		if m.free >= level(m) || m.free >= m.safe && time.Since(began) > fullPause {
 			w.fullSince, w.fullTook = time.Time{}, 0
 			w.setStatus(func(s *pool.Status) { s.Full = false })
@@ -195,7 +197,7 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(marks) int
 			synced = false
 		case !synced && urgent:
 			// The newest checkpoint may still hold what has since been deleted.
-			if _, err := s.volume().Sync(); err != nil {
+			if _, err := s.gcVolume().Sync(); err != nil {
 				return false, err
 			}
 			if _, err := w.look(s, 0); err != nil {
@@ -204,7 +206,7 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(marks) int
 			synced = true
 		default:
 			w.fullSince, w.fullTook = time.Now(), time.Since(attempt)
-			m = w.marks(w.last)
+			m = w.watermarks(w.last)
 			w.setStatus(func(s *pool.Status) { s.Full = m.free < m.danger })
 			return m.free > m.floor, nil
 		}
@@ -212,17 +214,17 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(marks) int
 }
 
 func (w *worker) pass(ctx context.Context, s *session, goal gc.Goal) (result gc.Result, err error) {
-	m := w.marks(w.last)
-	defer w.turns.take(ctx, float64(m.free)/float64(m.danger))()
+	m := w.watermarks(w.last)
+	defer w.scheduler.take(ctx, float64(m.free)/float64(m.danger))()
 	err = s.exclusive(ctx, func() (err error) {
-		result, err = w.cleaner.Pass(s.volume(), w.clock.now(), goal)
+		result, err = w.cleaner.Pass(s.gcVolume(), w.clock.now(), goal)
 		return err
 	})
 	w.noteResult(result)
 	if err != nil {
 		return result, err
 	}
-	w.showLife()
+	w.heartbeat()
 	_, err = w.look(s, int64(len(result.Cleaned))*w.geo.SegmentBytes()-result.Moved)
 	return result, err
 }

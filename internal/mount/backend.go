@@ -1,6 +1,7 @@
-// Package mount puts images into the file tree and takes them out again,
-// through the kernel's NILFS2 or a FUSE server. It keeps no state: what is
-// mounted is read from the mount table, so it is right after any restart.
+// Package mount deals with the kernel's mounts and loop devices: it makes and
+// removes them, parses their options, and says which image is behind each. It
+// opens no image itself; package volume does. It keeps no state: what is mounted
+// is read from the mount table, so it is right after any restart.
 package mount
 
 import (
@@ -104,4 +105,10 @@ func checkLoop(string) error {
 		}
 	}
 	return nil
+}
+
+// HasFUSE reports whether this machine can have FUSE mounts.
+func HasFUSE() bool {
+	_, err := os.Stat("/dev/fuse")
+	return err == nil
 }

@@ -29,7 +29,7 @@ var ErrDiskBusy = errors.New("is still in use")
 // and too large to limit anything. Unlike a record it cannot outlive a device,
 // and unlike the file's name or inode it is still there to read once the mount
 // namespace that attached the device has gone, or the FUSE server.
-type Disks struct{ mark uint64 }
+type Disks struct{ sizeLimit uint64 }
 
 // DisksOf gives the devices of the volume with that image.
 func DisksOf(image string) (Disks, error) {
@@ -44,7 +44,7 @@ func DisksOf(image string) (Disks, error) {
 
 func (d Disks) has(number int) bool {
 	limit, _ := os.ReadFile(sysPath(number, "loop/sizelimit")) // absent while it is detached
-	return strings.TrimSpace(string(limit)) == strconv.FormatUint(d.mark, 10)
+	return strings.TrimSpace(string(limit)) == strconv.FormatUint(d.sizeLimit, 10)
 }
 
 // each runs f on every device. While that is open it cannot change hands.
@@ -139,7 +139,7 @@ func (d Disks) Publish(m Entry, to string, readOnly bool) error {
 
 // attach asks for no direct I/O, since the kernel's NILFS2 makes a log of each direct write.
 func (d Disks) attach(m Entry, readOnly bool) (loop, error) {
-	info, access := unix.LoopInfo64{Sizelimit: d.mark}, os.O_RDWR
+	info, access := unix.LoopInfo64{Sizelimit: d.sizeLimit}, os.O_RDWR
 	if readOnly {
 		info.Flags, access = unix.LO_FLAGS_READ_ONLY, os.O_RDONLY
 	}
@@ -183,7 +183,7 @@ func (d Disks) Release(ctx context.Context) error {
 	})
 	for _, number := range released {
 		// The last to close it detaches it, and that may be udev.
-		busy = errors.Join(busy, retry(ctx, Grace, ErrDiskBusy, func() error {
+		busy = errors.Join(busy, Retry(ctx, Grace, ErrDiskBusy, func() error {
 			if d.has(number) {
 				return fmt.Errorf("the device %s %w: something has it open", loopPath(number), ErrDiskBusy)
 			}

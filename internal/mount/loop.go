@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -81,7 +79,7 @@ func discardLimitPath(number int) string { return sysPath(number, "queue/discard
 // out udev, which opens a device after each change; if the device stays all the
 // same, it holds nothing.
 func removeLoop(number int) {
-	_ = retry(context.Background(), Grace, unix.EBUSY, func() error {
+	_ = Retry(context.Background(), Grace, unix.EBUSY, func() error {
 		if _, err := os.Stat(sysPath(number, "loop")); err == nil {
 			return nil
 		}
@@ -106,30 +104,4 @@ func controlLoops(request uintptr, number int) (int, error) {
 func loopNumber(device uint64, source string) (int, bool) {
 	number, err := strconv.Atoi(strings.TrimPrefix(source, loopPrefix))
 	return number, err == nil && unix.Major(device) == loopMajor
-}
-
-func loopServes(device uint64, source, image string) (bool, error) {
-	number, ok := loopNumber(device, source)
-	if !ok {
-		return false, nil
-	}
-	var want unix.Stat_t
-	if err := unix.Stat(image, &want); err != nil {
-		return false, &fs.PathError{Op: "stat", Path: image, Err: err}
-	}
-	f, err := os.Open(source)
-	if err != nil {
-		return false, err
-	}
-	defer f.Close()
-	info, err := unix.IoctlLoopGetStatus64(int(f.Fd()))
-	if err != nil {
-		return false, fmt.Errorf("ask %s for its image: %w", source, err)
-	}
-	if same := info.Device == want.Dev && info.Inode == want.Ino; !same || want.Nlink == 1 {
-		return same, nil
-	}
-	// The image's other names are other volumes. Only the end of this path holds in every mount namespace.
-	attached, err := os.ReadFile(sysPath(number, "loop/backing_file"))
-	return filepath.Base(filepath.Dir(string(attached))) == filepath.Base(filepath.Dir(image)), err
 }

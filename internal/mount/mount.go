@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,29 +27,23 @@ type Request struct {
 	Checkpoint nilfs.CheckpointNo
 }
 
-// WithKernel mounts an image through a loop device. The device keeps the image
-// locked for as long as it is mounted, whatever becomes of this process.
-func WithKernel(r Request) error {
-	image, err := nilfs.OpenImage(r.Image, nilfs.ReadWrite)
-	if err != nil {
-		return err
+// ServerOptions gives the options with which a FUSE server meets the request.
+func (r Request) ServerOptions() string {
+	options := r.Options.forImage(r.Thin)
+	if r.Checkpoint != 0 {
+		options = append(options, "ro", fmt.Sprint(checkpointOption, uint64(r.Checkpoint)))
 	}
-	defer image.Close()
-	err = mountLoop(image, r)
-	// The kernel cannot recover from a crash if a deleted file was synced since
-	// the last checkpoint, and would refuse the image for ever. The engine can.
-	if errors.Is(err, unix.ESTALE) {
-		if err := openAndClose(image, nilfs.Options{}); err != nil {
-			return fmt.Errorf("recover %s: %w", r.Image, err)
-		}
-		err = mountLoop(image, r)
-	}
-	return err
+	return strings.Join(options, ",")
 }
 
-func mountLoop(image *nilfs.Image, r Request) error {
-	// It lets go of the image, and so of its lock, once it is closed and not mounted.
-	l, err := attach(image.File(), unix.LoopInfo64{Flags: unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO})
+// ErrRefused means that the kernel would not mount what is on a device.
+var ErrRefused = errors.New("mount")
+
+// WithKernel mounts an open image through a loop device. The device keeps the
+// file, and so its lock, for as long as it is mounted.
+func WithKernel(image *os.File, r Request) error {
+	// It lets go of the image once it is closed and not mounted.
+	l, err := attach(image, unix.LoopInfo64{Flags: unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO})
 	if err != nil {
 		return err
 	}
@@ -59,8 +53,7 @@ func mountLoop(image *nilfs.Image, r Request) error {
 	if err == nil {
 		flags, data := r.Options.forImage(r.Thin).split()
 		if err = unix.Mount(l.Name(), r.Dir, FSType, flags, data); err != nil {
-			// The kernel says little more than EINVAL, so ask the engine too.
-			err = errors.Join(fmt.Errorf("mount %s on %s: %w", r.Image, r.Dir, err), openAndClose(image, nilfs.Options{ReadOnly: true}))
+			err = fmt.Errorf("%w %s on %s: %w", ErrRefused, r.Image, r.Dir, err)
 		}
 	}
 	if err = errors.Join(err, l.Close()); err != nil {
@@ -69,20 +62,11 @@ func mountLoop(image *nilfs.Image, r Request) error {
 	return err
 }
 
-func openAndClose(image *nilfs.Image, o nilfs.Options) error {
-	v, err := nilfs.Open(image, o)
-	if err != nil {
-		return err
-	}
-	return v.Close()
-}
-
 // Bind shows the mount at from at to as well. It adds the restrictions among
 // the options, and never lifts one.
 func Bind(from, to string, o Options) error {
-	flags, _ := o.split()
 	// These four have the same values as mount flags and as mount attributes.
-	return bind(from, to, flags&(unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC))
+	return bind(from, to, o.Flags()&(unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC))
 }
 
 func bind(from, to string, flags uintptr) error {
@@ -138,7 +122,7 @@ func (e Entry) UnmountWithin(ctx context.Context, patience time.Duration, thaw f
 	if e.Dead() {
 		flags |= unix.MNT_DETACH
 	}
-	err := retry(ctx, patience, unix.EBUSY, func() error {
+	err := Retry(ctx, patience, unix.EBUSY, func() error {
 		if thaw != nil && e.fsType == FSType {
 			if err := thaw(e.Path); err != nil {
 				return err
@@ -160,38 +144,8 @@ func (e Entry) ReleaseDevice() {
 	}
 }
 
-// WaitUnlocked waits until nobody has an image mounted or open for writing,
-// and fails with nilfs.ErrLocked if that takes longer than patience.
-func WaitUnlocked(ctx context.Context, image string, patience time.Duration) error {
-	f, err := lock(ctx, image, patience)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return unlock(f)
-}
-
-func lock(ctx context.Context, path string, patience time.Duration) (*os.File, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	err = retry(ctx, patience, unix.EWOULDBLOCK, func() error { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) })
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		err = fmt.Errorf("%s is %w", path, nilfs.ErrLocked)
-	}
-	if err != nil {
-		return nil, errors.Join(err, f.Close())
-	}
-	return f, nil
-}
-
-// unlock does not rely on closing, since a child between fork and exec shares the file.
-func unlock(f *os.File) error { return errors.Join(unix.Flock(int(f.Fd()), unix.LOCK_UN), f.Close()) }
-
-// retry repeats try while it fails with passing, for a limited time.
-func retry(ctx context.Context, patience time.Duration, passing error, try func() error) error {
+// Retry repeats try while it fails with passing, for a limited time.
+func Retry(ctx context.Context, patience time.Duration, passing error, try func() error) error {
 	deadline := time.Now().Add(patience)
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		if err := try(); !errors.Is(err, passing) || time.Now().After(deadline) {

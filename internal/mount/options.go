@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // option is one choice for a setting. The last choice given wins.
@@ -57,66 +60,127 @@ var options = map[string]option{
 	"symfollow":     {setting: "symfollow"},
 }
 
-// OptionNames lists the options that both backends take.
-func OptionNames() []string { return slices.Sorted(maps.Keys(options)) }
-
-// ApplyOption gives the flags for mount(2) after one more option, and reports
-// whether that is among OptionNames.
-func ApplyOption(flags uintptr, name string) (uintptr, bool) {
-	chosen, known := options[name]
-	for _, o := range options {
-		if o.setting == chosen.setting {
-			flags &^= o.flag
-		}
-	}
-	return flags | chosen.flag, known
-}
-
 // Options are checked mount options, sorted, with one choice for each setting.
 type Options []string
 
-// ParseOptions checks mount options. Each item may be a comma-separated list.
+// checkpointOption names the checkpoint that a mount shows.
+const checkpointOption = "cp="
+
+// selinuxOptions each take a label.
+var selinuxOptions = []string{"context=", "fscontext=", "defcontext=", "rootcontext="}
+
+// extras are the options that only some callers may give.
+type extras struct {
+	panic  bool // errors=panic
+	valued bool // checkpointOption and selinuxOptions
+}
+
+// ParseOptions checks the mount options of a claim. Each item may be a comma-separated list.
 func ParseOptions(items []string, allowPanic bool) (Options, error) {
+	return parseOptions(strings.Join(items, ","), extras{panic: allowPanic})
+}
+
+// ParseServerOptions checks the options of a FUSE server, as mount(8) takes them.
+// They may also name a checkpoint and SELinux labels.
+func ParseServerOptions(list string) (Options, error) {
+	return parseOptions(list, extras{panic: true, valued: true})
+}
+
+func parseOptions(list string, allow extras) (Options, error) {
 	chosen := map[string]string{}
-	for name := range strings.SplitSeq(strings.Join(items, ","), ",") {
-		name = strings.TrimSpace(name)
+	for _, name := range splitOptions(list) {
 		o, known := options[name]
-		switch {
+		key, _, _ := strings.Cut(name, "=")
+		switch key += "="; {
 		case name == "":
-		case name == panicOption && !allowPanic:
+		case name == panicOption && !allow.panic:
 			return nil, fmt.Errorf("mount option %s can halt the whole node, so the driver must be started with --allow-errors-panic; otherwise allowed are errors=continue and errors=remount-ro", name)
-		case strings.HasPrefix(name, "cp="):
-			return nil, fmt.Errorf("mount option %.40q belongs to the driver: restore a snapshot instead; allowed are %s", name, allowedOptions())
+		case strings.HasPrefix(name, checkpointOption) && !allow.valued:
+			return nil, fmt.Errorf("mount option %.40q belongs to the driver: restore a snapshot instead; allowed are %s", name, allow.list())
+		case allow.valued && key == checkpointOption && (Options{name}).Checkpoint() == 0:
+			return nil, fmt.Errorf("mount option %q: want a checkpoint's number", name)
+		case allow.valued && (key == checkpointOption || slices.Contains(selinuxOptions, key)):
+			chosen[key] = name
 		case !known:
-			return nil, fmt.Errorf("unknown mount option %.80q: allowed are %s", name, allowedOptions())
+			return nil, fmt.Errorf("unknown mount option %.80q; allowed: %s", name, allow.list())
 		case o.flag == 0 && !o.data:
 			delete(chosen, o.setting)
 		default:
 			chosen[o.setting] = name
 		}
 	}
-	result := Options(slices.Sorted(maps.Values(chosen)))
-	if result.Untouched() && !result.ReadOnly() {
+	switch result := Options(slices.Sorted(maps.Values(chosen))); {
+	case result.NoRecovery() && !result.ReadOnly():
 		return nil, errors.New("mount option norecovery is allowed only with ro: writing without recovery would drop synced data")
+	case result.Checkpoint() != 0 && !result.ReadOnly():
+		return nil, errors.New("a checkpoint can only be mounted read-only")
+	default:
+		return result, nil
 	}
-	return result, nil
 }
 
-func allowedOptions() string {
-	return strings.Join(Options(OptionNames()).without(panicOption), ", ")
+// splitOptions keeps the commas inside quotes, which an SELinux label may have.
+func splitOptions(list string) []string {
+	quoted := false
+	names := strings.FieldsFunc(list, func(r rune) bool {
+		quoted = quoted != (r == '"')
+		return r == ',' && !quoted
+	})
+	for i, name := range names {
+		names[i] = strings.TrimSpace(name)
+	}
+	return names
 }
+
+// list names the allowed options, for a message.
+func (e extras) list() string {
+	names := Options(slices.Sorted(maps.Keys(options)))
+	if e.valued {
+		return strings.Join(append([]string{"cp=N", "context=LABEL"}, names...), ", ")
+	}
+	return strings.Join(names.without(panicOption), ", ")
+}
+
+// Checkpoint gives the checkpoint that the options ask for, or 0 for the present.
+func (o Options) Checkpoint() nilfs.CheckpointNo {
+	for _, name := range o {
+		if digits, ok := strings.CutPrefix(name, checkpointOption); ok {
+			if no, err := strconv.ParseUint(digits, 10, 64); err == nil {
+				return nilfs.CheckpointNo(no)
+			}
+		}
+	}
+	return 0
+}
+
+// SELinux gives the options that set labels.
+func (o Options) SELinux() []string {
+	return slices.DeleteFunc(slices.Clone(o), func(name string) bool {
+		key, _, _ := strings.Cut(name, "=")
+		return !slices.Contains(selinuxOptions, key+"=")
+	})
+}
+
+// Flags gives the flags for mount(2).
+func (o Options) Flags() uintptr {
+	flags, _ := o.split()
+	return flags
+}
+
+// Strict reports whether the options ask for a checkpoint at every fsync.
+func (o Options) Strict() bool { return slices.Contains(o, "order=strict") }
 
 // ReadOnly reports whether the options ask for a read-only mount.
 func (o Options) ReadOnly() bool { return slices.Contains(o, "ro") }
 
-// Untouched reports whether the options ask that the image is never written.
-func (o Options) Untouched() bool { return slices.Contains(o, "norecovery") }
+// NoRecovery reports whether the options ask that the image is never written.
+func (o Options) NoRecovery() bool { return slices.Contains(o, "norecovery") }
 
 // forImage gives the options of the image's own mount. That stays writable
 // under a read-only bind mount, or nothing could snapshot or clean it; but
 // with norecovery the user has asked that the image be left as it is.
 func (o Options) forImage(thin bool) Options {
-	if !o.Untouched() {
+	if !o.NoRecovery() {
 		o = o.without("ro")
 	}
 	if !thin {

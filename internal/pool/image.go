@@ -35,12 +35,14 @@ func (s Settings) room(size int64) int64 {
 	return size + max((size*int64(max(s.ReservePercent, minReservePercent))+99)/100, minReserve)
 }
 
-// ImageSize gives the size that an image of the geometry g needs for size
-// bytes of files. An image keeps its geometry as it grows.
+// ImageSize gives the size that an image of the geometry g needs for size bytes of files.
 func (s Settings) ImageSize(size int64, g ondisk.Geometry) int64 {
-	return nilfs.SizeFor(s.room(size), nilfs.FormatOptions{
-		BlockSize: g.BlockSize, BlocksPerSegment: g.BlocksPerSegment, ReservedPercent: g.ReservedPercent,
-	})
+	return volume.Budget{Bytes: s.room(size)}.ImageSize(g)
+}
+
+// Budget gives what a volume's record entitles its image to.
+func (p *Pool) Budget(v Volume) volume.Budget {
+	return volume.Budget{Bytes: v.Settings.room(v.Size), Enlarge: p.enlarge(v.Settings.Thin)}
 }
 
 // layout gives the size and geometry of the image for size bytes of files.
@@ -76,29 +78,14 @@ func (p *Pool) Room() (free, total int64, _ error) {
 	return max(int64(st.Bavail)*st.Frsize-headroom, 0), int64(st.Blocks) * st.Frsize, nil
 }
 
-func (p *Pool) makeImage(path string, v Volume) error {
+func (p *Pool) makeImage(image volume.Image, v Volume) error {
 	size, options := v.Settings.layout(v.Size)
-	if err := p.allocate(path, size, v.Settings.Thin); err != nil {
-		return err
-	}
-	image, err := nilfs.OpenImage(path, nilfs.ReadWrite)
-	if err != nil {
-		return err
-	}
-	return errors.Join(nilfs.Format(image, options), image.File().Sync(), image.Close())
+	return image.Create(size, p.enlarge(v.Settings.Thin), options)
 }
 
-func (p *Pool) allocate(path string, size int64, thin bool) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
-	}
-	return errors.Join(p.Enlarge(thin)(f, 0, size), f.Close())
-}
-
-// Enlarge gives the way to make an image larger at the pool's expense. That
+// enlarge gives the way to make an image larger at the pool's expense. That
 // fails with ErrFull unless the pool has the room, even for a thin image.
-func (p *Pool) Enlarge(thin bool) volume.Enlarge {
+func (p *Pool) enlarge(thin bool) volume.Enlarge {
 	return func(f *os.File, from, to int64) error {
 		p.allocating.Lock()
 		defer p.allocating.Unlock()

@@ -6,11 +6,10 @@
 // space. Lookups are served from memory.
 //
 // A Pool is safe for concurrent use. Methods that change a volume or its
-// references need the caller to hold that volume's Lock.
+// references need the caller to have the Lock of that volume's Image.
 package pool
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -23,7 +22,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
-	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -55,7 +54,6 @@ const (
 type Pool struct {
 	dir   string
 	owner *os.File
-	locks keylock.Set[ids.Key]
 
 	// allocating keeps two images from being promised the same free bytes.
 	allocating sync.Mutex
@@ -232,21 +230,8 @@ func (p *Pool) Problems() []error {
 	return problems
 }
 
-// Lock waits until no other call is working on a volume.
-func (p *Pool) Lock(ctx context.Context, key ids.Key) (unlock func(), err error) {
-	return p.locks.Lock(ctx, key)
-}
-
-// Order gives what is known of the times in a volume, for the holder of its lock.
-func (p *Pool) Order(key ids.Key) *when.Order {
-	if e, _ := p.usable(key); e != nil {
-		return &e.order
-	}
-	return &when.Order{}
-}
-
-// Image gives the path of a volume's image.
-func (p *Pool) Image(key ids.Key) string { return p.View().Image(key) }
+// Image gives a volume's image, which need not exist.
+func (p *Pool) Image(key ids.Key) volume.Image { return p.View().Image(key) }
 
 // Overlaps reports whether a mount at path would hide any of the pool's files.
 func (p *Pool) Overlaps(path string) bool {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -22,8 +23,8 @@ type View string
 func (p *Pool) View() View { return View(p.dir) }
 
 // ViewOf gives the pool and the key of an image that lies in one.
-func ViewOf(image string) (View, ids.Key, bool) {
-	dir := filepath.Dir(image)
+func ViewOf(image volume.Image) (View, ids.Key, bool) {
+	dir := filepath.Dir(string(image))
 	key, ok := ids.ParseKey(filepath.Base(dir))
 	v := View(filepath.Dir(filepath.Dir(dir)))
 	return v, key, ok && v.Image(key) == image
@@ -33,8 +34,8 @@ func (v View) path(key ids.Key, name string) string {
 	return filepath.Join(string(v), volumesDir, string(key), name)
 }
 
-// Image gives the path of a volume's image.
-func (v View) Image(key ids.Key) string { return v.path(key, imageFile) }
+// Image gives a volume's image.
+func (v View) Image(key ids.Key) volume.Image { return volume.Image(v.path(key, imageFile)) }
 
 // Volume reads the record of a volume that is not deleted.
 func (v View) Volume(key ids.Key) (Volume, error) {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -177,26 +178,26 @@ func (p *Pool) Volumes(page Page) (volumes []Volume, next ids.Key) {
 // If fill is not nil it may change the image first: until it has returned the
 // volume does not exist, even after a crash. Only one Create of a name may run
 // at a time, and only if VolumeNamed does not find it.
-func (p *Pool) Create(v Volume, fill func(key ids.Key, image string) error) (Volume, error) {
+func (p *Pool) Create(v Volume, fill func(key ids.Key, image volume.Image) error) (Volume, error) {
 	return p.create(v, func(v *Volume, image string) error {
-		if err := p.makeImage(image, *v); err != nil || fill == nil {
+		if err := p.makeImage(volume.Image(image), *v); err != nil || fill == nil {
 			return err
 		}
-		return fill(v.Key, image)
+		return fill(v.Key, volume.Image(image))
 	})
 }
 
 // Share is Create for a volume that shows the checkpoint of the reference that
-// hold adds. Its image is a second name of that volume's, so that its mounts are
+// addRef adds. Its image is a second name of that volume's, so that its mounts are
 // told from that volume's while their locks still meet.
-func (p *Pool) Share(v Volume, hold func(key ids.Key) (Ref, error)) (Volume, error) {
+func (p *Pool) Share(v Volume, addRef func(key ids.Key) (Ref, error)) (Volume, error) {
 	return p.create(v, func(v *Volume, image string) error {
-		r, err := hold(v.Key)
+		r, err := addRef(v.Key)
 		if err != nil {
 			return err
 		}
 		v.Shows = Origin{r.Volume, r.Checkpoint}
-		return os.Link(p.Image(r.Volume), image)
+		return os.Link(string(p.Image(r.Volume)), image)
 	})
 }
 

@@ -10,28 +10,38 @@ import (
 )
 
 // Mark makes a checkpoint a snapshot, or an ordinary one again, durably.
-func (t *Volume) Mark(ctx context.Context, no nilfs.CheckpointNo, snapshot bool) error {
-	return t.Exclusive(ctx, func() error {
-		if _, err := find(t, no); err != nil {
+func (v *Volume) Mark(ctx context.Context, no nilfs.CheckpointNo, snapshot bool) error {
+	return v.Exclusive(ctx, func() error {
+		if _, err := find(v, no); err != nil {
 			return err
 		}
-		_, err := t.mark(no, snapshot)
-		return err
+		return v.mark(no, snapshot)
 	})
+}
+
+// mark is Mark for the holder of the maintenance lock.
+func (v *Volume) mark(no nilfs.CheckpointNo, snapshot bool) error {
+	if err := v.SetSnapshot(no, snapshot); errors.Is(err, nilfs.ErrBusy) {
+		return fmt.Errorf("snapshot %d is mounted: %w", no, err)
+	} else if err != nil {
+		return err
+	}
+	_, err := v.Control.Sync()
+	return err
 }
 
 // DeleteRange durably deletes the checkpoints from first to last. Snapshots,
 // the newest checkpoint and those being read stay, with nilfs.ErrBusy. If the
 // range holds none at all, the error is nilfs.ErrNoCheckpoint.
-func (t *Volume) DeleteRange(ctx context.Context, first, last nilfs.CheckpointNo) error {
-	return t.Exclusive(ctx, func() error {
-		stat, err := t.CheckpointStat()
+func (v *Volume) DeleteRange(ctx context.Context, first, last nilfs.CheckpointNo) error {
+	return v.Exclusive(ctx, func() error {
+		stat, err := v.CheckpointStat()
 		if err != nil {
 			return err
 		}
 		var doomed []nilfs.CheckpointNo
 		var kept keptError
-		for cp, err := range nilfs.AllCheckpoints(t, first) {
+		for cp, err := range nilfs.AllCheckpoints(v, first) {
 			switch {
 			case err != nil:
 				return err
@@ -51,8 +61,8 @@ func (t *Volume) DeleteRange(ctx context.Context, first, last nilfs.CheckpointNo
 			return nilfs.ErrNoCheckpoint
 		}
 		if len(doomed) > 0 {
-			err = t.DeleteCheckpoints(doomed)
-			_, syncErr := t.Control.Sync()
+			err = v.DeleteCheckpoints(doomed)
+			_, syncErr := v.Control.Sync()
 			err = errors.Join(err, syncErr)
 		}
 		if len(kept) > 0 {

@@ -12,10 +12,11 @@ import (
 // defaultSize is what Format makes of a new or empty file, given no size.
 const defaultSize = 1 << 30
 
-// Format formats a block device or a file, which it creates if absent, and
+// Format formats the block device or a file, which it creates if absent, and
 // gives its size. A size of 0 keeps the present one. When it refuses, the file
 // stays as it was.
-func Format(path string, size int64, o nilfs.FormatOptions) (_ int64, err error) {
+func (i Image) Format(size int64, o nilfs.FormatOptions) (_ int64, err error) {
+	path := string(i)
 	created, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
 	switch {
 	case err == nil:
@@ -30,7 +31,7 @@ func Format(path string, size int64, o nilfs.FormatOptions) (_ int64, err error)
 	case !errors.Is(err, fs.ErrExist):
 		return 0, err
 	}
-	image, err := Claim(path, true)
+	image, err := i.OpenDevice(true)
 	if err != nil {
 		return 0, err
 	}
@@ -73,3 +74,19 @@ type sized struct {
 }
 
 func (d sized) Size() (int64, error) { return d.size, nil }
+
+// Create makes a new file of that size, and formats it durably.
+func (i Image) Create(size int64, enlarge Enlarge, o nilfs.FormatOptions) error {
+	f, err := os.OpenFile(string(i), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(enlarge(f, 0, size), f.Close()); err != nil {
+		return err
+	}
+	image, err := nilfs.OpenImage(string(i), nilfs.ReadWrite)
+	if err != nil {
+		return err
+	}
+	return errors.Join(nilfs.Format(image, o), image.File().Sync(), image.Close())
+}

@@ -4,120 +4,72 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"io/fs"
 	"os"
-	"strconv"
+	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-type lockMode int16
+// calls serialises the calls that this process makes about each volume.
+var calls keylock.Set[Image]
 
-const (
-	shared    lockMode = unix.F_RDLCK
-	exclusive lockMode = unix.F_WRLCK
-	unlocked  lockMode = unix.F_UNLCK
-)
+// Lock waits until no other call of this process is working on the volume,
+// which need not exist. It also guards the volume's records in a pool.
+func (i Image) Lock(ctx context.Context) (unlock func(), err error) { return calls.Lock(ctx, i) }
 
-const (
-	maintenanceByte = 0
-	queueByte       = 1 << 62
-)
-
-// lockFile is one holder of locks on an image.
-type lockFile struct {
-	path string
-	file *os.File
+// WaitUnlocked waits until nobody has the image mounted or open for writing,
+// and fails with nilfs.ErrLocked if that takes longer than patience.
+func (i Image) WaitUnlocked(ctx context.Context, patience time.Duration) error {
+	return awaitFlock(ctx, string(i), patience)
 }
 
-// openLockFile opens the image at path or, for a loop device, the file behind
-// it, so that every name of a volume leads to the same locks.
-func openLockFile(path string) (*lockFile, error) {
-	var st unix.Stat_t
-	if unix.Stat(path, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFBLK {
-		backing, err := backingFile(path, st.Rdev)
-		if err != nil {
-			return nil, err
-		}
-		path = backing
-	}
-	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+// LockStart takes the lock that a FUSE server inherits, and keeps until it has
+// mounted the image or failed. It is on the image's directory.
+func (i Image) LockStart() (Flock, error) {
+	return flock(context.Background(), filepath.Dir(string(i)), mount.Grace)
+}
+
+// AwaitStart waits until no FUSE server is about to mount the image. One that a
+// killed process started would else mount behind the back of the next.
+func (i Image) AwaitStart(ctx context.Context, patience time.Duration) error {
+	return awaitFlock(ctx, filepath.Dir(string(i)), patience)
+}
+
+// Flock is an open file with an exclusive flock.
+type Flock struct{ File *os.File }
+
+// Unlock does not rely on closing, since a child between fork and exec shares the file.
+func (l Flock) Unlock() error {
+	return errors.Join(unix.Flock(int(l.File.Fd()), unix.LOCK_UN), l.File.Close())
+}
+
+func flock(ctx context.Context, path string, patience time.Duration) (Flock, error) {
+	f, err := os.Open(path)
 	if err != nil {
-		return nil, err
+		return Flock{}, err
 	}
-	return &lockFile{path, file}, nil
-}
-
-// reopen gives another holder on the same file, even if that was renamed.
-func (l *lockFile) reopen(flag int) (*lockFile, error) {
-	fd, err := unix.Open("/proc/self/fd/"+strconv.Itoa(int(l.file.Fd())), flag|unix.O_CLOEXEC, 0)
+	err = mount.Retry(ctx, patience, unix.EWOULDBLOCK, func() error { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) })
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		err = fmt.Errorf("%s is %w", path, nilfs.ErrLocked)
+	}
 	if err != nil {
-		return nil, &os.PathError{Op: "open for locking", Path: l.path, Err: err}
+		return Flock{}, errors.Join(err, f.Close())
 	}
-	return &lockFile{l.path, os.NewFile(uintptr(fd), l.path)}, nil
+	return Flock{f}, nil
 }
 
-// Close unlocks first, since a child between fork and exec shares the file.
-func (l *lockFile) Close() error {
-	err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: int16(unlocked)})
-	return errors.Join(err, l.file.Close())
-}
-
-func oneByte(offset int64, mode lockMode) *unix.Flock_t {
-	return &unix.Flock_t{Type: int16(mode), Whence: io.SeekStart, Start: offset, Len: 1}
-}
-
-func (l *lockFile) set(offset int64, mode lockMode) error {
-	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_SETLK, oneByte(offset, mode)); err != nil {
-		return &os.PathError{Op: "lock", Path: l.path, Err: err}
-	}
-	return nil
-}
-
-// wait polls, because nothing can cancel a blocking fcntl.
-func (l *lockFile) wait(ctx context.Context, offset int64, mode lockMode) error {
-	for pause := 200 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
-		if err := l.set(offset, mode); !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EACCES) {
-			return err
-		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("waiting for the maintenance lock of %s: %w", l.path, ctx.Err())
-		case <-time.After(pause):
-		}
-	}
-}
-
-// enter takes the maintenance lock.
-func (l *lockFile) enter(ctx context.Context, mode lockMode) error {
-	if err := l.wait(ctx, queueByte, mode); err != nil {
+func awaitFlock(ctx context.Context, path string, patience time.Duration) error {
+	l, err := flock(ctx, path, patience)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
 		return err
 	}
-	return errors.Join(l.wait(ctx, maintenanceByte, mode), l.set(queueByte, unlocked))
-}
-
-func (l *lockFile) leave() error { return l.set(maintenanceByte, unlocked) }
-
-func pinnable(no nilfs.CheckpointNo) bool { return no != maintenanceByte && no < queueByte }
-
-func (l *lockFile) pin(no nilfs.CheckpointNo) error {
-	if !pinnable(no) {
-		return fmt.Errorf("checkpoint %d: %w", no, nilfs.ErrNoCheckpoint)
-	}
-	return l.set(int64(no), shared)
-}
-
-// pinned reports whether another holder has pinned the checkpoint.
-func (l *lockFile) pinned(no nilfs.CheckpointNo) (bool, error) {
-	if !pinnable(no) {
-		return false, nil
-	}
-	lock := oneByte(int64(no), exclusive)
-	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_GETLK, lock); err != nil {
-		return false, &os.PathError{Op: "test lock", Path: l.path, Err: err}
-	}
-	return lockMode(lock.Type) != unlocked, nil
+	return l.Unlock()
 }

@@ -5,14 +5,11 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strconv"
-	"strings"
 	"sync"
 
-	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/mounttable"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
@@ -20,30 +17,30 @@ import (
 
 // OpenMount opens the root of a mount of either backend. It fails unless that
 // is a mount of image; if image is empty, it finds the image.
-func OpenMount(dir, image string) (*Volume, error) {
+func OpenMount(dir string, image Image) (*Volume, error) {
 	root, err := os.OpenFile(dir, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err
 	}
-	t := &Volume{closers: []io.Closer{root}}
-	if err := t.openMount(root, image); err != nil {
-		return nil, errors.Join(err, t.Close())
+	v := &Volume{closers: []io.Closer{root}}
+	if err := v.openMount(root, string(image)); err != nil {
+		return nil, errors.Join(err, v.Close())
 	}
-	if t.checkpoint != 0 {
-		t.Control, t.writable = oneCheckpoint{t.Control, t.checkpoint}, false
+	if v.checkpoint != 0 {
+		v.Control, v.writable = oneCheckpoint{v.Control, v.checkpoint}, false
 	}
-	if !t.writable {
-		t.flush, t.hold = nil, nil
+	if !v.writable {
+		v.flush, v.pause = nil, nil
 	}
-	return t, nil
+	return v, nil
 }
 
-func (t *Volume) openMount(root *os.File, image string) error {
-	m, err := mountOf(root)
+func (v *Volume) openMount(root *os.File, image string) error {
+	m, err := mount.Containing(root)
 	if err != nil {
 		return err
 	}
-	if m.FSType != "nilfs2" && m.FSType != fuse.FSType {
+	if !m.IsVolume() {
 		return fmt.Errorf("%s is a directory, but not a NILFS2 mount", root.Name())
 	}
 	var st unix.Stat_t
@@ -51,39 +48,21 @@ func (t *Volume) openMount(root *os.File, image string) error {
 		return &os.PathError{Op: "stat", Path: root.Name(), Err: err}
 	}
 	if nilfs.Ino(st.Ino) != nilfs.RootIno {
-		return fmt.Errorf("%s is inside a volume, but not its root (the mount is at %s)", root.Name(), m.Mountpoint)
+		return fmt.Errorf("%s is inside a volume, but not its root (the mount is at %s)", root.Name(), m.Path)
 	}
-	t.writable = strings.HasPrefix(m.Options, "rw") && strings.HasPrefix(m.VFSOptions, "rw")
-	if m.FSType == fuse.FSType {
-		return t.openFUSE(root.Name(), image)
-	}
-	return t.openKernel(root, m, image)
-}
-
-// mountOf goes by mount ID, since all mounts of a device share one st_dev.
-func mountOf(f *os.File) (*mountinfo.Info, error) {
-	fdinfo, err := os.ReadFile(fmt.Sprintf("/proc/self/fdinfo/%d", f.Fd()))
-	if err != nil {
-		return nil, err
-	}
-	_, rest, _ := strings.Cut(string(fdinfo), "mnt_id:")
-	var id int
-	if _, err := fmt.Sscan(rest, &id); err != nil {
-		return nil, fmt.Errorf("find the mount of %s: %w", f.Name(), err)
-	}
-	mounts, err := mounttable.Read()
-	if err != nil {
-		return nil, err
-	}
-	for _, m := range mounts {
-		if m.ID == id {
-			return m, nil
+	if image != "" {
+		if serves, err := m.Serves(image); !serves {
+			return errors.Join(fmt.Errorf("%s is not a mount of %s", root.Name(), image), err)
 		}
 	}
-	return nil, fmt.Errorf("%s is not on any mount that is visible here", f.Name())
+	v.writable = m.Writable()
+	if m.Backend() == mount.FUSE {
+		return v.openFUSE(root.Name(), image)
+	}
+	return v.openKernel(root, m, image)
 }
 
-func (t *Volume) openFUSE(dir, image string) error {
+func (v *Volume) openFUSE(dir, image string) error {
 	id, err := fuse.Identify(dir)
 	if err != nil {
 		return err
@@ -91,76 +70,81 @@ func (t *Volume) openFUSE(dir, image string) error {
 	if image == "" {
 		image = id.Image
 	}
+	// Locks on a file that has since taken the image's name would keep nobody out.
 	if same, err := id.Serves(image); !same {
 		return errors.Join(fmt.Errorf("%s is not a mount of %s", dir, image), err)
 	}
-	if t.checkpoint = id.Checkpoint; t.checkpoint != 0 {
+	if v.checkpoint = id.Checkpoint; v.checkpoint != 0 {
 		// The server knows no more than the image does.
-		inner, err := OpenImage(image, false)
+		inner, err := Image(image).OpenInProcess(false)
 		if err != nil {
 			return err
 		}
-		t.Control, t.image, t.closers = inner.Control, inner.image, append(t.closers, inner)
+		v.Control, v.locks, v.closers = inner.Control, inner.locks, append(v.closers, inner)
 		return nil
 	}
 	client, err := id.Dial()
 	if err != nil {
 		return err
 	}
-	t.Control, t.closers = client, append(t.closers, client)
-	t.path = image
-	t.flush, t.hold = func() error { return client.FlushMappings(dir) }, client.Hold
-	t.findImage(func() (string, error) { return image, nil })
+	v.Control, v.closers = client, append(v.closers, client)
+	v.path = image
+	v.flush, v.pause = func() error { return client.FlushMappings(dir) }, client.Hold
+	v.findImage(func() (string, error) { return image, nil })
 	return nil
 }
 
-func (t *Volume) openKernel(root *os.File, m *mountinfo.Info, image string) error {
-	dev := unix.Mkdev(uint32(m.Major), uint32(m.Minor))
-	if image != "" && !isDevice(image, dev) {
-		node, err := deviceNode(m.Source, dev)
-		if err != nil {
-			return err
-		}
-		if loop, err := loopStatus(node, dev); !backs(image, loop) {
-			return errors.Join(fmt.Errorf("%s is not a mount of %s", root.Name(), image), err)
-		}
-	}
-	for option := range strings.SplitSeq(m.VFSOptions, ",") {
-		if number, ok := strings.CutPrefix(option, "cp="); ok {
-			no, err := strconv.ParseUint(number, 10, 64)
-			if err != nil {
-				return fmt.Errorf("the options of %s: %w", root.Name(), err)
-			}
-			t.checkpoint = nilfs.CheckpointNo(no)
-		}
-	}
+func (v *Volume) openKernel(root *os.File, m mount.Entry, image string) error {
 	client, err := kernel.Open(root.Name())
 	if err != nil {
 		return err
 	}
-	t.Control, t.closers = client, append(t.closers, client)
-	t.device, t.hold = &mountedDevice{m.Source, dev}, t.freezer(client)
-	t.flush = func() error { return os.NewSyscallError("syncfs", unix.Syncfs(int(root.Fd()))) }
-	t.findImage(func() (string, error) {
+	device := m.Device()
+	v.Control, v.closers = client, append(v.closers, client)
+	v.path, v.checkpoint, v.device, v.pause = image, m.Checkpoint(), &device, v.freezer(client)
+	v.flush = func() error { return os.NewSyscallError("syncfs", unix.Syncfs(int(root.Fd()))) }
+	v.findImage(func() (string, error) {
 		if image != "" {
 			return image, nil
 		}
-		return deviceNode(m.Source, dev)
+		return device.Path()
 	})
 	return nil
 }
 
+// Probe reads the counters of a mount. It is far cheaper to open than a Volume,
+// since it does not make sure which image is behind the mount. A probe of a
+// kernel mount keeps that busy until it is closed; one of a FUSE mount does not.
+type Probe interface {
+	nilfs.Control
+	io.Closer
+}
+
+// OpenProbe opens a probe of the mount at dir.
+func OpenProbe(dir string) (Probe, mount.Backend, error) {
+	k, err := kernel.Open(dir)
+	if !errors.Is(err, nilfs.ErrNotNILFS) {
+		return k, mount.Kernel, err
+	}
+	id, err := fuse.Identify(dir)
+	if err != nil {
+		return nil, mount.FUSE, err
+	}
+	client, err := id.Dial()
+	return client, mount.FUSE, err
+}
+
 // findImage arranges to open the image when it is first needed.
-func (t *Volume) findImage(path func() (string, error)) {
+func (v *Volume) findImage(path func() (string, error)) {
 	var opened *lockFile
-	t.image = sync.OnceValues(func() (*lockFile, error) {
+	v.locks = sync.OnceValues(func() (*lockFile, error) {
 		p, err := path()
 		if err == nil {
 			opened, err = openLockFile(p)
 		}
 		return opened, err
 	})
-	t.closers = append(t.closers, closerFunc(func() error {
+	v.closers = append(v.closers, closerFunc(func() error {
 		if opened == nil {
 			return nil
 		}

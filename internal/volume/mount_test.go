@@ -44,9 +44,9 @@ func TestKernelMount(t *testing.T) {
 
 	t.Run("together with a FUSE mount", func(t *testing.T) { testTogether(t, dir, mountFUSE(t, newImage(t), "")) })
 
-	_, err = volume.Claim(device, false)
+	_, err = volume.Image(device).OpenDevice(false)
 	wantErr(t, "claiming the mounted device", err, nilfs.ErrLocked)
-	byDevice, err := volume.OpenMount(dir, device)
+	byDevice, err := volume.OpenMount(dir, volume.Image(device))
 	must(t, err)
 	defer byDevice.Close()
 	if pinned, err := byDevice.Pinned(openPast(t, image, 0).Checkpoint()); err != nil || !pinned {
@@ -82,7 +82,7 @@ func wantFile(t *testing.T, tg *volume.Volume, no nilfs.CheckpointNo, want strin
 func testMount(t *testing.T, image string, mount func(options string) (dir string)) string {
 	dir := mount("")
 	for _, write := range []bool{false, true} {
-		_, err := volume.Claim(image, write)
+		_, err := volume.Image(image).OpenDevice(write)
 		wantErr(t, "claiming the mounted image", err, nilfs.ErrLocked)
 	}
 	must(t, os.Mkdir(dir+"/inside", 0o755))
@@ -91,12 +91,12 @@ func testMount(t *testing.T, image string, mount func(options string) (dir strin
 		"not its root":       {dir + "/inside", image},
 		"not a NILFS2 mount": {t.TempDir(), image},
 	} {
-		if _, err := volume.OpenMount(args[0], args[1]); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := volume.OpenMount(args[0], volume.Image(args[1])); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: %v; want %q", args, err, want)
 		}
 	}
 	must(t, os.Link(image, image+".link"))
-	named, err := volume.OpenMount(dir, image+".link")
+	named, err := volume.OpenMount(dir, volume.Image(image+".link"))
 	must(t, err)
 	defer named.Close()
 

@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -22,8 +21,8 @@ type Past struct {
 
 // OpenPast pins a checkpoint, which must have reached the image, and opens it.
 // 0 means the newest. Neither OpenPast nor Do may be called inside Exclusive.
-func OpenPast(ctx context.Context, image string, no nilfs.CheckpointNo) (*Past, error) {
-	r, err := openReader(ctx, image)
+func (i Image) OpenPast(ctx context.Context, no nilfs.CheckpointNo) (*Past, error) {
+	r, err := openReader(ctx, string(i))
 	if err != nil {
 		return nil, err
 	}
@@ -98,31 +97,21 @@ func (p *Past) Close() error { return errors.Join(p.tree.Close(), p.reader.Close
 // Idle reads the present of an unmounted image, and keeps writers out
 // meanwhile. After a crash the present may hold data from fdatasync that no
 // checkpoint does.
-type Idle struct {
-	image  *nilfs.Image
-	volume *nilfs.Volume
-}
+type Idle struct{ volume *Volume }
 
 // OpenIdle fails with nilfs.ErrLocked if the image is in use.
-func OpenIdle(path string) (*Idle, error) {
-	image, err := Claim(path, false)
-	if err != nil {
-		return nil, err
-	}
-	v, err := nilfs.Open(image, nilfs.Options{ReadOnly: true})
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), image.Close())
-	}
-	return &Idle{image, v}, nil
+func (i Image) OpenIdle() (Idle, error) {
+	v, err := i.OpenEngine(nilfs.Options{ReadOnly: true})
+	return Idle{v}, err
 }
 
 // Do runs one step of reading.
-func (i *Idle) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
+func (i Idle) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return step(i.volume.Present())
+	return step(i.volume.Engine().Present())
 }
 
 // Close lets writers in again.
-func (i *Idle) Close() error { return errors.Join(i.volume.Close(), i.image.Close()) }
+func (i Idle) Close() error { return i.volume.Close() }

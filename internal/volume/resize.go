@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -54,8 +55,8 @@ func AsBefore(f *os.File, from, to int64) error {
 //
 // The file system never reaches beyond its storage, so an interrupted call
 // leaves a sound volume, and the same call again finishes the work.
-func (t *Volume) SetSize(ctx context.Context, size int64) error {
-	return t.withStorage(ctx, func(s storage) error {
+func (v *Volume) SetSize(ctx context.Context, size int64) error {
+	return v.withStorage(ctx, func(s storage) error {
 		if err := s.extend(size, AsBefore); err != nil {
 			return err
 		}
@@ -64,7 +65,7 @@ func (t *Volume) SetSize(ctx context.Context, size int64) error {
 			return err
 		}
 		defer device.Close()
-		if err := gc.Shrink(ctx, gc.Volume{Control: t.Control, Device: device}, s.usable(size)); err != nil {
+		if err := gc.Shrink(ctx, gc.Volume{Control: v.Control, Device: device}, s.usable(size)); err != nil {
 			return err
 		}
 		return s.cut(size)
@@ -72,20 +73,21 @@ func (t *Volume) SetSize(ctx context.Context, size int64) error {
 }
 
 // Grow makes the storage at least size bytes large, and the volume fill it.
-func (t *Volume) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
-	return t.withStorage(ctx, func(s storage) error {
+func (v *Volume) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
+	return v.withStorage(ctx, func(s storage) error {
 		size = max(size, s.size)
 		if err := s.extend(size, enlarge); err != nil {
 			return err
 		}
-		return t.Resize(s.usable(size))
+		return v.Resize(s.usable(size))
 	})
 }
 
-// GrowImage is Grow for an unmounted image that is too full to recover, for
-// which OpenImage fails with nilfs.ErrNoSpace.
-func GrowImage(ctx context.Context, path string, size int64, enlarge Enlarge) error {
-	image, err := Claim(path, true)
+// Grow is Volume.Grow for an unmounted image that is too full to recover, and so
+// fails to open with nilfs.ErrNoSpace.
+func (i Image) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
+	path := string(i)
+	image, err := i.OpenDevice(true)
 	if err != nil {
 		return err
 	}
@@ -95,16 +97,16 @@ func GrowImage(ctx context.Context, path string, size int64, enlarge Enlarge) er
 		return err
 	}
 	defer locks.Close()
-	t := &Volume{writable: true, path: path, image: func() (*lockFile, error) { return locks, nil }}
-	return t.withStorage(ctx, func(s storage) error {
+	v := &Volume{writable: true, path: path, locks: func() (*lockFile, error) { return locks, nil }}
+	return v.withStorage(ctx, func(s storage) error {
 		if err := s.extendWithSuperblock(max(size, s.size), enlarge); err != nil {
 			return err
 		}
-		v, err := nilfs.Open(image, nilfs.Options{Grow: true})
+		engine, err := nilfs.Open(image, nilfs.Options{Grow: true})
 		if err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
-		return v.Close()
+		return engine.Close()
 	})
 }
 
@@ -116,9 +118,9 @@ type storage struct {
 	loop    string // through which the kernel sees the file, if it does
 }
 
-func (t *Volume) withStorage(ctx context.Context, f func(storage) error) error {
-	return t.Exclusive(ctx, func() error {
-		s, err := t.openStorage()
+func (v *Volume) withStorage(ctx context.Context, f func(storage) error) error {
+	return v.Exclusive(ctx, func() error {
+		s, err := v.openStorage()
 		if err != nil {
 			return err
 		}
@@ -127,10 +129,14 @@ func (t *Volume) withStorage(ctx context.Context, f func(storage) error) error {
 	})
 }
 
-func (t *Volume) openStorage() (s storage, err error) {
-	path := t.path
-	if t.device != nil {
-		if path, s.loop, err = t.device.storage(t.image); err != nil {
+func (v *Volume) openStorage() (s storage, err error) {
+	path := v.path
+	if v.device != nil {
+		image, err := v.locks()
+		if err != nil {
+			return s, err
+		}
+		if path, s.loop, err = v.device.Storage(image.path); err != nil {
 			return s, err
 		}
 	}
@@ -149,33 +155,6 @@ func (t *Volume) openStorage() (s storage, err error) {
 		return s, errors.Join(err, s.file.Close())
 	}
 	return s, nil
-}
-
-// mountedDevice is the block device of a kernel mount.
-type mountedDevice struct {
-	source string
-	number uint64
-}
-
-// storage gives the file behind a loop device that shows all of it, and
-// otherwise the device: the rest of that file is not ours.
-func (d mountedDevice) storage(image func() (*lockFile, error)) (path, loop string, err error) {
-	node, err := deviceNode(d.source, d.number)
-	if err != nil {
-		return "", "", err
-	}
-	status, err := loopStatus(node, d.number)
-	if err != nil || status == nil || status.Sizelimit != 0 {
-		return node, "", err
-	}
-	file, err := image()
-	if err != nil {
-		return "", "", err
-	}
-	if !backs(file.path, status) {
-		return "", "", fmt.Errorf("the image behind %s is no longer at %s", node, file.path)
-	}
-	return file.path, node, nil
 }
 
 func (s storage) usable(size int64) int64 {
@@ -231,41 +210,5 @@ func (s storage) announce() error {
 	if err := s.file.Sync(); err != nil || s.loop == "" {
 		return err
 	}
-	loop, err := os.Open(s.loop)
-	if err != nil {
-		return err
-	}
-	defer loop.Close()
-	if err := unix.IoctlSetInt(int(loop.Fd()), unix.LOOP_SET_CAPACITY, 0); err != nil {
-		return &os.PathError{Op: "set the capacity of", Path: s.loop, Err: err}
-	}
-	return nil
-}
-
-// ReadSuperblock gives the newer superblock of an image, and the image's size.
-func ReadSuperblock(path string) (newer ondisk.Superblock, size int64, err error) {
-	image, err := nilfs.OpenImage(path, nilfs.ReadBeside)
-	if err != nil {
-		return newer, 0, err
-	}
-	defer image.Close()
-	if size, err = image.Size(); err != nil {
-		return newer, 0, err
-	}
-	read := func(offset int64) (ondisk.Superblock, error) {
-		b := make([]byte, ondisk.SuperblockSize)
-		if _, err := image.ReadAt(b, offset); err != nil {
-			return ondisk.Superblock{}, err
-		}
-		return ondisk.DecodeSuperblock(b)
-	}
-	first, err := read(ondisk.SuperblockOffset)
-	second, secondErr := read(max(ondisk.SecondSuperblockOffset(size), 0))
-	if secondErr == nil && (err != nil || second.LastCheckpoint > first.LastCheckpoint) {
-		return second, size, nil
-	}
-	if err != nil {
-		err = fmt.Errorf("%s: %w", path, err)
-	}
-	return first, size, err
+	return mount.ResizeLoop(s.loop)
 }

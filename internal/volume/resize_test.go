@@ -37,7 +37,7 @@ func unmounted(t *testing.T, path string, f func(*volume.Volume)) {
 
 func onFUSE(t *testing.T, path string, f func(*volume.Volume)) {
 	dir := t.TempDir()
-	m, err := server.Start(t.Context(), path, dir, filepath.Join(t.TempDir(), "socket"), server.Options{}, nil)
+	m, err := server.Start(t.Context(), volume.Image(path), dir, filepath.Join(t.TempDir(), "socket"), server.Options{}, nil)
 	must(t, err)
 	defer func() { must(t, errors.Join(unix.Unmount(dir, unix.MNT_DETACH), m.Run(nil))) }()
 	unmounted(t, dir, f)
@@ -76,7 +76,7 @@ type sample struct {
 
 func newSample(t *testing.T) sample {
 	s := sample{image: filepath.Join(t.TempDir(), "image"), contents: map[nilfs.CheckpointNo][]byte{}}
-	_, err := volume.Format(s.image, 32*mib, nilfs.FormatOptions{})
+	_, err := volume.Image(s.image).Format(32*mib, nilfs.FormatOptions{})
 	must(t, err)
 	unmounted(t, s.image, func(tg *volume.Volume) {
 		must(t, tg.PreferSegments(18*mib, 32*mib))
@@ -98,7 +98,7 @@ func newSample(t *testing.T) sample {
 
 func (s sample) expect(t *testing.T, fileSize, volumeSize int64) {
 	t.Helper()
-	sb, size, err := volume.ReadSuperblock(s.image)
+	sb, size, err := volume.Image(s.image).Superblock()
 	must(t, err)
 	if want := sb.Geometry().SegmentsIn(volumeSize); size != fileSize || sb.Segments != want {
 		t.Fatalf("%d segments in %d bytes, want %d in %d", sb.Segments, size, want, fileSize)
@@ -111,7 +111,7 @@ func (s sample) expect(t *testing.T, fileSize, volumeSize int64) {
 		t.Fatalf("fsck: %v, %v", report, err)
 	}
 	for no, want := range s.contents {
-		past, err := volume.OpenPast(t.Context(), s.image, no)
+		past, err := volume.Image(s.image).OpenPast(t.Context(), no)
 		must(t, err)
 		must(t, errors.Join(past.Do(t.Context(), func(tree *nilfs.Tree) error {
 			got, err := fs.ReadFile(tree.FS(), "file")
@@ -159,7 +159,7 @@ func TestResizeUnderTheKernel(t *testing.T) {
 					must(t, tg.SetSize(t.Context(), 24*mib))
 				})
 			}()
-			if _, size, err := volume.ReadSuperblock(s.image); err != nil || size != 40*mib {
+			if _, size, err := volume.Image(s.image).Superblock(); err != nil || size != 40*mib {
 				t.Errorf("the device's file has %d bytes (%v)", size, err)
 			}
 			must(t, os.Truncate(s.image, 24*mib))
@@ -226,6 +226,6 @@ func TestGrowImageKeepsTheOnlySoundSuperblock(t *testing.T) {
 	f, err := os.OpenFile(s.image, os.O_RDWR, 0)
 	must(t, err)
 	_, err = f.WriteAt(make([]byte, ondisk.SuperblockSize), ondisk.SuperblockOffset)
-	must(t, errors.Join(err, f.Close(), volume.GrowImage(t.Context(), s.image, 40*mib, volume.AsBefore)))
+	must(t, errors.Join(err, f.Close(), volume.Image(s.image).Grow(t.Context(), 40*mib, volume.AsBefore)))
 	s.expect(t, 40*mib, 40*mib)
 }

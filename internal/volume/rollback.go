@@ -16,39 +16,39 @@ import (
 //
 // Unless it is nil, prepare is shown the checkpoints just before the change, and
 // may refuse it. It must not write to the volume.
-func (t *Volume) Rollback(ctx context.Context, at when.When, prepare func(to, undo nilfs.Checkpoint) error) (to, undo nilfs.Checkpoint, err error) {
-	v, ok := t.Control.(*nilfs.Volume)
-	if !ok {
+func (v *Volume) Rollback(ctx context.Context, at when.When, prepare func(to, undo nilfs.Checkpoint) error) (to, undo nilfs.Checkpoint, err error) {
+	engine := v.Engine()
+	if engine == nil {
 		return to, undo, fmt.Errorf("the volume is %w", nilfs.ErrLocked)
 	}
-	err = t.Exclusive(ctx, func() error {
-		newest, err := v.Sync()
+	err = v.Exclusive(ctx, func() error {
+		newest, err := engine.Sync()
 		if err != nil {
 			return err
 		}
-		if to, err = at.Resolve(v, time.Now()); err != nil {
+		if to, err = at.Resolve(engine, time.Now()); err != nil {
 			return err
 		}
-		if same, err := sameFiles(v, to.No, newest); same || err != nil {
+		if same, err := sameFiles(engine, to.No, newest); same || err != nil {
 			return err
 		}
-		if undo, err = find(v, newest); err == nil && prepare != nil {
+		if undo, err = find(engine, newest); err == nil && prepare != nil {
 			err = prepare(to, undo)
 		}
 		if err == nil {
-			_, err = v.Rollback(to.No)
+			_, err = engine.Rollback(to.No)
 		}
 		return err
 	})
 	return to, undo, err
 }
 
-func sameFiles(v *nilfs.Volume, a, b nilfs.CheckpointNo) (bool, error) {
-	first, err := v.At(a)
+func sameFiles(engine *nilfs.Volume, a, b nilfs.CheckpointNo) (bool, error) {
+	first, err := engine.At(a)
 	if err != nil {
 		return false, err
 	}
-	second, err := v.At(b)
+	second, err := engine.At(b)
 	if err != nil {
 		return false, errors.Join(err, first.Close())
 	}

@@ -23,7 +23,7 @@ var wantErr = testenv.WantErr
 func newImage(t *testing.T) string {
 	t.Helper()
 	image := filepath.Join(t.TempDir(), "image")
-	_, err := volume.Format(image, 64<<20, nilfs.FormatOptions{})
+	_, err := volume.Image(image).Format(64<<20, nilfs.FormatOptions{})
 	must(t, err)
 	return image
 }
@@ -38,7 +38,7 @@ func open(t *testing.T, path string, write bool) *volume.Volume {
 
 func openPast(t *testing.T, image string, no nilfs.CheckpointNo) *volume.Past {
 	t.Helper()
-	past, err := volume.OpenPast(t.Context(), image, no)
+	past, err := volume.Image(image).OpenPast(t.Context(), no)
 	must(t, err)
 	t.Cleanup(func() { must(t, past.Close()) })
 	return past
@@ -71,9 +71,9 @@ func briefly(t *testing.T) context.Context {
 func TestOneWriterAndAnyReaders(t *testing.T) {
 	image := newImage(t)
 	writer := open(t, image, true)
-	_, err := volume.OpenImage(image, true)
+	_, err := volume.Image(image).OpenInProcess(true)
 	wantErr(t, "a second writer", err, nilfs.ErrLocked)
-	_, err = volume.Claim(image, false)
+	_, err = volume.Image(image).OpenDevice(false)
 	wantErr(t, "a claim to read", err, nilfs.ErrLocked)
 
 	reader := open(t, image, false)
@@ -86,10 +86,10 @@ func TestOneWriterAndAnyReaders(t *testing.T) {
 	}
 
 	must(t, writer.Close())
-	claim, err := volume.Claim(image, false)
+	claim, err := volume.Image(image).OpenDevice(false)
 	must(t, err)
 	defer claim.Close()
-	_, err = volume.OpenImage(image, true)
+	_, err = volume.Image(image).OpenInProcess(true)
 	wantErr(t, "a writer beside a claim", err, nilfs.ErrLocked)
 }
 
@@ -108,7 +108,7 @@ func TestPinnedCheckpointStays(t *testing.T) {
 	wantErr(t, "a later file", past.Do(t.Context(), resolve("c")), os.ErrNotExist)
 	must(t, past.Close())
 	must(t, tg.DeleteRange(t.Context(), b, b))
-	_, err := volume.OpenPast(t.Context(), image, b)
+	_, err := volume.Image(image).OpenPast(t.Context(), b)
 	wantErr(t, "opening a deleted checkpoint", err, nilfs.ErrNoCheckpoint)
 }
 
@@ -179,7 +179,7 @@ func TestMaintenanceAndBusyReadersTakeTurns(t *testing.T) {
 
 func TestIdleImageShowsDataThatNoCheckpointHolds(t *testing.T) {
 	image := newImage(t)
-	device, err := volume.Claim(image, true)
+	device, err := volume.Image(image).OpenDevice(true)
 	must(t, err)
 	v, err := nilfs.Open(device, nilfs.Options{Manual: true})
 	must(t, err)
@@ -192,7 +192,7 @@ func TestIdleImageShowsDataThatNoCheckpointHolds(t *testing.T) {
 	v.Abort()
 	must(t, device.Close())
 
-	idle, err := volume.OpenIdle(image)
+	idle, err := volume.Image(image).OpenIdle()
 	must(t, err)
 	defer idle.Close()
 	got := make([]byte, 3)

@@ -72,7 +72,7 @@ func (d *driver) delete(ctx context.Context, key ids.Key) error {
 // checkIdle fails if a volume is mounted, even by a dead server, or if
 // something else is writing to it.
 func (d *driver) checkIdle(ctx context.Context, v pool.Volume) error {
-	mounts, err := mount.Of(d.pool.Image(v.Key))
+	mounts, err := d.pool.Image(v.Key).Mounts()
 	if err != nil {
 		return err
 	}

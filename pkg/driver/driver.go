@@ -19,6 +19,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
@@ -62,7 +63,7 @@ type driver struct {
 	node      ids.Node
 	pool      *pool.Pool
 	snapshots *snapshotter.Snapshotter
-	launcher  mount.Launcher
+	launcher  host.Launcher
 	creations creations
 	inline    keylock.Set[string] // by the ID that the kubelet made up; locked before any volume
 	probes    singleflight.Group
@@ -137,7 +138,7 @@ func newDriver(config Config) (*driver, error) {
 	d := &driver{
 		config:      config,
 		node:        ids.NodeOf(config.NodeID),
-		launcher:    mount.Process{Executable: config.Executable},
+		launcher:    host.Process{Executable: config.Executable},
 		autoBackend: backend,
 		noKernel:    mount.CheckKernel(),
 		noLoop:      sync.OnceValue(mount.CheckLoop),
@@ -217,12 +218,12 @@ func (d *driver) volume(id string) (pool.Volume, error) {
 // not exist.
 func (d *driver) lockVolume(ctx context.Context, id string) (key ids.Key, unlock func(), err error) {
 	if key, err = d.key(ids.Volume, "volume_id", id); err == nil {
-		unlock, err = d.pool.Lock(ctx, key)
+		unlock, err = d.pool.Image(key).Lock(ctx)
 	}
 	if err != nil {
 		return "", nil, err
 	}
-	if err := mount.AwaitStart(ctx, d.pool.Image(key), closeTime); err != nil {
+	if err := d.pool.Image(key).AwaitStart(ctx, closeTime); err != nil {
 		unlock()
 		return "", nil, err
 	}

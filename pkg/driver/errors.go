@@ -16,7 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
@@ -55,7 +55,7 @@ var codeOf = []struct {
 	// On this code the scheduler tries another node.
 	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
-		errInUse, errNotStaged, errUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, space.ErrShared, space.ErrWrongDisk,
+		errInUse, errNotStaged, errUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},
 	{codes.DeadlineExceeded, []error{context.DeadlineExceeded}},

@@ -6,8 +6,10 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // ControllerExpandVolume runs on the volume's own node, so it does all of the
@@ -61,5 +63,27 @@ func (d *driver) expand(ctx context.Context, v pool.Volume, sizes *csi.CapacityR
 	if limit := sizes.GetLimitBytes(); limit > 0 && limit < size {
 		return 0, fmt.Errorf("%w: volume %s needs %d bytes, and cannot shrink to %d", errRange, v.Key, size, limit)
 	}
-	return size, space.Expand(ctx, d.pool, v, size)
+	// The record changes after the image, so it never promises more than that has,
+	// and before a block volume's disk, so no snapshot holds more than its size.
+	// A retry finds what is left to do.
+	if size > v.Size {
+		v.Size = size
+		if err := d.grow(ctx, v); err != nil {
+			return 0, err
+		}
+	}
+	return size, d.pool.FitDisk(v)
+}
+
+func (d *driver) grow(ctx context.Context, v pool.Volume) error {
+	err := cleaner.WithRoom(ctx, d.pool, v.Key, func(opened *volume.Volume) error {
+		if !opened.Writable() {
+			return fmt.Errorf("volume %s cannot grow until it is unstaged or mounted writable: %w", v.Key, nilfs.ErrReadOnly)
+		}
+		return opened.Expand(ctx, d.pool.Budget(v))
+	})
+	if err != nil {
+		return err
+	}
+	return d.pool.SetSize(v.Key, v.Size)
 }

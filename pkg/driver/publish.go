@@ -15,7 +15,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
 )
 
 // publish stages the volume first if need be. After a reboot or the death of a
@@ -92,11 +91,11 @@ func (n node) admit(key ids.Key, path string, a access) error {
 }
 
 func (n node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry, path string, readOnly bool) error {
-	disks, err := mount.DisksOf(n.pool.Image(v.Key))
+	disks, err := n.pool.Image(v.Key).Disks()
 	if err != nil {
 		return err
 	}
-	if err = space.FitDisk(n.pool, v); err == nil && readOnly {
+	if err = n.pool.FitDisk(v); err == nil && readOnly {
 		// A reader's device must start out with what the writers' has in its cache.
 		err = disks.Flush(files)
 	}

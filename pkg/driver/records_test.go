@@ -39,7 +39,7 @@ func TestParametersReachTheRecordAndTheImage(t *testing.T) {
 	if got := strings.Join(strings.Fields(string(record)), ""); !strings.HasPrefix(got, want) {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
-	past, err := volume.OpenPast(t.Context(), v.Image, 0)
+	past, err := volume.Image(v.Image).OpenPast(t.Context(), 0)
 	d.Must(err)
 	defer past.Close()
 	if g := past.Volume().Geometry(); g.BlockSize != 2048 || g.BlocksPerSegment != 64 || int64(g.Segments)*g.SegmentBytes() < 32<<20 {
@@ -134,7 +134,7 @@ func TestRestoreOutlivesItsCallerAndItsSource(t *testing.T) {
 	d := start(t)
 	v := d.Create(spec{Name: "v"})
 	restore := spec{Name: "restored", From: v.Snapshot("s")}
-	cleaner, err := volume.OpenImage(v.Image, true)
+	cleaner, err := volume.Image(v.Image).OpenInProcess(true)
 	d.Must(err)
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()

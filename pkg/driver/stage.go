@@ -14,9 +14,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 // closeTime is how long a FUSE server may take over its last checkpoint before
@@ -34,10 +32,10 @@ func (d *driver) mountAt(key ids.Key, path string) (m *mount.Entry, ours bool, e
 		return nil, false, err
 	}
 	if !m.IsLoop() {
-		ours, err = m.Serves(d.pool.Image(key))
+		ours, err = m.Serves(string(d.pool.Image(key)))
 		return m, ours, err
 	}
-	disks, err := mount.DisksOf(d.pool.Image(key))
+	disks, err := d.pool.Image(key).Disks()
 	return m, disks.Shown(*m), err
 }
 
@@ -50,11 +48,11 @@ func (d *driver) filesBehind(key ids.Key, m mount.Entry) (*mount.Entry, error) {
 		}
 		return &m, nil
 	}
-	files, err := mount.Working(d.pool.Image(key))
+	files, err := d.pool.Image(key).WorkingMount()
 	if files == nil {
 		return nil, err
 	}
-	disks, err := mount.DisksOf(d.pool.Image(key))
+	disks, err := d.pool.Image(key).Disks()
 	if err != nil {
 		return nil, err
 	}
@@ -113,7 +111,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 	} else if err != nil {
 		return err
 	}
-	request := mount.Request{Image: n.pool.Image(v.Key), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
+	request := mount.Request{Image: string(n.pool.Image(v.Key)), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
 	if err := n.waitReleased(ctx, v.Key, mount.Grace); err != nil {
 		return err
 	}
@@ -121,11 +119,11 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		return err
 	}
 	var unprepared error
-	if !options.Untouched() && !v.Shared() {
-		if err := checkRecent(request.Image); err != nil {
+	if !options.NoRecovery() && !v.Shared() {
+		if err := n.pool.Image(v.Key).CheckRecent(); err != nil {
 			return err
 		}
-		unprepared = space.Prepare(ctx, n.pool, v)
+		unprepared = cleaner.Prepare(ctx, n.pool, v.Key)
 	}
 	if err := ctx.Err(); err != nil {
 		return err
@@ -138,7 +136,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		return err
 	}
 	if backend == mount.Kernel {
-		err = mount.WithKernel(request)
+		err = volume.MountKernel(request)
 	} else {
 		err = n.launcher.Launch(ctx, request)
 	}
@@ -149,25 +147,10 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 	return nil
 }
 
-// checkRecent keeps a damaged image from being mounted, where the kernel would
-// silently go back to an older checkpoint and overwrite what came after.
-func checkRecent(path string) error {
-	image, err := nilfs.OpenImage(path, nilfs.ReadOnly)
-	if err != nil {
-		return err
-	}
-	if err = errors.Join(check.Recent(image), image.Close()); errors.Is(err, nilfs.ErrCorrupt) {
-		return fmt.Errorf("%w; to mend it, run on its node: nilfs-csi fsck --repair %s", err, path)
-	} else if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	return nil
-}
-
 // waitReleased waits until the image's lock is free. While a mount is alive
 // that would be in vain.
 func (d *driver) waitReleased(ctx context.Context, key ids.Key, patience time.Duration) error {
-	switch m, err := mount.Working(d.pool.Image(key)); {
+	switch m, err := d.pool.Image(key).WorkingMount(); {
 	case err != nil:
 		return err
 	case m != nil:
@@ -176,7 +159,7 @@ func (d *driver) waitReleased(ctx context.Context, key ids.Key, patience time.Du
 	if v, _ := d.pool.Volume(key); v.Shared() {
 		return nil // the lock is its source's
 	}
-	return mount.WaitUnlocked(ctx, d.pool.Image(key), patience)
+	return d.pool.Image(key).WaitUnlocked(ctx, patience)
 }
 
 // releaseDisks detaches a block volume's devices, and fails if any is in use.
@@ -184,7 +167,7 @@ func (d *driver) releaseDisks(ctx context.Context, key ids.Key) error {
 	if v, err := d.pool.Volume(key); err == nil && !v.Block {
 		return nil
 	}
-	disks, err := mount.DisksOf(d.pool.Image(key))
+	disks, err := d.pool.Image(key).Disks()
 	if err != nil {
 		return err
 	}
@@ -219,7 +202,7 @@ func (n node) unstage(ctx context.Context, key ids.Key, path string) error {
 			return err
 		}
 	}
-	m, err := n.unmountAll(ctx, key, path, cleanerTime, cleaner.Thaw)
+	m, err := n.unmountAll(ctx, key, path, cleanerTime, volume.Thaw)
 	if err != nil || m == nil && record.Path != path {
 		return err
 	}

@@ -65,7 +65,7 @@ func (d *driver) troubles(ctx context.Context, v pool.Volume) (found []trouble, 
 		found = append(found, trouble{reason: "DamageFound", grave: csi.VolumeHealthErrorType_DATA_LOSS, extent: n, message: fmt.Sprintf(
 			"Checksums are wrong in %d of the volume's segments, which are set aside. Files may be damaged: check them against a backup, and check the node's disk.", n)})
 	}
-	if _, err := os.Stat(view.Image(v.Key)); errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(string(view.Image(v.Key))); errors.Is(err, fs.ErrNotExist) {
 		_, deleted := view.Volume(v.Key)
 		if deleted != nil {
 			return nil, nil //nolint:nilerr // the image has gone with its volume
@@ -142,12 +142,12 @@ func (d *driver) probe(ctx context.Context, v pool.Volume, stage pool.Stage) (mo
 
 func (d *driver) mountState(v pool.Volume, stage pool.Stage) (s mountState, err error) {
 	image := d.pool.Image(v.Key)
-	if s.abandoned, err = mount.Abandoned(image); err != nil {
+	if s.abandoned, err = mount.Abandoned(string(image)); err != nil {
 		return s, err
 	}
 	// A mount that is being taken away may fail to answer, and is not in trouble.
 	m, ours, _ := d.mountAt(v.Key, stage.Path)
-	if !ours || v.Shared() || mount.Options(stage.Options).Untouched() || m.Dead() {
+	if !ours || v.Shared() || mount.Options(stage.Options).NoRecovery() || m.Dead() {
 		return s, nil
 	}
 	s.stopped = m.RefusesWrites() || m.Backend() == mount.FUSE && engineStopped(m.Path, image)
@@ -156,7 +156,7 @@ func (d *driver) mountState(v pool.Volume, stage pool.Stage) (s mountState, err 
 }
 
 // engineStopped asks a FUSE server for a change that changes nothing: there is no checkpoint 0.
-func engineStopped(dir, image string) bool {
+func engineStopped(dir string, image volume.Image) bool {
 	t, err := volume.OpenMount(dir, image)
 	if err != nil {
 		return false

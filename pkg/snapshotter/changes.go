@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -14,7 +13,7 @@ import (
 // volume's snapshot may differ from an earlier one, or where it has data if base
 // is zero. It leaves out those that end at or before from, and reads no data.
 func (s *Snapshotter) Changes(ctx context.Context, base, at pool.Ref, from int64, limit int, yield func([]nilfs.Range) error) (err error) {
-	past, err := volume.OpenPast(ctx, s.pool.Image(at.Volume), at.Checkpoint)
+	past, err := s.pool.Image(at.Volume).OpenPast(ctx, at.Checkpoint)
 	if err != nil {
 		return err
 	}

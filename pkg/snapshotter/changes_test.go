@@ -30,7 +30,7 @@ func TestChangesCoverWhatADiskHasLost(t *testing.T) {
 	must(err)
 	var base pool.Ref
 	for _, step := range []struct{ size, changed int64 }{{12288, 12288}, {4096, 12288}, {0, 4096}} {
-		_, written := drivertest.WriteDated(p.Image(v.Key), time.Now(), "disk", strings.Repeat("x", int(step.size)))
+		_, written := drivertest.WriteDated(string(p.Image(v.Key)), time.Now(), "disk", strings.Repeat("x", int(step.size)))
 		at, err := s.Create(t.Context(), fmt.Sprint(step.size), v.Key, snapshotter.Moment{})
 		must(errors.Join(written, err))
 		var got []nilfs.Range

@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"io"
-	"io/fs"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/replica"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
@@ -24,17 +22,17 @@ type Sender func(context.Context, io.Writer) error
 // Receive creates the volume v from a stream. The volume exists only once it is
 // whole. As with pool.Create, the caller sees to it that v is new.
 func (s *Snapshotter) Receive(ctx context.Context, v pool.Volume, send Sender) (pool.Volume, error) {
-	return s.pool.Create(v, func(_ ids.Key, image string) error { return fill(ctx, image, send) })
+	return s.pool.Create(v, func(_ ids.Key, image volume.Image) error { return fill(ctx, image, send) })
 }
 
 // send writes the checkpoint that a reference holds.
 func (s *Snapshotter) send(ctx context.Context, w io.Writer, r pool.Ref, source stream.Source) error {
-	return replica.SendImage(ctx, w, s.pool.Image(r.Volume), r.Checkpoint, source)
+	return s.pool.Image(r.Volume).Send(ctx, w, r.Checkpoint, source)
 }
 
 // fill puts one checkpoint into a freshly formatted image, and leaves no other
 // state in it.
-func fill(ctx context.Context, image string, send Sender) error {
+func fill(ctx context.Context, image volume.Image, send Sender) error {
 	in, out := io.Pipe()
 	sending, stop := context.WithCancel(ctx)
 	sent := make(chan struct{})
@@ -51,9 +49,8 @@ func fill(ctx context.Context, image string, send Sender) error {
 	if err != nil {
 		return err
 	}
-	no, err := replica.Receive(ctx, r, image, 0, stream.Options{Unmarked: true})
-	// The pool's own disk being full comes with the path of the image.
-	if onDisk := new(*fs.PathError); errors.Is(err, nilfs.ErrNoSpace) && !errors.As(err, onDisk) {
+	no, err := image.Receive(ctx, r, 0, stream.Options{Unmarked: true})
+	if volume.OutOfRoom(err) {
 		return ErrTooSmall
 	} else if err != nil {
 		return err
@@ -62,7 +59,7 @@ func fill(ctx context.Context, image string, send Sender) error {
 	if _, err := io.Copy(io.Discard, in); err != nil {
 		return err
 	}
-	t, err := volume.OpenImage(image, true)
+	t, err := image.OpenInProcess(true)
 	if err != nil {
 		return err
 	}

@@ -8,9 +8,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // ErrInGroup means that a snapshot can be deleted only with its group.
@@ -31,18 +29,18 @@ func (s *Snapshotter) CreateGroup(ctx context.Context, name string, volumes []id
 	if err := s.dropGroup(ctx, key); err != nil {
 		return pool.Group{}, err
 	}
-	g, err := s.holdTogether(ctx, pool.Group{Key: key, Name: name}, slices.Sorted(slices.Values(volumes)))
+	g, err := s.addGroup(ctx, pool.Group{Key: key, Name: name}, slices.Sorted(slices.Values(volumes)))
 	if err != nil {
 		return g, errors.Join(err, s.dropGroup(context.WithoutCancel(ctx), key))
 	}
 	return g, nil
 }
 
-// holdTogether needs the keys sorted, so that groups that overlap lock in one order.
-func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ids.Key) (pool.Group, error) {
+// addGroup needs the keys sorted, so that groups that overlap lock in one order.
+func (s *Snapshotter) addGroup(ctx context.Context, g pool.Group, keys []ids.Key) (pool.Group, error) {
 	var volumes []pool.Volume
 	for _, key := range keys {
-		unlock, err := s.pool.Lock(ctx, key)
+		unlock, err := s.pool.Image(key).Lock(ctx)
 		if err != nil {
 			return g, err
 		}
@@ -56,22 +54,24 @@ func (s *Snapshotter) holdTogether(ctx context.Context, g pool.Group, keys []ids
 		g.Snapshots = append(g.Snapshots, ids.KeyOf(ids.Group, string(g.Key+key), 1))
 	}
 	for _, v := range volumes {
-		if err := space.FlushDisk(s.pool, v); err != nil {
+		if err := s.pool.FlushDisk(v); err != nil {
 			return g, err
 		}
 	}
-	err := space.WithAll(ctx, s.pool, keys, func(targets []*volume.Volume) error {
-		_, err := volume.SnapshotTogether(ctx, targets, func(chosen []nilfs.Checkpoint) error {
-			g.Created = time.Now().UTC()
-			for i, v := range volumes {
-				r := pool.Ref{Kind: pool.Snapshot, Key: g.Snapshots[i], Volume: v.Key, Name: g.Name, Group: g.Key, Size: v.Size, Created: g.Created}
-				if _, err := s.mark(targets[i].Control, r, chosen[i]); err != nil {
-					return err
-				}
+	err := s.withVolumes(ctx, keys, func(opened []*volume.Volume) error {
+		pending, err := volume.BeginGroupSnapshot(ctx, opened)
+		if err != nil {
+			return err
+		}
+		defer pending.Close()
+		g.Created = time.Now().UTC()
+		for i, v := range volumes {
+			r := pool.Ref{Kind: pool.Snapshot, Key: g.Snapshots[i], Volume: v.Key, Name: g.Name, Group: g.Key, Size: v.Size, Created: g.Created}
+			if _, err := s.commit(r, pending[i]); err != nil {
+				return err
 			}
-			return nil
-		})
-		return err
+		}
+		return nil
 	})
 	if err != nil {
 		return g, err

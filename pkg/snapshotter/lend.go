@@ -12,23 +12,23 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
-// loanGrace is how long a source is kept for a copy on another node that was
+// resumeWindow is how long a source is kept for a copy on another node that was
 // interrupted. The provisioner tries again within five minutes.
-const loanGrace = 15 * time.Minute
+const resumeWindow = 15 * time.Minute
 
-// loan is the reference of such a copy.
-type loan struct {
+// remoteCopy is the reference of such a copy.
+type remoteCopy struct {
 	ref    pool.Ref
 	expiry *time.Timer
 }
 
-func loanKey(borrower string) ids.Key { return ids.KeyOf(ids.Volume, "loan:"+borrower, 0) }
+func remoteCopyKey(borrower string) ids.Key { return ids.KeyOf(ids.Volume, "loan:"+borrower, 0) }
 
 // Lent gives what is kept for the volume of that name on another node.
 func (s *Snapshotter) Lent(borrower string) (pool.Ref, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if l := s.loans[loanKey(borrower)]; l != nil {
+	if l := s.remoteCopies[remoteCopyKey(borrower)]; l != nil {
 		return l.ref, true
 	}
 	return pool.Ref{}, false
@@ -38,7 +38,7 @@ func (s *Snapshotter) Lent(borrower string) (pool.Ref, bool) {
 // node. Until that has gone through once, a retry gets the same checkpoint, even
 // after a restart and after the source has been deleted.
 func (s *Snapshotter) Lend(ctx context.Context, w io.Writer, borrower string, find func() (Source, error)) error {
-	key := loanKey(borrower)
+	key := remoteCopyKey(borrower)
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
 		return err
@@ -50,7 +50,7 @@ func (s *Snapshotter) Lend(ctx context.Context, w io.Writer, borrower string, fi
 		if err != nil {
 			return err
 		}
-		if r, err = s.holdSource(ctx, pool.Ref{Kind: pool.Copy, Key: key, Borrower: borrower}, source); err != nil {
+		if r, err = s.addSourceRef(ctx, pool.Ref{Kind: pool.Copy, Key: key, Borrower: borrower}, source); err != nil {
 			return err
 		}
 	}
@@ -63,30 +63,30 @@ func (s *Snapshotter) Lend(ctx context.Context, w io.Writer, borrower string, fi
 	return s.release(context.WithoutCancel(ctx), r)
 }
 
-// suspend keeps r for loanGrace from now, or for as long as it is being sent.
+// suspend keeps r for resumeWindow from now, or for as long as it is being sent.
 func (s *Snapshotter) suspend(r pool.Ref) {
 	s.resume(r.Key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	l := &loan{ref: r}
-	l.expiry = time.AfterFunc(loanGrace, func() { s.expire(l) })
-	s.loans[r.Key] = l
+	l := &remoteCopy{ref: r}
+	l.expiry = time.AfterFunc(resumeWindow, func() { s.expire(l) })
+	s.remoteCopies[r.Key] = l
 }
 
-// resume takes a reference out of the loans.
+// resume takes a reference out of those that wait for a retry.
 func (s *Snapshotter) resume(key ids.Key) (pool.Ref, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	l := s.loans[key]
+	l := s.remoteCopies[key]
 	if l == nil {
 		return pool.Ref{}, false
 	}
 	l.expiry.Stop()
-	delete(s.loans, key)
+	delete(s.remoteCopies, key)
 	return l.ref, true
 }
 
-func (s *Snapshotter) expire(l *loan) {
+func (s *Snapshotter) expire(l *remoteCopy) {
 	ctx := context.Background()
 	unlock, err := s.snapshots.Lock(ctx, l.ref.Key)
 	if err != nil {
@@ -94,7 +94,7 @@ func (s *Snapshotter) expire(l *loan) {
 	}
 	defer unlock()
 	s.mu.Lock()
-	current := s.loans[l.ref.Key] == l
+	current := s.remoteCopies[l.ref.Key] == l
 	s.mu.Unlock()
 	if !current {
 		return

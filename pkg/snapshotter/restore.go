@@ -9,6 +9,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
@@ -22,8 +23,8 @@ type Source struct {
 // it. It copies under a reference of its own, so that the source may be deleted
 // meanwhile. As with pool.Create, the caller sees to it that v is new.
 func (s *Snapshotter) Copy(ctx context.Context, v pool.Volume, source Source) (pool.Volume, error) {
-	return s.pool.Create(v, func(key ids.Key, image string) error {
-		r, err := s.holdSource(ctx, pool.Ref{Kind: pool.Copy, Key: key}, source)
+	return s.pool.Create(v, func(key ids.Key, image volume.Image) error {
+		r, err := s.addSourceRef(ctx, pool.Ref{Kind: pool.Copy, Key: key}, source)
 		if err != nil {
 			return err
 		}
@@ -35,14 +36,14 @@ func (s *Snapshotter) Copy(ctx context.Context, v pool.Volume, source Source) (p
 	})
 }
 
-// holdSource completes r as a reference to a source.
-func (s *Snapshotter) holdSource(ctx context.Context, r pool.Ref, source Source) (pool.Ref, error) {
+// addSourceRef completes r as a reference to a source.
+func (s *Snapshotter) addSourceRef(ctx context.Context, r pool.Ref, source Source) (pool.Ref, error) {
 	if source.Snapshot == "" {
 		if v, err := s.pool.Volume(source.Volume); err == nil && v.Shared() && source.At.Find == nil {
-			return s.holdToo(ctx, r, pool.Ref{Kind: pool.Reader, Key: v.Key, Volume: v.Shows.Volume, Checkpoint: v.Shows.Checkpoint, Size: v.Size})
+			return s.addSecondRef(ctx, r, pool.Ref{Kind: pool.Reader, Key: v.Key, Volume: v.Shows.Volume, Checkpoint: v.Shows.Checkpoint, Size: v.Size})
 		}
 		r.Volume = source.Volume
-		return s.hold(ctx, r, source.At)
+		return s.addRef(ctx, r, source.At)
 	}
 	unlockSnapshot, err := s.snapshots.Lock(ctx, source.Snapshot)
 	if err != nil {
@@ -53,12 +54,12 @@ func (s *Snapshotter) holdSource(ctx context.Context, r pool.Ref, source Source)
 	if err != nil {
 		return pool.Ref{}, err
 	}
-	return s.holdToo(ctx, r, of)
+	return s.addSecondRef(ctx, r, of)
 }
 
-// holdToo completes r as a second reference to the checkpoint of another.
-func (s *Snapshotter) holdToo(ctx context.Context, r, of pool.Ref) (pool.Ref, error) {
-	unlock, err := s.pool.Lock(ctx, of.Volume)
+// addSecondRef completes r as a second reference to the checkpoint of another.
+func (s *Snapshotter) addSecondRef(ctx context.Context, r, of pool.Ref) (pool.Ref, error) {
+	unlock, err := s.pool.Image(of.Volume).Lock(ctx)
 	if err != nil {
 		return pool.Ref{}, err
 	}

@@ -8,7 +8,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -26,7 +25,7 @@ func (s *Snapshotter) Share(ctx context.Context, v pool.Volume, snapshot ids.Key
 	}
 	var r pool.Ref
 	v, err := s.pool.Share(v, func(key ids.Key) (_ pool.Ref, err error) {
-		r, err = s.holdSource(ctx, pool.Ref{Kind: pool.Reader, Key: key}, source)
+		r, err = s.addSourceRef(ctx, pool.Ref{Kind: pool.Reader, Key: key}, source)
 		return r, err
 	})
 	if err != nil && r.Checkpoint != 0 {
@@ -40,7 +39,7 @@ func (s *Snapshotter) diskSize(ctx context.Context, snapshot ids.Key) (size int6
 	if err != nil {
 		return 0, err
 	}
-	past, err := volume.OpenPast(ctx, s.pool.Image(r.Volume), r.Checkpoint)
+	past, err := s.pool.Image(r.Volume).OpenPast(ctx, r.Checkpoint)
 	if err != nil {
 		return 0, err
 	}

@@ -6,6 +6,10 @@
 // the pool notes each mark that is between the two. So a crash never leaves a
 // reference without its mark, and Recover finds every mark without a reference.
 //
+// A program that works on a pool while no driver is running starts with Open. It
+// can create and delete snapshots and groups, and ask for Changes. The methods
+// that make volumes take records that only the driver can build.
+//
 // All methods are safe for concurrent use, and take the volume's lock
 // themselves unless they say otherwise.
 package snapshotter
@@ -15,27 +19,58 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"time"
 
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
-	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
-	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // Snapshotter serves the volumes of one pool.
 type Snapshotter struct {
-	pool *pool.Pool
+	pool     *pool.Pool
+	ownsPool bool
 	// snapshots is locked before any volume, and for a group before its members.
 	snapshots keylock.Set[ids.Key]
 
-	mu    sync.Mutex
-	loans map[ids.Key]*loan
+	mu           sync.Mutex
+	remoteCopies map[ids.Key]*remoteCopy
+}
+
+// Key names a volume, a snapshot or a group within one pool.
+type Key = ids.Key
+
+// VolumeKey gives the key in a volume's ID, which is the volumeHandle of its PersistentVolume.
+func VolumeKey(id string) (Key, error) {
+	parsed, err := ids.Parse(ids.Volume, id)
+	return parsed.Key, err
+}
+
+// Open takes over the pool in a directory until Close. It fails while a driver is using that pool.
+func Open(dir string) (*Snapshotter, error) {
+	p, err := pool.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	s := New(p)
+	s.ownsPool = true
+	return s, nil
+}
+
+// Close gives up the pool, if Open took it. No call may be under way.
+func (s *Snapshotter) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range s.remoteCopies {
+		c.expiry.Stop()
+	}
+	clear(s.remoteCopies)
+	if !s.ownsPool {
+		return nil
+	}
+	return s.pool.Close()
 }
 
 // New takes over the references in a pool that has just been opened. It lets
@@ -43,7 +78,7 @@ type Snapshotter struct {
 // unless another node may come back for them, and of those whose group or
 // read-only restore was not finished, or is deleted.
 func New(p *pool.Pool) *Snapshotter {
-	s := &Snapshotter{pool: p, loans: map[ids.Key]*loan{}}
+	s := &Snapshotter{pool: p, remoteCopies: map[ids.Key]*remoteCopy{}}
 	for _, r := range p.AllRefs() {
 		if r.Borrower != "" {
 			s.suspend(r)
@@ -84,7 +119,7 @@ func (s *Snapshotter) Create(ctx context.Context, name string, volume ids.Key, a
 	if r, err := s.pool.Snapshot(key); !errors.Is(err, pool.ErrNotFound) {
 		return r, err
 	}
-	return s.hold(ctx, pool.Ref{Kind: pool.Snapshot, Key: key, Volume: volume, Name: name}, at)
+	return s.addRef(ctx, pool.Ref{Kind: pool.Snapshot, Key: key, Volume: volume, Name: name}, at)
 }
 
 // Delete removes a snapshot, if it exists.
@@ -104,130 +139,4 @@ func (s *Snapshotter) Delete(ctx context.Context, key ids.Key) error {
 		return fmt.Errorf("snapshot %s %w", key, ErrInGroup)
 	}
 	return s.release(ctx, r)
-}
-
-// hold completes r as a reference to a moment of its volume.
-func (s *Snapshotter) hold(ctx context.Context, r pool.Ref, at Moment) (pool.Ref, error) {
-	unlock, err := s.pool.Lock(ctx, r.Volume)
-	if err != nil {
-		return pool.Ref{}, err
-	}
-	defer unlock()
-	v, err := s.pool.Volume(r.Volume)
-	if err != nil {
-		return pool.Ref{}, err
-	}
-	if err := space.FlushDisk(s.pool, v); err != nil {
-		return pool.Ref{}, err
-	}
-	defer s.Tidy(ctx, r.Volume)
-	var held pool.Ref
-	err = s.maintain(ctx, r.Volume, func(c nilfs.Control) error {
-		cp, err := at.checkpoint(when.Indexed{Control: c, Order: s.pool.Order(r.Volume)})
-		if err != nil {
-			return err
-		}
-		r.Size, r.Created, r.At = v.Size, cp.Time.UTC(), at.At
-		held, err = s.mark(c, r, cp)
-		return err
-	})
-	return held, err
-}
-
-// mark adds r as a reference to a checkpoint. The cleaner must be kept out.
-func (s *Snapshotter) mark(c nilfs.Control, r pool.Ref, cp nilfs.Checkpoint) (pool.Ref, error) {
-	r.Checkpoint = cp.No
-	return s.pool.AddRef(r, cp.Snapshot, func() error {
-		if err := c.SetSnapshot(cp.No, true); err != nil {
-			return err
-		}
-		_, err := c.Sync()
-		return err
-	})
-}
-
-// checkpoint dates the present as now, however long the volume has been idle.
-func (m Moment) checkpoint(c nilfs.Control) (nilfs.Checkpoint, error) {
-	if m.Find != nil {
-		return m.Find(c)
-	}
-	no, err := c.Sync()
-	if err != nil {
-		return nilfs.Checkpoint{}, err
-	}
-	found, err := c.Checkpoints(no, 1)
-	return nilfs.Checkpoint{No: no, Time: time.Now(), Snapshot: len(found) > 0 && found[0].No == no && found[0].Snapshot}, err
-}
-
-func (s *Snapshotter) release(ctx context.Context, r pool.Ref) error {
-	unlock, err := s.pool.Lock(ctx, r.Volume)
-	if err != nil {
-		return err
-	}
-	defer unlock()
-	if err := s.pool.DropRef(r); err != nil {
-		return err
-	}
-	s.Tidy(ctx, r.Volume)
-	return nil
-}
-
-// Recover frees what an earlier process let go of but did not get to free.
-// It may run beside other calls.
-func (s *Snapshotter) Recover(ctx context.Context) {
-	for _, volume := range s.pool.Untidy() {
-		unlock, err := s.pool.Lock(ctx, volume)
-		if err != nil {
-			return
-		}
-		s.Tidy(ctx, volume)
-		unlock()
-	}
-}
-
-// Tidy frees what no reference holds: marks, or all of a deleted volume. The
-// caller holds the volume's lock. What cannot be freed now, say in a volume
-// that has turned read-only, is logged and stays noted for the next time.
-func (s *Snapshotter) Tidy(ctx context.Context, volume ids.Key) {
-	if err := errors.Join(s.pool.Collect(volume), s.unmarkLoose(ctx, volume)); err != nil {
-		klog.ErrorS(err, "Cannot free the space of deleted snapshots yet", "volume", volume)
-	}
-}
-
-func (s *Snapshotter) unmarkLoose(ctx context.Context, volume ids.Key) error {
-	loose := s.pool.LooseMarks(volume)
-	if len(loose) == 0 {
-		return nil
-	}
-	return s.maintain(ctx, volume, func(c nilfs.Control) error {
-		var failed error
-		var done []nilfs.CheckpointNo
-		for _, no := range loose {
-			if err := c.SetSnapshot(no, false); err == nil || errors.Is(err, nilfs.ErrNoCheckpoint) {
-				done = append(done, no)
-			} else {
-				failed = errors.Join(failed, fmt.Errorf("checkpoint %d: %w", no, err))
-			}
-		}
-		if _, err := c.Sync(); err != nil {
-			return err
-		}
-		for _, no := range done {
-			failed = errors.Join(failed, s.pool.ClearLoose(volume, no))
-		}
-		return failed
-	})
-}
-
-// maintain syncs a volume, mounted or not, and runs f with the cleaner kept out.
-// If f runs out of room, it runs again after cleaning.
-func (s *Snapshotter) maintain(ctx context.Context, key ids.Key, f func(nilfs.Control) error) error {
-	return space.With(ctx, s.pool, key, func(t *volume.Volume) error {
-		// Flushing the kernel's dirty pages may have to wait for the cleaner, so it
-		// comes first, and f gets the Control that does not flush.
-		if _, err := t.Sync(); err != nil {
-			return err
-		}
-		return t.Exclusive(ctx, func() error { return f(t.Control) })
-	})
 }

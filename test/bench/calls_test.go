@@ -119,7 +119,7 @@ func TestFsck(t *testing.T) {
 	writeFile(t, fs.file(), fileBytes)
 	fs.unmount()
 	// A new volume's log has not gone round, so its used segments come first.
-	image, err := volume.OpenImage(fs.image, false)
+	image, err := volume.Image(fs.image).OpenInProcess(false)
 	must(t, err)
 	var used int64
 	for s, err := range nilfs.AllSegments(image) {

@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 const roomy = 2 << 30
@@ -162,7 +163,7 @@ func TestPgbench(t *testing.T) {
 		out := pg("pgbench", "--client=4", "--jobs=2", "--protocol=prepared", fmt.Sprint("--time=", int(pgbenchTime.Seconds())))
 		tps, err := strconv.ParseFloat(regexp.MustCompile(`tps = (\S+)`).FindStringSubmatch(out)[1], 64)
 		must(t, err)
-		if view, key, ok := pool.ViewOf(fs.image); ok && view.Status(key).LastPass.IsZero() {
+		if view, key, ok := pool.ViewOf(volume.Image(fs.image)); ok && view.Status(key).LastPass.IsZero() {
 			t.Error("the run was too short for the cleaner to make room")
 		}
 		return time.Duration(transactions / tps * float64(time.Second))

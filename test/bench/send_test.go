@@ -131,7 +131,7 @@ func TestStreamMemory(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			source, copied := filepath.Join(t.TempDir(), "a.img"), filepath.Join(t.TempDir(), "b.img")
-			_, err := volume.Format(source, 12<<30, nilfs.FormatOptions{})
+			_, err := volume.Image(source).Format(12<<30, nilfs.FormatOptions{})
 			must(t, err)
 			image, err := nilfs.OpenImage(source, nilfs.ReadWrite)
 			must(t, err)

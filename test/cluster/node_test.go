@@ -14,11 +14,11 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -81,7 +81,7 @@ func TestAStoppedHostClosesVolumesThatAreInUse(t *testing.T) {
 	v := n.Mounted(drivertest.Spec{Name: "v"})
 	v.Write("f", "never synced")
 	stop()
-	n.Must(mount.WaitUnlocked(t.Context(), v.Image, 0))
+	n.Must(volume.Image(v.Image).WaitUnlocked(t.Context(), 0))
 	v.Check()
 
 	n.StartFUSEHost(binary)
@@ -120,7 +120,7 @@ func TestEachTroubleIsReportedOnce(t *testing.T) {
 	n := r.AddNode("a")
 	n.StartFUSEHost(testenv.Binary(t))
 	v := n.Mounted(drivertest.Spec{Name: "v"})
-	view, key, _ := pool.ViewOf(v.Image)
+	view, key, _ := pool.ViewOf(volume.Image(v.Image))
 	status := pool.Status{Updated: time.Now(), Live: drivertest.Size / 2, HistoryCut: time.Now().Add(-time.Hour)}
 	var want []string
 	for _, step := range []struct {

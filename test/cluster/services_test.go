@@ -22,6 +22,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -118,7 +119,7 @@ func TestHealthIsListedCountedAndWarnedOf(t *testing.T) {
 	var want []string
 	for i, n := range []*clustertest.Node{a, a, a, b} {
 		v := selected(r, n, drivertest.Spec{Name: fmt.Sprint("v", i)})
-		if view, key, _ := pool.ViewOf(v.Image); i > 0 {
+		if view, key, _ := pool.ViewOf(volume.Image(v.Image)); i > 0 {
 			r.Must(view.SetStatus(key, pool.Status{Updated: time.Now(), Damaged: []nilfs.SegmentNo{1}}))
 			want = append(want, v.ID)
 		}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 const replaceHost = "drain the node and delete its FUSE host's pod, to get a newer one"
@@ -54,8 +55,7 @@ func (r request) checkPaths() error {
 			return fmt.Errorf("%.200q is not a plain absolute path", path)
 		}
 	}
-	volumes, key, ok := pool.ViewOf(r.Image)
-	if !ok {
+	if _, _, ok := pool.ViewOf(volume.Image(r.Image)); !ok {
 		return fmt.Errorf("%q is not the image of a volume in a pool", r.Image)
 	}
 	if within(r.Dir, filepath.Dir(filepath.Dir(r.Image))) || within(r.Image, r.Dir) {
@@ -71,7 +71,7 @@ func (r request) checkPaths() error {
 	if info, err := os.Stat(r.Dir); err != nil || !info.IsDir() {
 		return fmt.Errorf("%q is not a directory", r.Dir)
 	}
-	if info, err := os.Stat(volumes.Image(key)); err != nil || !info.Mode().IsRegular() {
+	if info, err := os.Stat(r.Image); err != nil || !info.Mode().IsRegular() {
 		return fmt.Errorf("%q is not a regular file", r.Image)
 	}
 	return checkMountPoint(r.Dir, sees.MountNamespace != r.Sees.MountNamespace)

@@ -64,7 +64,7 @@ func answer(conn net.Conn) (server *exec.Cmd, image string) {
 		checked, err = r.check()
 	}
 	if err == nil {
-		server, err = mount.Process{}.Start(checked)
+		server, err = Process{}.Start(checked)
 	}
 	result := reply{Version: protocolVersion}
 	if err != nil {

@@ -16,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -27,7 +28,7 @@ func prepare(t *testing.T) (dir string, r mount.Request, host Client) {
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	dir = mount.Resolve(dir)
-	r = mount.Request{Image: pool.View(filepath.Join(dir, "pool")).Image("0123456789abcdef0123456789abcdef"), Dir: filepath.Join(dir, "kubelet", "stage")}
+	r = mount.Request{Image: string(pool.View(filepath.Join(dir, "pool")).Image("0123456789abcdef0123456789abcdef")), Dir: filepath.Join(dir, "kubelet", "stage")}
 	must(t, errors.Join(os.MkdirAll(filepath.Dir(r.Image), 0o700), os.WriteFile(r.Image, nil, 0o600), os.MkdirAll(r.Dir, 0o700)))
 	return dir, r, Client(filepath.Join(dir, "host.sock"))
 }
@@ -121,14 +122,14 @@ func TestAMountCrossesNamespacesOrIsRefused(t *testing.T) {
 			}
 			must(t, err)
 			must(t, os.WriteFile(filepath.Join(r.Dir, "f"), []byte("x"), 0o600))
-			if err := mount.WaitUnlocked(t.Context(), r.Image, 0); !errors.Is(err, nilfs.ErrLocked) {
+			if err := volume.Image(r.Image).WaitUnlocked(t.Context(), 0); !errors.Is(err, nilfs.ErrLocked) {
 				t.Errorf("the image is not in use: %v", err)
 			}
 			expectRefusal(t, host.Launch(t.Context(), r), "already mounted")
 			m, err := mount.At(r.Dir)
 			must(t, err)
 			must(t, m.Unmount(t.Context()))
-			must(t, mount.WaitUnlocked(t.Context(), r.Image, 2*time.Minute))
+			must(t, volume.Image(r.Image).WaitUnlocked(t.Context(), 2*time.Minute))
 		})
 	}
 }

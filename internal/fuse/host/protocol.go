@@ -66,10 +66,10 @@ func look(image, dir string) (v view, err error) {
 	return v, err
 }
 
-// Client is a mount.Launcher that asks the host on this socket.
+// Client is a Launcher that asks the host on this socket.
 type Client string
 
-// Launch implements mount.Launcher. Once it has asked it waits whatever ctx
+// Launch implements Launcher. Once it has asked it waits whatever ctx
 // says, since a mount must not appear after its call has failed.
 func (c Client) Launch(ctx context.Context, r mount.Request) error {
 	sees, err := look(r.Image, r.Dir)

@@ -27,12 +27,12 @@ type Mount struct {
 // Start mounts image on dir for all users. A mount of a checkpoint works
 // beside any other of the same image, and has no use for the socket. With cleaning
 // nil, the image is a pool's volume, which that pool's cleaner looks after.
-func Start(ctx context.Context, image, dir, socket string, o Options, cleaning *cleaner.Settings) (*Mount, error) {
+func Start(ctx context.Context, image volume.Image, dir, socket string, o Options, cleaning *cleaner.Settings) (*Mount, error) {
 	m := &Mount{dir: dir, sync: func() error { return nil }}
-	o.mount.Image, o.mount.AllowOther = image, true
+	o.mount.Image, o.mount.AllowOther = string(image), true
 	var v *nilfs.Volume
 	if o.mount.Checkpoint != 0 {
-		past, err := volume.OpenPast(ctx, image, o.mount.Checkpoint)
+		past, err := image.OpenPast(ctx, o.mount.Checkpoint)
 		if err != nil {
 			return nil, err
 		}
@@ -43,23 +43,15 @@ func Start(ctx context.Context, image, dir, socket string, o Options, cleaning *
 		}
 		v, m.close = past.Volume(), past.Close
 	} else {
-		device, err := volume.Claim(image, !o.volume.ReadOnly)
+		opened, err := image.OpenEngine(o.volume)
 		if err != nil {
 			return nil, err
 		}
-		if v, err = nilfs.Open(device, o.volume); err != nil {
-			return nil, errors.Join(fmt.Errorf("%s: %w", image, err), device.Close())
-		}
-		o.mount.Socket = socket
-		m.close = func() error { return errors.Join(v.Close(), device.Close()) }
-		if !o.volume.ReadOnly {
+		v, m.close, o.mount.Socket = opened.Engine(), opened.Close, socket
+		if opened.Writable() {
 			m.sync = func() error { _, err := v.Sync(); return err }
-			served, err := cleaner.Serve(v, image, cleaning)
-			if err != nil {
-				return nil, errors.Join(err, m.close())
-			}
-			o.mount.MakeRoom = served.MakeRoom
-			m.close = func() error { return errors.Join(served.Close(), v.Close(), device.Close()) }
+			served := cleaner.Serve(opened, image, cleaning)
+			o.mount.MakeRoom, m.close = served.MakeRoom, served.Close
 		}
 	}
 	var err error

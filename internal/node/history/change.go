@@ -10,9 +10,9 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -33,12 +33,12 @@ func (s *Service) Rollback(ctx context.Context, key ids.Key, at when.When) (roll
 		at = when.Checkpoint(cp.No)
 	}
 	defer s.snapshots.Tidy(ctx, key)
-	err = space.With(ctx, s.pool, key, func(t *volume.Volume) error {
+	err = cleaner.WithRoom(ctx, s.pool, key, func(t *volume.Volume) error {
 		earlier, err := s.undoPoints(t, key)
 		if err != nil {
 			return err
 		}
-		to, undo, err := t.Rollback(ctx, at, func(to, undo nilfs.Checkpoint) error { return s.holdUndo(v, to, undo) })
+		to, undo, err := t.Rollback(ctx, at, func(to, undo nilfs.Checkpoint) error { return s.addUndoRef(v, to, undo) })
 		rolled = kubectlapi.Rolled{To: pointOf(to), Undo: earlier[to.No]}
 		if undo.No != 0 {
 			rolled.Undo = pointOf(undo)
@@ -55,7 +55,7 @@ func (s *Service) Rollback(ctx context.Context, key ids.Key, at when.When) (roll
 }
 
 func (s *Service) resolveIdle(key ids.Key, at when.When) (nilfs.Checkpoint, error) {
-	t, err := volume.OpenImage(s.pool.Image(key), false)
+	t, err := s.pool.Image(key).OpenInProcess(false)
 	if err != nil {
 		return nilfs.Checkpoint{}, err
 	}
@@ -63,10 +63,10 @@ func (s *Service) resolveIdle(key ids.Key, at when.When) (nilfs.Checkpoint, erro
 	return cp, errors.Join(err, t.Close())
 }
 
-// holdUndo writes the reference before its mark, which is part of the rollback
+// addUndoRef writes the reference before its mark, which is part of the rollback
 // itself. The other way round, a crash between the two would leave the mark loose
 // and the old state to the cleaner.
-func (s *Service) holdUndo(v pool.Volume, to, undo nilfs.Checkpoint) error {
+func (s *Service) addUndoRef(v pool.Volume, to, undo nilfs.Checkpoint) error {
 	_, err := s.pool.AddRef(pool.Ref{
 		Kind: pool.Undo, Key: ids.KeyOf(ids.Snapshot, fmt.Sprint(undo.No), 0), Volume: v.Key,
 		Checkpoint: undo.No, RolledTo: to.No, Size: v.Size, Created: time.Now().UTC(),
@@ -103,7 +103,7 @@ func (s *Service) Forget(ctx context.Context, key ids.Key, before when.When) (re
 		return result, fmt.Errorf("%w: forgetting needs one", when.ErrInvalid)
 	}
 	now := time.Now().UTC()
-	unlock, err := s.pool.Lock(ctx, key)
+	unlock, err := s.pool.Image(key).Lock(ctx)
 	if err != nil {
 		return result, err
 	}
@@ -111,15 +111,15 @@ func (s *Service) Forget(ctx context.Context, key ids.Key, before when.When) (re
 	if _, err := s.own(key); err != nil {
 		return result, err
 	}
-	err = space.With(ctx, s.pool, key, func(t *volume.Volume) error {
-		if _, err := t.Sync(); err != nil {
+	err = cleaner.WithRoom(ctx, s.pool, key, func(t *volume.Volume) error {
+		unlock, err := t.SyncAndLock(ctx)
+		if err != nil {
 			return err
 		}
-		return t.Exclusive(ctx, func() error {
-			first, err := firstToKeep(t, before, now)
-			result.Oldest = pointOf(first)
-			return err
-		})
+		defer unlock()
+		first, err := firstToKeep(t, before, now)
+		result.Oldest = pointOf(first)
+		return err
 	})
 	if err != nil {
 		return kubectlapi.Forgotten{}, err
@@ -132,7 +132,7 @@ func (s *Service) Forget(ctx context.Context, key ids.Key, before when.When) (re
 		}
 	}
 	s.snapshots.Tidy(ctx, key)
-	err = space.With(ctx, s.pool, key, func(t *volume.Volume) error {
+	err = cleaner.WithRoom(ctx, s.pool, key, func(t *volume.Volume) error {
 		return t.Exclusive(ctx, func() error { return s.deleteOlder(t, key, &result) })
 	})
 	return result, err
@@ -214,12 +214,12 @@ func explain(left []nilfs.Checkpoint, refs []pool.Ref) (kept []kubectlapi.Kept) 
 
 // lockUnmounted takes the lock of a volume that no pod has.
 func (s *Service) lockUnmounted(ctx context.Context, key ids.Key) (v pool.Volume, unlock func(), err error) {
-	if unlock, err = s.pool.Lock(ctx, key); err != nil {
+	if unlock, err = s.pool.Image(key).Lock(ctx); err != nil {
 		return v, nil, err
 	}
 	var mounts []mount.Entry
 	if v, err = s.own(key); err == nil {
-		mounts, err = mount.Of(s.pool.Image(key))
+		mounts, err = s.pool.Image(key).Mounts()
 	}
 	if len(mounts) > 0 {
 		err = fmt.Errorf("the volume is %w: it is still mounted on its node", ErrInUse)

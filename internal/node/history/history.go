@@ -10,9 +10,9 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
@@ -21,9 +21,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -135,7 +133,7 @@ func (s *Service) read(ctx context.Context, key ids.Key, needPresent bool, f fun
 }
 
 func (s *Service) open(ctx context.Context, key ids.Key, needPresent bool) (*volume.Past, error) {
-	unlock, err := s.pool.Lock(ctx, key)
+	unlock, err := s.pool.Image(key).Lock(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -145,36 +143,17 @@ func (s *Service) open(ctx context.Context, key ids.Key, needPresent bool) (*vol
 		return nil, err
 	}
 	// Even a checkpoint of some seconds ago may not have reached the image yet.
-	if err := errors.Join(space.FlushDisk(s.pool, v), s.sync(key)); err != nil {
+	if err := errors.Join(s.pool.FlushDisk(v), s.pool.Image(key).Sync()); err != nil {
 		if needPresent {
 			return nil, err
 		}
 		klog.ErrorS(err, "Reading the past of a volume that cannot be synced", "volume", key)
 	}
-	return volume.OpenPast(ctx, s.pool.Image(key), 0)
+	return s.pool.Image(key).OpenPast(ctx, 0)
 }
 
 // own gives a volume unless its image, and so its past, is another's.
 func (s *Service) own(key ids.Key) (pool.Volume, error) {
 	v, err := s.pool.Volume(key)
-	if err == nil && v.Shared() {
-		err = fmt.Errorf("volume %s %w", key, space.ErrShared)
-	}
-	return v, err
-}
-
-func (s *Service) sync(key ids.Key) error {
-	image := s.pool.Image(key)
-	mounts, err := mount.Of(image)
-	for _, m := range mounts {
-		if !m.ReadOnly && !m.Dead() {
-			t, err := volume.OpenMount(m.Path, image)
-			if err != nil {
-				return err
-			}
-			_, err = t.Sync()
-			return errors.Join(err, t.Close())
-		}
-	}
-	return err
+	return v, cmp.Or(err, v.CheckOwnImage())
 }

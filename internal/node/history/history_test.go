@@ -68,7 +68,7 @@ func newFixture(t *testing.T) *fixture {
 	f.must(err)
 	f.key = v.Key
 	for i, file := range [][2]string{{"f", "one"}, {"f", "second"}, {"g", "other"}, {"f", ""}} {
-		_, err := drivertest.WriteDated(f.pool.Image(f.key), point(nilfs.CheckpointNo(i+2)).Time, file[0], file[1])
+		_, err := drivertest.WriteDated(string(f.pool.Image(f.key)), point(nilfs.CheckpointNo(i+2)).Time, file[0], file[1])
 		f.must(err)
 	}
 	return f
@@ -158,7 +158,7 @@ func TestRollbackIsRetriedUndoneAndDeleted(t *testing.T) {
 	f.expect(present, "g", "other", nil)
 
 	f.must(f.pool.Delete(f.key))
-	if _, err := os.Stat(f.pool.Image(f.key)); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(string(f.pool.Image(f.key))); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("undo points keep the image: %v", err)
 	}
 	f.expect(present, "g", "", pool.ErrNotFound)

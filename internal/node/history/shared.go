@@ -19,7 +19,7 @@ func (s *Service) shows(key ids.Key, at when.When) (pool.Volume, bool) {
 }
 
 func (s *Service) readShown(ctx context.Context, v pool.Volume, f func(*volume.Past) error) error {
-	past, err := volume.OpenPast(ctx, s.pool.Image(v.Key), v.Shows.Checkpoint)
+	past, err := s.pool.Image(v.Key).OpenPast(ctx, v.Shows.Checkpoint)
 	if err != nil {
 		return err
 	}

@@ -8,7 +8,6 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/space"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
@@ -18,7 +17,7 @@ func TestAReadOnlyRestoreShowsOneCheckpointAlone(t *testing.T) {
 	f, ctx := newFixture(t), t.Context()
 	r, err := f.snapshots.Create(ctx, "snapshot", f.key, snapshotter.Moment{})
 	f.must(err)
-	_, err = drivertest.WriteDated(f.pool.Image(f.key), point(9).Time, "g", "later")
+	_, err = drivertest.WriteDated(string(f.pool.Image(f.key)), point(9).Time, "g", "later")
 	f.must(err)
 	v, err := f.snapshots.Share(ctx, pool.Volume{Name: "shown", Size: r.Size, Settings: pool.Settings{BlockSize: 4096}}, r.Key)
 	f.must(errors.Join(err, f.snapshots.Delete(ctx, r.Key)))
@@ -42,7 +41,7 @@ func TestAReadOnlyRestoreShowsOneCheckpointAlone(t *testing.T) {
 		"export": f.Export(ctx, f.key, earlier, "f", io.Discard),
 		"diff":   f.Diff(ctx, f.key, earlier, when.When{}, func(diff.Entry) error { return nil }),
 	} {
-		if !errors.Is(err, space.ErrShared) {
+		if !errors.Is(err, pool.ErrShared) {
 			t.Errorf("%s gave %v", call, err)
 		}
 	}

@@ -6,7 +6,6 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
@@ -22,7 +21,7 @@ func (s *Service) Status(ctx context.Context, key ids.Key) (kubectlapi.Status, e
 		return kubectlapi.Status{}, err
 	}
 	status := kubectlapi.Status{Backend: NotMounted, Size: v.Size}
-	mounts, err := mount.Of(s.pool.Image(key))
+	mounts, err := s.pool.Image(key).Mounts()
 	if err != nil {
 		return kubectlapi.Status{}, err
 	}

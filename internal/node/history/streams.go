@@ -11,7 +11,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
-	"github.com/nilfs-csi/nilfs-csi/internal/replica"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
@@ -37,7 +36,7 @@ func (s *Service) Backup(ctx context.Context, key ids.Key, from, at string, w io
 	if err != nil {
 		return err
 	}
-	return replica.SendImage(ctx, w, s.pool.Image(key), no, source)
+	return s.pool.Image(key).Send(ctx, w, no, source)
 }
 
 // Import fills an empty volume from a chain of streams, and gives their number
@@ -50,11 +49,11 @@ func (s *Service) Import(ctx context.Context, key ids.Key, in io.Reader) (stream
 	defer unlock()
 	image := s.pool.Image(key)
 	var base nilfs.CheckpointNo
-	err = replica.Each(bufio.NewReaderSize(in, 256<<10), func(r *stream.Reader) error {
+	err = volume.EachStream(bufio.NewReaderSize(in, 256<<10), func(r *stream.Reader) error {
 		if streams == 0 && r.Incremental() {
 			return fmt.Errorf("%w: the first stream must be a full one", stream.ErrWrongBase)
 		}
-		no, err := replica.Receive(ctx, r, image, 0, stream.Options{})
+		no, err := image.Receive(ctx, r, 0, stream.Options{})
 		if err != nil {
 			return err
 		}
@@ -67,11 +66,11 @@ func (s *Service) Import(ctx context.Context, key ids.Key, in io.Reader) (stream
 
 // discard unmarks a link of the chain that has served, and frees what only the
 // links so far hold.
-func discard(ctx context.Context, image string, link nilfs.CheckpointNo) error {
+func discard(ctx context.Context, image volume.Image, link nilfs.CheckpointNo) error {
 	if link == 0 {
 		return nil
 	}
-	t, err := volume.OpenImage(image, true)
+	t, err := image.OpenInProcess(true)
 	if err != nil {
 		return err
 	}

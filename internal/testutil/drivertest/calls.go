@@ -231,7 +231,7 @@ func (v Volume) Check() {
 // Marks lists the checkpoints that the image on disk marks as snapshots.
 func (v Volume) Marks() (marks []nilfs.CheckpointNo) {
 	v.d.t.Helper()
-	t, err := volume.OpenImage(v.Image, false)
+	t, err := volume.Image(v.Image).OpenInProcess(false)
 	v.d.Must(err)
 	defer t.Close()
 	for cp, err := range nilfs.AllSnapshots(t) {

@@ -21,9 +21,9 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
 
@@ -106,7 +106,7 @@ func (d *Driver) awaitEnd(ended <-chan error) error {
 			return err
 		case <-time.After(10 * time.Second):
 			for _, path := range d.Mounts() {
-				_ = cleaner.Thaw(path) // most are not frozen, or not the kernel's
+				_ = volume.Thaw(path) // most are not frozen, or not the kernel's
 			}
 		}
 	}
@@ -174,14 +174,14 @@ func (d *Driver) UnmountAll() {
 	d.Must(err)
 	d.unmountWhere(mount.Entry.IsLoop)
 	for _, image := range images {
-		disks, err := mount.DisksOf(image)
+		disks, err := volume.Image(image).Disks()
 		if err := errors.Join(err, disks.Release(context.Background())); err != nil {
 			d.t.Error(err)
 		}
 	}
 	d.unmountWhere(func(mount.Entry) bool { return true })
 	for _, image := range images {
-		d.Must(mount.WaitUnlocked(context.Background(), image, Patience))
+		d.Must(volume.Image(image).WaitUnlocked(context.Background(), Patience))
 	}
 }
 
@@ -190,7 +190,7 @@ func (d *Driver) unmountWhere(match func(mount.Entry) bool) {
 	for _, path := range d.Mounts() {
 		m, err := mount.At(path)
 		if m != nil && match(*m) {
-			err = m.UnmountWithin(context.Background(), 10*mount.Grace, cleaner.Thaw)
+			err = m.UnmountWithin(context.Background(), 10*mount.Grace, volume.Thaw)
 		}
 		if err != nil {
 			d.t.Error(errors.Join(err, syscall.Unmount(path, syscall.MNT_DETACH)))

@@ -40,7 +40,7 @@ func WriteDated(image string, at time.Time, name, content string) (no nilfs.Chec
 
 // ReadIdle reads a file of an unmounted image.
 func ReadIdle(image, name string) (string, error) {
-	t, err := volume.OpenImage(image, true)
+	t, err := volume.Image(image).OpenInProcess(true)
 	if err != nil {
 		return "", err
 	}

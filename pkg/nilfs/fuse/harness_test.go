@@ -37,7 +37,7 @@ func newVolume(t *testing.T, size int64) *testVolume {
 	must(t, os.Chmod(filepath.Dir(base), 0o755)) // for tests as another user
 	v := &testVolume{t: t, image: base + "/image", dir: base + "/mnt", socket: base + "/socket"}
 	must(t, os.Mkdir(v.dir, 0o755))
-	_, err := volume.Format(v.image, size, nilfs.FormatOptions{})
+	_, err := volume.Image(v.image).Format(size, nilfs.FormatOptions{})
 	must(t, err)
 	t.Cleanup(v.fsck)
 	return v
@@ -139,7 +139,7 @@ func (v *testVolume) open(name string, flag int) *os.File {
 
 func (v *testVolume) snapshot() nilfs.CheckpointNo {
 	v.t.Helper()
-	m, err := volume.OpenMount(v.dir, v.image)
+	m, err := volume.OpenMount(v.dir, volume.Image(v.image))
 	must(v.t, err)
 	cp, err := m.Snapshot(v.t.Context())
 	must(v.t, errors.Join(err, m.Close()))

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 // TestKernelRecoversTheSameTree gives the kernel a sample of crash states, and
@@ -55,7 +56,7 @@ func (c crashed) checkUnderKernel(t *testing.T, image, present, past string) (er
 	if err := c.dev.Save(image); err != nil {
 		return err
 	}
-	if err := mount.WithKernel(mount.Request{Image: image, Dir: present}); err != nil {
+	if err := volume.MountKernel(mount.Request{Image: image, Dir: present}); err != nil {
 		return err
 	}
 	entry, err := mount.At(present)

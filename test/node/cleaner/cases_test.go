@@ -304,7 +304,7 @@ func abandonedFreeze(t *testing.T) {
 	d := drivertest.New(t, testenv.Binary(t), string(mount.Kernel)).Start()
 	v := d.Mounted(drivertest.Spec{Name: "frozen", Size: 16 * mib})
 	eventually(t, "the cleaner has made its own first thaw", func() bool {
-		view, key, _ := pool.ViewOf(v.Image)
+		view, key, _ := pool.ViewOf(volume.Image(v.Image))
 		return !view.Status(key).Updated.IsZero()
 	})
 	lease := v.Image + string(freeze.Brake)

@@ -97,7 +97,7 @@ func (v *testVolume) entry() *mount.Entry {
 // mountBare mounts through the kernel, with no cleaner.
 func (v *testVolume) mountBare() {
 	v.t.Helper()
-	must(v.t, mount.WithKernel(mount.Request{Image: v.image, Dir: v.dir}))
+	must(v.t, volume.MountKernel(mount.Request{Image: v.image, Dir: v.dir}))
 	v.t.Cleanup(v.unmount)
 }
 
@@ -131,7 +131,7 @@ func (v *testVolume) unmount() {
 	if e := v.entry(); e != nil {
 		must(v.t, e.Unmount(context.Background()))
 	}
-	must(v.t, mount.WaitUnlocked(context.Background(), v.image, patience))
+	must(v.t, volume.Image(v.image).WaitUnlocked(context.Background(), patience))
 }
 
 func (v *testVolume) create(name string) *os.File {
@@ -144,7 +144,7 @@ func (v *testVolume) create(name string) *os.File {
 
 func (v *testVolume) with(f func(*volume.Volume)) {
 	v.t.Helper()
-	t, err := volume.OpenMount(v.dir, v.image)
+	t, err := volume.OpenMount(v.dir, volume.Image(v.image))
 	must(v.t, err)
 	defer t.Close()
 	f(t)

@@ -44,7 +44,7 @@ func readOnlyRestoresCopyNothing(t *testing.T, d *drivertest.Driver) {
 	if err := os.WriteFile(shown.Path("note"), nil, 0o600); !errors.Is(err, syscall.EROFS) {
 		t.Errorf("a write gave %v", err)
 	}
-	mounted, err := volume.OpenMount(shown.Target, shown.Image)
+	mounted, err := volume.OpenMount(shown.Target, volume.Image(shown.Image))
 	d.Must(err)
 	list, err := mounted.Checkpoints(0, 10)
 	if d.Must(errors.Join(err, mounted.Close())); len(list) != 1 {

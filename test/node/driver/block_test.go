@@ -100,7 +100,7 @@ func blockFlushReachesTheImage(t *testing.T, d *drivertest.Driver) {
 	f := openDisk(t, d, v)
 	put(d, f, 512, "durable")
 	d.Must(unix.Fdatasync(int(f.Fd())))
-	mounted, err := volume.OpenMount(v.Staging, v.Image)
+	mounted, err := volume.OpenMount(v.Staging, volume.Image(v.Image))
 	d.Must(err)
 	d.Must(errors.Join(mounted.Exclusive(t.Context(), func() error {
 		image, err := os.ReadFile(v.Image)

@@ -209,7 +209,7 @@ func readFile(d *drivertest.Driver, path string) (digest string, flags uint32) {
 
 // expectOneState checks that every checkpoint of a copy has the same files.
 func expectOneState(t *testing.T, d *drivertest.Driver, v drivertest.Volume) {
-	image, err := volume.OpenImage(v.Image, false)
+	image, err := volume.Image(v.Image).OpenInProcess(false)
 	d.Must(err)
 	defer image.Close()
 	states := map[[2]uint64]bool{}

@@ -18,7 +18,7 @@ import (
 )
 
 func report(v drivertest.Volume) pool.Status {
-	view, key, _ := pool.ViewOf(v.Image)
+	view, key, _ := pool.ViewOf(volume.Image(v.Image))
 	return view.Status(key)
 }
 
@@ -82,7 +82,7 @@ func imagesOutOfRoomAreRescued(t *testing.T, d *drivertest.Driver) {
 		v.WriteSynced("more", "room")
 		v.Unmount()
 		if c.minHistory != "0" {
-			past, err := volume.OpenPast(t.Context(), v.Image, 1)
+			past, err := volume.Image(v.Image).OpenPast(t.Context(), 1)
 			d.Must(err)
 			d.Must(past.Close())
 		}
@@ -162,7 +162,7 @@ func snapshotsMakeTheirOwnRoom(t *testing.T, d *drivertest.Driver) {
 func unstageWaitsItsTurn(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	d.Must(v.Unpublish())
-	round, err := volume.OpenMount(v.Staging, v.Image)
+	round, err := volume.OpenMount(v.Staging, volume.Image(v.Image))
 	d.Must(err)
 	unstaged := make(chan error, 1)
 	go func() { unstaged <- v.Unstage() }()

@@ -59,7 +59,7 @@ func (w *world) state() (s state) {
 		case !strings.HasPrefix(e.Name(), "fuse."):
 			s.Stored = append(s.Stored, name)
 		}
-		if view, key, ok := pool.ViewOf(path); ok && err == nil {
+		if view, key, ok := pool.ViewOf(volume.Image(path)); ok && err == nil {
 			record, _ := view.Volume(key) // a deleted volume has none
 			marks, size := describeImage(path)
 			s.Stored, s.Images = append(s.Stored, fmt.Sprint(record.Settings), marks), append(s.Images, size)
@@ -84,7 +84,7 @@ func (w *world) state() (s state) {
 
 // describeImage puts an error in the text, since the driver may be removing the image.
 func describeImage(path string) (marks, size string) {
-	t, err := volume.OpenImage(path, false)
+	t, err := volume.Image(path).OpenInProcess(false)
 	if err != nil {
 		return err.Error(), ""
 	}
@@ -92,7 +92,7 @@ func describeImage(path string) (marks, size string) {
 	checkpoints, err := t.CheckpointStat()
 	marks = fmt.Sprint(checkpoints.Snapshots, " marks ", err)
 	segments, err := t.SegmentStat()
-	_, bytes, sizeErr := volume.ReadSuperblock(path)
+	_, bytes, sizeErr := volume.Image(path).Superblock()
 	return marks, fmt.Sprint(segments.Segments, " segments in ", bytes, " bytes ", err, sizeErr)
 }
 

@@ -97,7 +97,7 @@ func (w *writer) expectSynced() {
 }
 
 func shunsSegments(d *drivertest.Driver, v drivertest.Volume) bool {
-	mounted, err := volume.OpenMount(v.Target, v.Image)
+	mounted, err := volume.OpenMount(v.Target, volume.Image(v.Image))
 	d.Must(err)
 	defer mounted.Close()
 	for s, err := range nilfs.AllSegments(mounted) {

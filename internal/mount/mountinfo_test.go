@@ -1,4 +1,4 @@
-package mounttable
+package mount
 
 import (
 	"strings"
@@ -15,7 +15,7 @@ func TestEachChangeShowsAtOnce(t *testing.T) {
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) }) // only after a failure
 	expect := func(changeErr error, want string) {
 		t.Helper()
-		mounts, err := Read()
+		mounts, err := readTable()
 		got := ""
 		for _, m := range mounts {
 			if m.Mountpoint == dir {

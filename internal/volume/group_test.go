@@ -21,7 +21,7 @@ func mountFUSE(t *testing.T, image, options string) string {
 	dir := t.TempDir()
 	o, err := server.ParseOptions(options)
 	must(t, err)
-	m, err := server.Start(t.Context(), image, dir, image+".socket", o, nil)
+	m, err := server.Start(t.Context(), volume.Image(image), dir, image+".socket", o, nil)
 	must(t, err)
 	t.Cleanup(func() { must(t, errors.Join(unix.Unmount(dir, unix.MNT_DETACH), m.Run(nil))) })
 	return dir
@@ -35,13 +35,13 @@ func TestTogetherOnFUSE(t *testing.T) {
 // testTogether has a writer put each number into one volume and then the other.
 func testTogether(t *testing.T, dirs ...string) {
 	var files []*os.File
-	var targets []*volume.Volume
+	var volumes []*volume.Volume
 	for _, dir := range dirs {
 		f, err := os.Create(dir + "/counter")
 		must(t, err)
 		defer f.Close()
 		must(t, f.Truncate(8))
-		files, targets = append(files, f), append(targets, open(t, dir, true))
+		files, volumes = append(files, f), append(volumes, open(t, dir, true))
 	}
 	ctx, stop := context.WithCancel(t.Context())
 	var writer errgroup.Group
@@ -53,16 +53,27 @@ func testTogether(t *testing.T, dirs ...string) {
 		return err
 	})
 	for seen := map[uint64]bool{}; len(seen) < 10; {
-		snapshots, err := volume.SnapshotTogether(t.Context(), targets, nil)
+		snapshots, err := snapshotTogether(t.Context(), volumes)
 		must(t, err)
-		first, second := counter(t, targets[0], snapshots[0]), counter(t, targets[1], snapshots[1])
+		first, second := counter(t, volumes[0], snapshots[0]), counter(t, volumes[1], snapshots[1])
 		if seen[first] = true; first-second > 1 {
 			t.Fatalf("the snapshots hold %d and %d", first, second)
 		}
 	}
-	if _, err := volume.SnapshotTogether(t.Context(), append(targets, targets[0]), nil); err == nil {
+	if _, err := snapshotTogether(t.Context(), append(volumes, volumes[0])); err == nil {
 		t.Error("a volume may be in a group twice")
 	}
+}
+
+func snapshotTogether(ctx context.Context, volumes []*volume.Volume) (snapshots []nilfs.Checkpoint, _ error) {
+	group, err := volume.BeginGroupSnapshot(ctx, volumes)
+	defer group.Close()
+	for i, pending := range group {
+		err = errors.Join(err, pending.Commit())
+		listed, listErr := volumes[i].Checkpoints(pending.No, 1)
+		snapshots, err = append(snapshots, listed...), errors.Join(err, listErr)
+	}
+	return snapshots, err
 }
 
 func counter(t *testing.T, tg *volume.Volume, cp nilfs.Checkpoint) uint64 {
@@ -80,13 +91,13 @@ func counter(t *testing.T, tg *volume.Volume, cp nilfs.Checkpoint) uint64 {
 	return binary.BigEndian.Uint64(data)
 }
 
-// restless changes before each of its first syncs, as if its hold had ended.
-type restless struct {
+// changing changes before each of its first syncs, as if its pause had ended.
+type changing struct {
 	*nilfs.Volume
 	changes int
 }
 
-func (r *restless) Sync() (nilfs.CheckpointNo, error) {
+func (r *changing) Sync() (nilfs.CheckpointNo, error) {
 	if r.changes--; r.changes >= 0 {
 		if _, err := r.Present().SetAttr(nilfs.RootIno, nilfs.AttrChange{}); err != nil {
 			return 0, err
@@ -97,17 +108,15 @@ func (r *restless) Sync() (nilfs.CheckpointNo, error) {
 
 func TestTogetherWaitsUntilNothingMoves(t *testing.T) {
 	still, moving := open(t, newImage(t), true), open(t, newImage(t), true)
-	r := &restless{Volume: moving.Control.(*nilfs.Volume), changes: 7}
+	r := &changing{Volume: moving.Control.(*nilfs.Volume), changes: 7}
 	moving.Control = r
-	refusal := errors.New("no record")
-	_, err := volume.SnapshotTogether(t.Context(), []*volume.Volume{still, moving}, func([]nilfs.Checkpoint) error {
-		if r.changes >= 0 {
-			t.Error("the checkpoints were chosen while one volume moved")
-		}
-		return refusal
-	})
-	wantErr(t, "a refused decision", err, refusal)
+	group, err := volume.BeginGroupSnapshot(t.Context(), []*volume.Volume{still, moving})
+	must(t, err)
+	if r.changes >= 0 {
+		t.Error("the checkpoints were chosen while one volume moved")
+	}
+	group.Close()
 	if marked, err := still.Snapshots(0, 1); err != nil || len(marked) > 0 {
-		t.Errorf("marked after a refusal: %v, %v", marked, err)
+		t.Errorf("marked without a commit: %v, %v", marked, err)
 	}
 }

@@ -1,6 +1,4 @@
-// Package replica connects streams to images: it sends from a volume that may
-// be in use, and receives into a file that may not exist yet.
-package replica
+package volume
 
 import (
 	"bufio"
@@ -12,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -20,34 +17,34 @@ import (
 // maxImage is the largest image that a stream can ask for.
 const maxImage = 1 << 50
 
-// Send writes the checkpoint of at as a stream. Of the source, the caller gives
+// Send writes the checkpoint as a stream. Of the source, the caller gives
 // only From and Plain.
-func Send(ctx context.Context, w io.Writer, at *volume.Past, source stream.Source) error {
+func (p *Past) Send(ctx context.Context, w io.Writer, source stream.Source) error {
 	if source.From != 0 {
-		err := at.Guard(ctx, func() error {
-			_, err := at.Pin(source.From)
+		err := p.Guard(ctx, func() error {
+			_, err := p.Pin(source.From)
 			return err
 		})
 		if err != nil {
 			return err
 		}
 	}
-	source.Volume, source.At = at.Volume(), at.Checkpoint()
-	source.Guard = func(read func() error) error { return at.Guard(ctx, read) }
+	source.Volume, source.At = p.Volume(), p.Checkpoint()
+	source.Guard = func(read func() error) error { return p.Guard(ctx, read) }
 	return stream.Send(ctx, w, source)
 }
 
-// SendImage is Send for a checkpoint of an image, which may be mounted.
-func SendImage(ctx context.Context, w io.Writer, image string, at nilfs.CheckpointNo, source stream.Source) error {
-	past, err := volume.OpenPast(ctx, image, at)
+// Send is Past.Send for a checkpoint of the image, which may be mounted.
+func (i Image) Send(ctx context.Context, w io.Writer, at nilfs.CheckpointNo, source stream.Source) error {
+	past, err := i.OpenPast(ctx, at)
 	if err != nil {
 		return err
 	}
-	return errors.Join(Send(ctx, w, past, source), past.Close())
+	return errors.Join(past.Send(ctx, w, source), past.Close())
 }
 
-// Each hands over the streams that follow each other on in: at least one.
-func Each(in *bufio.Reader, apply func(*stream.Reader) error) error {
+// EachStream hands over the streams that follow each other on in: at least one.
+func EachStream(in *bufio.Reader, apply func(*stream.Reader) error) error {
 	for count := 1; ; count++ {
 		r, err := stream.NewReader(in)
 		if err == nil {
@@ -70,11 +67,11 @@ func Each(in *bufio.Reader, apply func(*stream.Reader) error) error {
 // Receive applies a stream to an unmounted image. For a full stream it creates
 // an absent one, of the given size or else about the source's, and removes that
 // again if it fails.
-func Receive(ctx context.Context, r *stream.Reader, path string, size int64, o stream.Options) (no nilfs.CheckpointNo, err error) {
-	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
-		return receiveNew(ctx, r, path, size, o)
+func (i Image) Receive(ctx context.Context, r *stream.Reader, size int64, o stream.Options) (no nilfs.CheckpointNo, err error) {
+	if _, err := os.Lstat(string(i)); errors.Is(err, fs.ErrNotExist) {
+		return i.receiveNew(ctx, r, size, o)
 	}
-	image, err := volume.Claim(path, true)
+	image, err := i.OpenDevice(true)
 	if err != nil {
 		return 0, err
 	}
@@ -82,7 +79,8 @@ func Receive(ctx context.Context, r *stream.Reader, path string, size int64, o s
 	return no, errors.Join(err, image.Close())
 }
 
-func receiveNew(ctx context.Context, r *stream.Reader, path string, size int64, o stream.Options) (nilfs.CheckpointNo, error) {
+func (i Image) receiveNew(ctx context.Context, r *stream.Reader, size int64, o stream.Options) (nilfs.CheckpointNo, error) {
+	path := string(i)
 	format := nilfs.FormatOptions{BlockSize: int(min(r.BlockSize, 4096))}
 	switch {
 	case r.Incremental():
@@ -92,10 +90,10 @@ func receiveNew(ctx context.Context, r *stream.Reader, path string, size int64, 
 	case size == 0:
 		size = max(r.Size, nilfs.SizeFor(r.Live+r.Live/4, format))
 	}
-	if _, err := volume.Format(path, size, format); err != nil {
+	if _, err := i.Format(size, format); err != nil {
 		return 0, err
 	}
-	no, err := Receive(ctx, r, path, size, o)
+	no, err := i.Receive(ctx, r, size, o)
 	if err != nil {
 		return 0, errors.Join(err, os.Remove(path))
 	}

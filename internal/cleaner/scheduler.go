@@ -16,28 +16,29 @@ const (
 	// holds up nobody for longer.
 	turnTime = 5 * time.Second
 
-	maxEase = math.MaxFloat64
+	// maxSlack is the slack of work that nothing waits for.
+	maxSlack = math.MaxFloat64
 )
 
-// turns lets a few workers work at a time, those in most danger first. A nil
-// *turns lets all.
-type turns struct {
+// scheduler lets a few workers work at a time, those in most danger first. A nil
+// *scheduler lets all.
+type scheduler struct {
 	mu      sync.Mutex
 	taken   int
 	waiting []*waiter
 }
 
 type waiter struct {
-	ease  float64
+	slack float64
 	ready chan struct{}
 }
 
-// take waits for a turn or the end of ctx. The lower ease, the sooner.
-func (t *turns) take(ctx context.Context, ease float64) (release func()) {
+// take waits for a turn or the end of ctx. The lower slack, the sooner.
+func (t *scheduler) take(ctx context.Context, slack float64) (release func()) {
 	if t == nil {
 		return func() {}
 	}
-	me := &waiter{ease, make(chan struct{})}
+	me := &waiter{slack, make(chan struct{})}
 	t.mu.Lock()
 	t.waiting = append(t.waiting, me)
 	t.grant()
@@ -63,8 +64,8 @@ func (t *turns) take(ctx context.Context, ease float64) (release func()) {
 	}
 }
 
-func (t *turns) grant() {
-	slices.SortStableFunc(t.waiting, func(a, b *waiter) int { return cmp.Compare(a.ease, b.ease) })
+func (t *scheduler) grant() {
+	slices.SortStableFunc(t.waiting, func(a, b *waiter) int { return cmp.Compare(a.slack, b.slack) })
 	for ; t.taken < maxTurns && len(t.waiting) > 0; t.taken++ {
 		close(t.waiting[0].ready)
 		t.waiting = t.waiting[1:]

@@ -1,6 +1,4 @@
-// Package mounttable gives this process's mount table, which it reads again only
-// after a change. Reading costs more than all else in a call on a busy node.
-package mounttable
+package mount
 
 import (
 	"bytes"
@@ -12,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const path = "/proc/self/mountinfo"
+const mountinfoPath = "/proc/self/mountinfo"
 
 // maxAge bounds how long the changes stay unseen that the kernel does not
 // announce: a file system that an error turns read-only, and a renamed parent.
@@ -20,7 +18,7 @@ const maxAge = time.Second
 
 var (
 	// changes is no os.File, since the runtime's poller would take its events.
-	changes = sync.OnceValues(func() (int, error) { return unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0) })
+	changes = sync.OnceValues(func() (int, error) { return unix.Open(mountinfoPath, unix.O_RDONLY|unix.O_CLOEXEC, 0) })
 
 	mu     sync.Mutex
 	mounts []*mountinfo.Info
@@ -29,9 +27,10 @@ var (
 	parsed = map[string][]*mountinfo.Info{} // by line
 )
 
-// Read reflects every mount and unmount that was done before the call. The
-// caller must not change the result.
-func Read() (_ []*mountinfo.Info, err error) {
+// readTable gives this process's mount table, which it reads again only after a
+// change: reading costs more than all else in a call on a busy node. The result
+// reflects every mount and unmount before the call, and must not be changed.
+func readTable() (_ []*mountinfo.Info, err error) {
 	mu.Lock()
 	defer mu.Unlock()
 	if changed() || mounts == nil || time.Since(read) > maxAge {
@@ -45,7 +44,7 @@ func Read() (_ []*mountinfo.Info, err error) {
 
 // load parses only the lines that the last table did not have.
 func load() ([]*mountinfo.Info, error) {
-	f, err := os.Open(path)
+	f, err := os.Open(mountinfoPath)
 	if err != nil {
 		return nil, err
 	}
@@ -81,9 +80,9 @@ func changed() bool {
 	return n != 0 || err != nil
 }
 
-// SameFile reports whether two paths, such as an image and what a mount calls
+// sameFile reports whether two paths, such as an image and what a mount calls
 // it, lead to one file.
-func SameFile(a, b string) bool {
+func sameFile(a, b string) bool {
 	infoA, errA := os.Stat(a)
 	infoB, errB := os.Stat(b)
 	return errA == nil && errB == nil && os.SameFile(infoA, infoB)

@@ -12,14 +12,14 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
 
-// choresDue spaces out the work that no writer is waiting for, by what it costs.
-func (w *worker) choresDue() bool {
-	since := time.Since(w.choresDone)
+// housekeepingDue spaces out the work that no writer is waiting for, by what it costs.
+func (w *worker) housekeepingDue() bool {
+	since := time.Since(w.housekeepingDone)
 	pause := func(share int, least time.Duration) time.Duration {
-		return min(max(time.Duration(share)*w.choresTook, least), maxChorePause)
+		return min(max(time.Duration(share)*w.housekeepingTook, least), maxHousekeepingPause)
 	}
 	switch {
-	case w.changed.Before(w.choresDone) && !w.cleaned:
+	case w.changed.Before(w.housekeepingDone) && !w.cleaned:
 		return since > pause(busyShare, retentionInterval)
 	case time.Since(w.changed) > quietTime:
 		return since > pause(quietShare, idlePoll)
@@ -27,20 +27,20 @@ func (w *worker) choresDue() bool {
 	return since > pause(busyShare, quietTime)
 }
 
-// chores applies retention, frees the segments that cost next to nothing,
+// housekeeping applies retention, frees the segments that cost next to nothing,
 // gives them back to the device and measures what fills the volume.
-func (w *worker) chores(ctx context.Context, s *session) error {
+func (w *worker) housekeeping(ctx context.Context, s *session) error {
 	began, before := time.Now(), w.last.newest.No
-	stale := w.cleaned || !w.changed.Before(w.choresDone)
-	defer func() { w.choresDone, w.choresTook = began, time.Since(began) }()
+	stale := w.cleaned || !w.changed.Before(w.housekeepingDone)
+	defer func() { w.housekeepingDone, w.housekeepingTook = began, time.Since(began) }()
 	more := true
 	for more && time.Since(began) < fullPause {
 		result, err := w.pass(ctx, s, gc.Goal{})
 		if err != nil {
 			return err
 		}
-		if m := w.marks(w.last); w.roomDue(m) {
-			if _, err := w.makeRoom(ctx, s, func(m marks) int64 { return m.stop }); err != nil {
+		if m := w.watermarks(w.last); w.roomDue(m) {
+			if _, err := w.makeRoom(ctx, s, func(m watermarks) int64 { return m.stop }); err != nil {
 				return err
 			}
 			break
@@ -51,7 +51,7 @@ func (w *worker) chores(ctx context.Context, s *session) error {
 		return nil
 	}
 	if w.cleaned = more; w.current.Trim {
-		if err := s.target.Trim(); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		if err := s.volume.Trim(); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 			return err
 		}
 	}
@@ -59,13 +59,13 @@ func (w *worker) chores(ctx context.Context, s *session) error {
 }
 
 func (w *worker) survey(ctx context.Context, s *session) error {
-	defer w.turns.take(ctx, maxEase)()
-	u, err := gc.Survey(s.volume())
+	defer w.scheduler.take(ctx, maxSlack)()
+	u, err := gc.Survey(s.gcVolume())
 	if err != nil {
 		return err
 	}
-	w.held = u.Snapshots
-	m := w.marks(w.last)
+	w.snapshotBytes = u.Snapshots
+	m := w.watermarks(w.last)
 	w.setStatus(func(s *pool.Status) {
 		s.Live, s.Snapshots, s.History, s.Free = u.Live, u.Snapshots, u.History, u.Free
 		s.Oldest, s.Damaged, s.Full = u.Oldest, u.SetAside, s.Full && m.free < m.danger
@@ -85,12 +85,12 @@ func (w *worker) scrub(ctx context.Context, s *session) error {
 	for range pause / each {
 		var result gc.Result
 		err := s.exclusive(ctx, func() (err error) {
-			next, result.Damaged, err = gc.Scrub(s.volume(), next)
+			next, result.Damaged, err = gc.Scrub(s.gcVolume(), next)
 			return err
 		})
 		w.noteResult(result)
 		// Not worth a write of its own: it goes out with the next real change.
-		w.report.update(func(f *facts) { f.ScrubFrom = next })
+		w.report.update(func(f *stats) { f.ScrubFrom = next })
 		if err != nil || next == 0 {
 			return err
 		}
@@ -100,7 +100,7 @@ func (w *worker) scrub(ctx context.Context, s *session) error {
 
 func (w *worker) noteResult(r gc.Result) {
 	now := time.Now()
-	w.report.update(func(f *facts) {
+	w.report.update(func(f *stats) {
 		f.moved += r.Moved
 		f.scrubErrors += len(r.Damaged)
 		if len(r.Cleaned) > 0 {
@@ -124,7 +124,7 @@ func (w *worker) noteError(err error) {
 	text := ""
 	if err != nil {
 		text = err.Error()
-		w.report.update(func(f *facts) { f.errors++ })
+		w.report.update(func(f *stats) { f.errors++ })
 	}
 	if text != w.report.status().Error {
 		if err != nil {
@@ -142,7 +142,7 @@ func (w *worker) setStatus(change func(*pool.Status)) {
 		return
 	}
 	after.Updated = time.Now()
-	w.report.update(func(f *facts) { f.Status = after })
+	w.report.update(func(f *stats) { f.Status = after })
 	if w.publish == nil {
 		return
 	}
@@ -151,14 +151,14 @@ func (w *worker) setStatus(change func(*pool.Status)) {
 	}
 }
 
-// trustAfter is how long a leap of the clock into the future is ignored.
+// trustAfter is how long a jump of the clock into the future is ignored.
 const trustAfter = time.Hour
 
 // clock gives the time for retention. A clock that is set far ahead by mistake
-// would make all history expire at once, so a leap counts only once it has lasted.
+// would make all history expire at once, so a jump counts only once it has lasted.
 type clock struct {
 	anchor time.Time // has a monotonic reading
-	leapt  time.Time
+	jumped time.Time
 }
 
 func (c *clock) now() time.Time {
@@ -166,14 +166,14 @@ func (c *clock) now() time.Time {
 	if !c.anchor.IsZero() {
 		steady := c.anchor.Round(0).Add(now.Sub(c.anchor))
 		if now.Round(0).Sub(steady) > time.Minute {
-			if c.leapt.IsZero() {
-				c.leapt = now
+			if c.jumped.IsZero() {
+				c.jumped = now
 			}
-			if now.Sub(c.leapt) < trustAfter {
+			if now.Sub(c.jumped) < trustAfter {
 				return steady
 			}
 		}
 	}
-	c.anchor, c.leapt = now, time.Time{}
+	c.anchor, c.jumped = now, time.Time{}
 	return now
 }

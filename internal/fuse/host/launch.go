@@ -1,4 +1,4 @@
-package mount
+package host
 
 import (
 	"bufio"
@@ -10,10 +10,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
-	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 // The files of a FUSE server, which lie beside its image.
@@ -26,7 +27,7 @@ const (
 type Launcher interface {
 	// Launch returns once the image is mounted, or will not be. The server
 	// ends by itself when its last mount is gone.
-	Launch(ctx context.Context, r Request) error
+	Launch(ctx context.Context, r mount.Request) error
 }
 
 // Process is a Launcher that starts each server as a child process.
@@ -37,7 +38,7 @@ type Process struct {
 
 // Launch implements Launcher. Once the server is started it waits whatever ctx
 // says, since a mount must not appear after its call has failed.
-func (p Process) Launch(ctx context.Context, r Request) error {
+func (p Process) Launch(ctx context.Context, r mount.Request) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -48,39 +49,28 @@ func (p Process) Launch(ctx context.Context, r Request) error {
 	return err
 }
 
-// AwaitStart waits until no server of the image is about to mount it. One that a
-// killed process started would else mount behind the back of the next. Until it
-// has mounted or failed, it holds a lock on the image's directory.
-func AwaitStart(ctx context.Context, image string, patience time.Duration) error {
-	return WaitUnlocked(ctx, filepath.Dir(image), patience)
-}
-
 // Start gives a server that has mounted the image. The caller must wait for it.
-func (p Process) Start(r Request) (*exec.Cmd, error) {
+func (p Process) Start(r mount.Request) (*exec.Cmd, error) {
 	answer, ready, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
 	defer answer.Close()
 	dir := filepath.Dir(r.Image)
-	starting, err := lock(context.Background(), dir, Grace)
+	starting, err := volume.Image(r.Image).LockStart()
 	if err != nil {
 		return nil, errors.Join(err, ready.Close())
 	}
-	defer func() { _ = unlock(starting) }() // closing it frees the lock too, only later
-	options := r.Options.forImage(r.Thin)
-	if r.Checkpoint != 0 {
-		options = append(options, "ro", fmt.Sprint("cp=", uint64(r.Checkpoint)))
-	}
+	defer func() { _ = starting.Unlock() }() // closing it frees the lock too, only later
 	cmd := &exec.Cmd{
 		// The link works even if the binary has been deleted or replaced.
 		Path: "/proc/self/exe",
 		Args: []string{
 			"nilfs-csi", "serve-fuse", r.Image, r.Dir, "--socket", filepath.Join(dir, socketFile),
-			"--options=" + strings.Join(options, ","), "--ready-fd", "3", "--starting-fd", "4",
+			"--options=" + r.ServerOptions(), "--ready-fd", "3", "--starting-fd", "4",
 		},
 		Dir:         "/",
-		ExtraFiles:  []*os.File{ready, starting},
+		ExtraFiles:  []*os.File{ready, starting.File},
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	if p.Executable != "" {
@@ -105,22 +95,4 @@ func (p Process) Start(r Request) (*exec.Cmd, error) {
 		said = fmt.Sprintf("no answer (%v); see %s", err, filepath.Join(dir, logFile))
 	}
 	return nil, fmt.Errorf("the FUSE server failed: %s: %w", said, cmp.Or(cmd.Wait(), errors.New("it exited")))
-}
-
-// Abandoned reports whether an image has a FUSE mount whose server is dead.
-func Abandoned(image string) (bool, error) {
-	entries, err := table(mayServe(image))
-	return slices.ContainsFunc(entries, func(e Entry) bool {
-		if e.fsType != fuseType {
-			return false
-		}
-		serves, _ := e.Serves(image) // which cannot fail for FUSE
-		return serves && e.Dead()
-	}), err
-}
-
-// HasFUSE reports whether this machine can have FUSE mounts.
-func HasFUSE() bool {
-	_, err := os.Stat("/dev/fuse")
-	return err == nil
 }

@@ -18,8 +18,8 @@ const (
 	idlePoll   = time.Second
 )
 
-// marks are levels of the space that writers may take, in bytes.
-type marks struct {
+// watermarks are levels of the space that writers may take, in bytes.
+type watermarks struct {
 	free   int64 // the level now
 	danger int64 // below this, writers are held back
 	safe   int64 // and from this on they are let go
@@ -28,14 +28,14 @@ type marks struct {
 	floor  int64 // at or below this, writes are refused
 }
 
-// newMarks keeps as little free as is safe: whatever is free can neither hold
-// history nor let garbage ripen. held is what snapshots hold, and rate is how
+// newWatermarks keeps as little free as is safe: whatever is free can neither hold
+// history nor let garbage ripen. snapshotBytes is what only snapshots hold, and rate is how
 // many bytes are written in a second.
-func newMarks(g ondisk.Geometry, s state, held, rate int64) marks {
+func newWatermarks(g ondisk.Geometry, s state, snapshotBytes, rate int64) watermarks {
 	g.Segments = s.Segments
 	segment, reserved := g.SegmentBytes(), int64(g.ReservedSegments())
 	capacity := (int64(s.Segments) - reserved) * segment
-	spare := max(capacity-int64(s.newest.Blocks)*int64(g.BlockSize)-held, 0)
+	spare := max(capacity-int64(s.newest.Blocks)*int64(g.BlockSize)-snapshotBytes, 0)
 
 	danger := unseenBytes + 2*segment + min(capacity/200, 256<<20)
 	start := danger + max(unseenBytes/2, 2*segment, capacity/100, min(rate, spare/16))
@@ -43,7 +43,7 @@ func newMarks(g ondisk.Geometry, s state, held, rate int64) marks {
 	// A nearly full volume gets a share of what it has to spare.
 	scale := min(1, 0.6*float64(spare)/float64(stop))
 	level := func(bytes, leastSegments int64) int64 { return max(int64(float64(bytes)*scale), leastSegments*segment) }
-	m := marks{
+	m := watermarks{
 		free: (int64(s.Clean) - reserved) * segment, floor: segment,
 		danger: level(danger, 3), start: level(start, 4), stop: level(stop, 5),
 	}
@@ -58,7 +58,7 @@ type pause struct {
 }
 
 // pause takes the bytes that are written in a second.
-func (m marks) pause(rate float64) pause {
+func (m watermarks) pause(rate float64) pause {
 	lasts := func(bytes int64, speed float64, least time.Duration) time.Duration {
 		return max(time.Duration(min(float64(bytes)/speed, idlePoll.Seconds())*float64(time.Second)), least)
 	}

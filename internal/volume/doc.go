@@ -1,0 +1,18 @@
+// Package volume is the one way to open, lock, sync, read and resize a volume.
+//
+// An Image names a volume by its file, and finds out whether and where that is
+// mounted. Opening it gives a Volume, which works alike on an unmounted image and
+// on a mount of either backend. A Past reads one checkpoint beside any writer.
+//
+// Those who maintain a volume and those who read its past may be different
+// processes. They agree through OFD byte-range locks on the image itself, which
+// die with their holder, need no path in common and are independent of the
+// writer's flock:
+//
+//	byte 0     maintenance: exclusive to clean, resize, mark or delete
+//	           checkpoints, shared to read a batch
+//	byte N     shared: pins checkpoint N against deletion
+//	byte 2^62  held while waiting for byte 0, so that neither side starves
+//
+// docs/architecture.md gives the order of all locks.
+package volume

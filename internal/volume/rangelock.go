@@ -1,0 +1,120 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+)
+
+type lockMode int16
+
+const (
+	shared    lockMode = unix.F_RDLCK
+	exclusive lockMode = unix.F_WRLCK
+	unlocked  lockMode = unix.F_UNLCK
+)
+
+const (
+	maintenanceByte = 0
+	queueByte       = 1 << 62
+)
+
+// lockFile is one holder of locks on an image.
+type lockFile struct {
+	path string
+	file *os.File
+}
+
+// openLockFile opens the image at path or, for a loop device, the file behind
+// it, so that every name of a volume leads to the same locks.
+func openLockFile(path string) (*lockFile, error) {
+	path, err := mount.BackingFile(path)
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	return &lockFile{path, file}, nil
+}
+
+// reopen gives another holder on the same file, even if that was renamed.
+func (l *lockFile) reopen(flag int) (*lockFile, error) {
+	fd, err := unix.Open("/proc/self/fd/"+strconv.Itoa(int(l.file.Fd())), flag|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, &os.PathError{Op: "open for locking", Path: l.path, Err: err}
+	}
+	return &lockFile{l.path, os.NewFile(uintptr(fd), l.path)}, nil
+}
+
+// Close unlocks first, since a child between fork and exec shares the file.
+func (l *lockFile) Close() error {
+	err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: int16(unlocked)})
+	return errors.Join(err, l.file.Close())
+}
+
+func oneByte(offset int64, mode lockMode) *unix.Flock_t {
+	return &unix.Flock_t{Type: int16(mode), Whence: io.SeekStart, Start: offset, Len: 1}
+}
+
+func (l *lockFile) set(offset int64, mode lockMode) error {
+	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_SETLK, oneByte(offset, mode)); err != nil {
+		return &os.PathError{Op: "lock", Path: l.path, Err: err}
+	}
+	return nil
+}
+
+// wait polls, because nothing can cancel a blocking fcntl.
+func (l *lockFile) wait(ctx context.Context, offset int64, mode lockMode) error {
+	for pause := 200 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
+		if err := l.set(offset, mode); !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EACCES) {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("waiting for the maintenance lock of %s: %w", l.path, ctx.Err())
+		case <-time.After(pause):
+		}
+	}
+}
+
+// enter takes the maintenance lock.
+func (l *lockFile) enter(ctx context.Context, mode lockMode) error {
+	if err := l.wait(ctx, queueByte, mode); err != nil {
+		return err
+	}
+	return errors.Join(l.wait(ctx, maintenanceByte, mode), l.set(queueByte, unlocked))
+}
+
+func (l *lockFile) leave() error { return l.set(maintenanceByte, unlocked) }
+
+func pinnable(no nilfs.CheckpointNo) bool { return no != maintenanceByte && no < queueByte }
+
+func (l *lockFile) pin(no nilfs.CheckpointNo) error {
+	if !pinnable(no) {
+		return fmt.Errorf("checkpoint %d: %w", no, nilfs.ErrNoCheckpoint)
+	}
+	return l.set(int64(no), shared)
+}
+
+// pinned reports whether another holder has pinned the checkpoint.
+func (l *lockFile) pinned(no nilfs.CheckpointNo) (bool, error) {
+	if !pinnable(no) {
+		return false, nil
+	}
+	lock := oneByte(int64(no), exclusive)
+	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_GETLK, lock); err != nil {
+		return false, &os.PathError{Op: "test lock", Path: l.path, Err: err}
+	}
+	return lockMode(lock.Type) != unlocked, nil
+}
