@@ -6,10 +6,11 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
-	"k8s.io/client-go/rest"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 )
 
 const eventTimeout = 20 * time.Second
@@ -22,8 +23,7 @@ func (c *Client) Warn(ctx context.Context, w cluster.Warning) error {
 		c.recorder.Event(&corev1.ObjectReference{APIVersion: "v1", Kind: "Node", Name: w.Node, UID: types.UID(w.Node)}, corev1.EventTypeWarning, w.Reason, w.Message)
 		return nil
 	}
-	var pv corev1.PersistentVolume
-	err := c.rest.Get().Resource("persistentvolumes").Name(w.VolumeName).Timeout(eventTimeout).Do(ctx).Into(&pv)
+	pv, err := c.eventAPI.PersistentVolumes().Get(ctx, w.VolumeName, metav1.GetOptions{})
 	if err != nil && !apierrors.IsNotFound(err) {
 		return err
 	}
@@ -36,23 +36,18 @@ func (c *Client) Warn(ctx context.Context, w cluster.Warning) error {
 
 // eventSink implements record.EventSink, whose methods take no context.
 type eventSink struct {
-	ctx  context.Context
-	rest *rest.RESTClient
+	ctx context.Context
+	api *clientset.Clientset
 }
 
 func (s eventSink) Create(e *corev1.Event) (*corev1.Event, error) {
-	return s.send(e, s.rest.Post().Body(e))
+	return s.api.Events(e.Namespace).Create(s.ctx, e, metav1.CreateOptions{})
 }
 
 func (s eventSink) Update(e *corev1.Event) (*corev1.Event, error) {
-	return s.send(e, s.rest.Put().Name(e.Name).Body(e))
+	return s.api.Events(e.Namespace).Update(s.ctx, e, metav1.UpdateOptions{})
 }
 
 func (s eventSink) Patch(e *corev1.Event, patch []byte) (*corev1.Event, error) {
-	return s.send(e, s.rest.Patch(types.StrategicMergePatchType).Name(e.Name).Body(patch))
-}
-
-func (s eventSink) send(e *corev1.Event, r *rest.Request) (*corev1.Event, error) {
-	result := new(corev1.Event)
-	return result, r.Namespace(e.Namespace).Resource("events").Timeout(eventTimeout).Do(s.ctx).Into(result)
+	return s.api.Events(e.Namespace).Patch(s.ctx, e.Name, types.StrategicMergePatchType, patch, metav1.PatchOptions{})
 }

@@ -1,25 +1,26 @@
 // Package kube is the driver's client of the Kubernetes API server.
 //
-// It speaks to the core group through the plain REST client. The typed clients
-// register every API group when the program starts, and each FUSE server, being
-// the same program, would pay for that in memory.
+// It uses the typed clients of package clientset. The generated clients of
+// client-go register every API group when the program starts, and each FUSE
+// server, being the same program, would pay for that in memory.
 package kube
 
 import (
 	"context"
 	"fmt"
+	"net/http"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
-	"k8s.io/apimachinery/pkg/runtime"
-	"k8s.io/apimachinery/pkg/runtime/serializer"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/record"
+	"k8s.io/client-go/util/flowcontrol"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
@@ -41,8 +42,10 @@ type Config struct {
 
 // Client implements cluster.API.
 type Client struct {
-	config   Config
-	rest     *rest.RESTClient
+	config Config
+	api    *clientset.Clientset
+	// eventAPI is api with eventTimeout on each request.
+	eventAPI *clientset.Clientset
 	recorder record.EventRecorder
 }
 
@@ -52,32 +55,33 @@ func Connect(ctx context.Context, server *rest.Config, config Config) (*Client, 
 	if _, err := labels.Parse(config.NodeSelector); err != nil {
 		return nil, fmt.Errorf("node selector %q: %w", config.NodeSelector, err)
 	}
-	scheme := runtime.NewScheme()
-	if err := corev1.AddToScheme(scheme); err != nil {
-		return nil, err
-	}
 	server = rest.CopyConfig(server)
-	server.APIPath, server.GroupVersion = "/api", &corev1.SchemeGroupVersion
-	server.NegotiatedSerializer = serializer.NewCodecFactory(scheme).WithoutConversion()
 	server.UserAgent = "nilfs-csi"
 	// Each new volume costs a request, and the default of 5 a second would queue them.
-	server.QPS, server.Burst = 50, 100
-	client, err := rest.RESTClientFor(server)
+	server.RateLimiter = flowcontrol.NewTokenBucketRateLimiter(50, 100)
+	httpClient, err := rest.HTTPClientFor(server)
+	if err != nil {
+		return nil, err
+	}
+	api, err := clientset.New(server, httpClient)
+	if err != nil {
+		return nil, err
+	}
+	eventAPI, err := clientset.New(server, &http.Client{Transport: httpClient.Transport, Timeout: eventTimeout})
 	if err != nil {
 		return nil, err
 	}
 	broadcaster := record.NewBroadcaster(record.WithContext(ctx))
-	broadcaster.StartRecordingToSink(eventSink{ctx, client})
-	return &Client{config, client, broadcaster.NewRecorder(scheme, corev1.EventSource{Component: "csi.nilfs.io", Host: config.Host})}, nil
+	broadcaster.StartRecordingToSink(eventSink{ctx, eventAPI})
+	recorder := broadcaster.NewRecorder(api.Scheme(), corev1.EventSource{Component: "csi.nilfs.io", Host: config.Host})
+	return &Client{config: config, api: api, eventAPI: eventAPI, recorder: recorder}, nil
 }
 
-func (c *Client) secrets(r *rest.Request) *rest.Request {
-	return r.Namespace(c.config.Namespace).Resource("secrets")
-}
+// Clientset gives the typed clients underneath, which share c's rate limit.
+func (c *Client) Clientset() *clientset.Clientset { return c.api }
 
 func (c *Client) secret(ctx context.Context) (*corev1.Secret, error) {
-	secret := new(corev1.Secret)
-	err := c.secrets(c.rest.Get()).Name(c.config.Secret).Do(ctx).Into(secret)
+	secret, err := c.api.Secrets(c.config.Namespace).Get(ctx, c.config.Secret, metav1.GetOptions{})
 	if apierrors.IsNotFound(err) {
 		return &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Name: c.config.Secret}}, nil
 	}
@@ -104,11 +108,12 @@ func (c *Client) SaveKeys(ctx context.Context, keys pki.StoredKeys) error {
 		secret.Data = map[string][]byte{}
 	}
 	secret.Data[keysEntry] = keys.Data
-	request := c.secrets(c.rest.Post())
-	if keys.Revision != "" {
-		request = c.secrets(c.rest.Put()).Name(secret.Name)
+	secrets := c.api.Secrets(c.config.Namespace)
+	if keys.Revision == "" {
+		_, err = secrets.Create(ctx, secret, metav1.CreateOptions{})
+	} else {
+		_, err = secrets.Update(ctx, secret, metav1.UpdateOptions{})
 	}
-	err = request.Body(secret).Do(ctx).Error()
 	if apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) {
 		return pki.ErrStale
 	}
@@ -117,8 +122,7 @@ func (c *Client) SaveKeys(ctx context.Context, keys pki.StoredKeys) error {
 
 // Claim implements cluster.API.
 func (c *Client) Claim(ctx context.Context, namespace, name, volumeName string) (cluster.Claim, error) {
-	var pvc corev1.PersistentVolumeClaim
-	err := c.rest.Get().Namespace(namespace).Resource("persistentvolumeclaims").Name(name).Do(ctx).Into(&pvc)
+	pvc, err := c.api.PersistentVolumeClaims(namespace).Get(ctx, name, metav1.GetOptions{})
 	switch {
 	case apierrors.IsNotFound(err):
 		return cluster.Claim{Object: cluster.Object{Gone: true}}, nil

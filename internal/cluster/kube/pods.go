@@ -28,7 +28,7 @@ func (c *Client) WatchNodes(ctx context.Context, update func([]cluster.Member)) 
 		}
 	}
 	store, informer := cache.NewInformerWithOptions(cache.InformerOptions{
-		ListerWatcher: cache.NewFilteredListWatchFromClient(c.rest, "pods", c.config.Namespace,
+		ListerWatcher: cache.NewFilteredListWatchFromClient(c.api.Pods(c.config.Namespace).GetClient(), "pods", c.config.Namespace,
 			func(o *metav1.ListOptions) { o.LabelSelector = c.config.NodeSelector }),
 		ObjectType: &corev1.Pod{},
 		Handler:    cache.ResourceEventHandlerFuncs{AddFunc: note, DeleteFunc: note, UpdateFunc: func(_, pod any) { note(pod) }},

@@ -2,7 +2,6 @@ package kube
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"strings"
 
@@ -14,31 +13,28 @@ import (
 
 // VolumeSnapshot implements cluster.API.
 func (c *Client) VolumeSnapshot(ctx context.Context, namespace, name, snapshotName string) (cluster.Object, error) {
-	return c.snapshotObject(ctx, "snapshot.storage.k8s.io/v1", "VolumeSnapshot", namespace, name, snapshotName)
+	snapshot, err := c.api.VolumeSnapshots(namespace).Get(ctx, name, metav1.GetOptions{})
+	if err != nil {
+		return goneOrUnavailable("VolumeSnapshot", namespace, name, err)
+	}
+	return objectOf(snapshot.ObjectMeta, snapshotName), nil
 }
 
 // VolumeGroupSnapshot implements cluster.API.
 func (c *Client) VolumeGroupSnapshot(ctx context.Context, namespace, name, groupName string) (cluster.Object, error) {
-	return c.snapshotObject(ctx, "groupsnapshot.storage.k8s.io/v1", "VolumeGroupSnapshot", namespace, name, groupName)
+	group, err := c.api.VolumeGroupSnapshots(namespace).Get(ctx, name, metav1.GetOptions{})
+	if err != nil {
+		return goneOrUnavailable("VolumeGroupSnapshot", namespace, name, err)
+	}
+	return objectOf(group.ObjectMeta, groupName), nil
 }
 
-// snapshotObject needs only the metadata, and so none of the snapshot API's types.
-func (c *Client) snapshotObject(ctx context.Context, api, kind, namespace, name, requestName string) (cluster.Object, error) {
-	result := c.rest.Get().AbsPath("/apis", api).Namespace(namespace).Resource(strings.ToLower(kind)+"s").Name(name).
-		SetHeader("Accept", "application/json").Do(ctx)
-	var snapshot metav1.PartialObjectMetadata
-	body, _ := result.Raw()
-	err := result.Error() // unlike Raw's, it has the server's own words
-	if err == nil {
-		err = json.Unmarshal(body, &snapshot)
-	}
-	switch {
-	case apierrors.IsNotFound(err):
+// goneOrUnavailable gives the answer about an object whose Get failed with err.
+func goneOrUnavailable(kind, namespace, name string, err error) (cluster.Object, error) {
+	if apierrors.IsNotFound(err) {
 		return cluster.Object{Gone: true}, nil
-	case err != nil:
-		return cluster.Object{}, fmt.Errorf("%s %s/%s is %w: %w", kind, namespace, name, cluster.ErrUnavailable, err)
 	}
-	return objectOf(snapshot.ObjectMeta, requestName), nil
+	return cluster.Object{}, fmt.Errorf("%s %s/%s is %w: %w", kind, namespace, name, cluster.ErrUnavailable, err)
 }
 
 // objectOf takes an object for a later one of the same name unless the sidecar

@@ -2,16 +2,13 @@ package apiserver
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"net/http"
 
 	authorizationv1 "k8s.io/api/authorization/v1"
-	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/validation"
-	"k8s.io/client-go/rest"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
@@ -30,15 +27,6 @@ func unanswered(err error) error {
 	return apierrors.NewServiceUnavailable("the controller cannot ask the API server: " + err.Error())
 }
 
-// decode needs no scheme, and so takes any API group.
-func decode(result rest.Result, into any) error {
-	if err := result.Error(); err != nil {
-		return err
-	}
-	body, _ := result.Raw()
-	return json.Unmarshal(body, into)
-}
-
 // admit gives the claim's volume, if the caller has the grant. Whoever has not
 // learns nothing, not even whether the claim exists.
 func (s *server) admit(ctx context.Context, caller user, grant kubectlapi.Grant, c claim) (ids.ID, error) {
@@ -54,8 +42,7 @@ func (s *server) admit(ctx context.Context, caller user, grant kubectlapi.Grant,
 }
 
 func (s *server) authorize(ctx context.Context, caller user, grant kubectlapi.Grant, c claim) error {
-	question, err := json.Marshal(authorizationv1.SubjectAccessReview{
-		TypeMeta: metav1.TypeMeta{APIVersion: "authorization.k8s.io/v1", Kind: "SubjectAccessReview"},
+	question := &authorizationv1.SubjectAccessReview{
 		Spec: authorizationv1.SubjectAccessReviewSpec{
 			User: caller.name, UID: caller.uid, Groups: caller.groups, Extra: caller.extra,
 			ResourceAttributes: &authorizationv1.ResourceAttributes{
@@ -63,13 +50,9 @@ func (s *server) authorize(ctx context.Context, caller user, grant kubectlapi.Gr
 				Resource: grant.Resource, Subresource: kubectlapi.Subresource, Namespace: c.namespace, Name: c.name,
 			},
 		},
-	})
-	if err != nil {
-		return err
 	}
-	var answer authorizationv1.SubjectAccessReview
-	request := s.Kubernetes.Post().AbsPath("/apis/authorization.k8s.io/v1/subjectaccessreviews").SetHeader("Content-Type", "application/json")
-	if err := decode(request.Body(question).Do(ctx), &answer); err != nil {
+	answer, err := s.Kubernetes.SubjectAccessReviews().Create(ctx, question, metav1.CreateOptions{})
+	if err != nil {
 		return unanswered(err)
 	}
 	if !answer.Status.Allowed {
@@ -82,8 +65,7 @@ func (s *server) authorize(ctx context.Context, caller user, grant kubectlapi.Gr
 // volume believes only the PersistentVolume: a claim's owner can write any
 // volume's name into it.
 func (s *server) volume(ctx context.Context, c claim) (ids.ID, error) {
-	var pvc corev1.PersistentVolumeClaim
-	err := decode(s.Kubernetes.Get().AbsPath("/api/v1/namespaces", c.namespace, "persistentvolumeclaims", c.name).Do(ctx), &pvc)
+	pvc, err := s.Kubernetes.PersistentVolumeClaims(c.namespace).Get(ctx, c.name, metav1.GetOptions{})
 	if apierrors.IsNotFound(err) {
 		return ids.ID{}, failure(http.StatusNotFound, metav1.StatusReasonNotFound, "there is no claim %s", c)
 	} else if err != nil {
@@ -93,8 +75,7 @@ func (s *server) volume(ctx context.Context, c claim) (ids.ID, error) {
 	if len(validation.IsDNS1123Subdomain(pvc.Spec.VolumeName)) > 0 {
 		return ids.ID{}, unbound
 	}
-	var pv corev1.PersistentVolume
-	err = decode(s.Kubernetes.Get().AbsPath("/api/v1/persistentvolumes", pvc.Spec.VolumeName).Do(ctx), &pv)
+	pv, err := s.Kubernetes.PersistentVolumes().Get(ctx, pvc.Spec.VolumeName, metav1.GetOptions{})
 	if err != nil && !apierrors.IsNotFound(err) {
 		return ids.ID{}, unanswered(err)
 	}

@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	authorizationv1 "k8s.io/api/authorization/v1"
-	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 )
 
 // frontProxy is how the API server shows that it is the caller, and for whom.
@@ -34,8 +34,7 @@ type user struct {
 // loadFrontProxy keeps what it knows while the API server is out of reach, but
 // not once the settings are gone or unusable.
 func (s *server) loadFrontProxy(ctx context.Context) error {
-	var settings corev1.ConfigMap
-	err := decode(s.Kubernetes.Get().AbsPath("/api/v1/namespaces/kube-system/configmaps/extension-apiserver-authentication").Do(ctx), &settings)
+	settings, err := s.Kubernetes.ConfigMaps(metav1.NamespaceSystem).Get(ctx, "extension-apiserver-authentication", metav1.GetOptions{})
 	if err != nil && !apierrors.IsNotFound(err) {
 		return err
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
-const apiService = "/apis/apiregistration.k8s.io/v1/apiservices/" + kubectlapi.APIVersion + "." + kubectlapi.Group
+const apiServiceName = kubectlapi.APIVersion + "." + kubectlapi.Group
 
 // discovery gives the documents that the aggregator asks for, by path. They list
 // only subresources, so that neither the garbage collector nor the deletion of a
@@ -36,23 +36,30 @@ func discovery() map[string]any {
 	}
 }
 
+// caBundlePatch is a merge patch of an APIService. The API's own type cannot serve
+// as one: it always encodes the priorities, and would set them to zero.
+type caBundlePatch struct {
+	Spec struct {
+		CABundle []byte `json:"caBundle"`
+	} `json:"spec"`
+}
+
 func (s *server) publishAuthorities(ctx context.Context) error {
 	bundle, err := s.keys.Authorities()
 	if err != nil {
 		return err
 	}
-	var service struct {
-		Spec struct {
-			CABundle []byte `json:"caBundle"`
-		} `json:"spec"`
-	}
-	if err := decode(s.Kubernetes.Get().AbsPath(apiService).Do(ctx), &service); err != nil || bytes.Equal(service.Spec.CABundle, bundle) {
+	services := s.Kubernetes.APIServices()
+	service, err := services.Get(ctx, apiServiceName, metav1.GetOptions{})
+	if err != nil || bytes.Equal(service.Spec.CABundle, bundle) {
 		return err
 	}
-	service.Spec.CABundle = bundle
-	patch, err := json.Marshal(service)
+	var patch caBundlePatch
+	patch.Spec.CABundle = bundle
+	encoded, err := json.Marshal(patch)
 	if err != nil {
 		return err
 	}
-	return s.Kubernetes.Patch(types.MergePatchType).AbsPath(apiService).Body(patch).Do(ctx).Error()
+	_, err = services.Patch(ctx, apiServiceName, types.MergePatchType, encoded, metav1.PatchOptions{})
+	return err
 }

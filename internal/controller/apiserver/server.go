@@ -19,11 +19,11 @@ import (
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/rest"
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
@@ -36,7 +36,7 @@ type Config struct {
 	// Name is the DNS name of its Service, which the aggregator verifies.
 	Name string
 	// Kubernetes reaches the API server as the controller.
-	Kubernetes rest.Interface
+	Kubernetes *clientset.Clientset
 }
 
 type server struct {

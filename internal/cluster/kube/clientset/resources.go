@@ -1,0 +1,62 @@
+package clientset
+
+import (
+	groupsnapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumegroupsnapshot/v1"
+	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
+	authorizationv1 "k8s.io/api/authorization/v1"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/client-go/gentype"
+	apiregistrationv1 "k8s.io/kube-aggregator/pkg/apis/apiregistration/v1"
+)
+
+func empty[T any]() *T { return new(T) }
+
+// ConfigMaps gives the client of a namespace's ConfigMaps.
+func (c *Clientset) ConfigMaps(namespace string) *gentype.Client[*corev1.ConfigMap] {
+	return gentype.NewClient("configmaps", c.core, c.parameters, namespace, empty[corev1.ConfigMap])
+}
+
+// Events gives the client of a namespace's Events.
+func (c *Clientset) Events(namespace string) *gentype.ClientWithList[*corev1.Event, *corev1.EventList] {
+	return gentype.NewClientWithList("events", c.core, c.parameters, namespace, empty[corev1.Event], empty[corev1.EventList])
+}
+
+// PersistentVolumeClaims gives the client of a namespace's PersistentVolumeClaims.
+func (c *Clientset) PersistentVolumeClaims(namespace string) *gentype.ClientWithList[*corev1.PersistentVolumeClaim, *corev1.PersistentVolumeClaimList] {
+	return gentype.NewClientWithList("persistentvolumeclaims", c.core, c.parameters, namespace, empty[corev1.PersistentVolumeClaim], empty[corev1.PersistentVolumeClaimList])
+}
+
+// PersistentVolumes gives the client of the cluster's PersistentVolumes.
+func (c *Clientset) PersistentVolumes() *gentype.Client[*corev1.PersistentVolume] {
+	return gentype.NewClient("persistentvolumes", c.core, c.parameters, "", empty[corev1.PersistentVolume])
+}
+
+// Pods gives the client of a namespace's Pods.
+func (c *Clientset) Pods(namespace string) *gentype.ClientWithList[*corev1.Pod, *corev1.PodList] {
+	return gentype.NewClientWithList("pods", c.core, c.parameters, namespace, empty[corev1.Pod], empty[corev1.PodList])
+}
+
+// Secrets gives the client of a namespace's Secrets.
+func (c *Clientset) Secrets(namespace string) *gentype.Client[*corev1.Secret] {
+	return gentype.NewClient("secrets", c.core, c.parameters, namespace, empty[corev1.Secret])
+}
+
+// SubjectAccessReviews gives the client of the cluster's SubjectAccessReviews.
+func (c *Clientset) SubjectAccessReviews() *gentype.Client[*authorizationv1.SubjectAccessReview] {
+	return gentype.NewClient("subjectaccessreviews", c.authorization, c.parameters, "", empty[authorizationv1.SubjectAccessReview])
+}
+
+// APIServices gives the client of the cluster's APIServices.
+func (c *Clientset) APIServices() *gentype.Client[*apiregistrationv1.APIService] {
+	return gentype.NewClient("apiservices", c.apiRegistration, c.parameters, "", empty[apiregistrationv1.APIService])
+}
+
+// VolumeSnapshots gives the client of a namespace's VolumeSnapshots.
+func (c *Clientset) VolumeSnapshots(namespace string) *gentype.ClientWithList[*snapshotv1.VolumeSnapshot, *snapshotv1.VolumeSnapshotList] {
+	return gentype.NewClientWithList("volumesnapshots", c.snapshot, c.parameters, namespace, empty[snapshotv1.VolumeSnapshot], empty[snapshotv1.VolumeSnapshotList])
+}
+
+// VolumeGroupSnapshots gives the client of a namespace's VolumeGroupSnapshots.
+func (c *Clientset) VolumeGroupSnapshots(namespace string) *gentype.Client[*groupsnapshotv1.VolumeGroupSnapshot] {
+	return gentype.NewClient("volumegroupsnapshots", c.groupSnapshot, c.parameters, namespace, empty[groupsnapshotv1.VolumeGroupSnapshot])
+}
