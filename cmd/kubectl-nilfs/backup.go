@@ -10,11 +10,13 @@ import (
 	"io"
 	"os"
 
+	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/utils/ptr"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
@@ -48,9 +50,9 @@ func (p *plugin) backupCommand() *cobra.Command {
 	return cmd
 }
 
-func (p *plugin) snapshotOf(ctx context.Context, claim, name string) (volumeSnapshot, error) {
-	s, err := fetch[volumeSnapshot](ctx, p.snapshots(p.rest.Get()).Name(name))
-	if err == nil && (s.Spec.Source.Claim != claim || !s.Status.Ready) {
+func (p *plugin) snapshotOf(ctx context.Context, claim, name string) (*snapshotv1.VolumeSnapshot, error) {
+	s, err := p.api.VolumeSnapshots(p.namespace).Get(ctx, name, metav1.GetOptions{})
+	if err == nil && (ptr.Deref(s.Spec.Source.PersistentVolumeClaimName, "") != claim || !isReady(s)) {
 		err = fmt.Errorf("volumesnapshot/%s is not a ready snapshot of the claim %s", name, claim)
 	}
 	return s, err
@@ -63,9 +65,9 @@ func (p *plugin) backup(ctx context.Context, claim, from, existing string, r req
 		if err != nil {
 			return err
 		}
-		q.From = base.driverName()
+		q.From = driverName(base)
 	}
-	var s volumeSnapshot
+	var s *snapshotv1.VolumeSnapshot
 	if existing != "" {
 		s, err = p.snapshotOf(ctx, claim, existing)
 	} else {
@@ -74,7 +76,7 @@ func (p *plugin) backup(ctx context.Context, claim, from, existing string, r req
 	if err != nil {
 		return err
 	}
-	q.At = s.driverName()
+	q.At = driverName(s)
 	reply, err := p.open(ctx, kubectlapi.OpBackup, claim, q)
 	if err == nil {
 		bar := progress.Bytes("backing up")
@@ -124,22 +126,22 @@ func (p *plugin) importCommand() *cobra.Command {
 }
 
 // claimFor also makes sure that the input starts as a full backup does.
-func (f importFlags) claimFor(name string, in *bufio.Reader) (pvc corev1.PersistentVolumeClaim, _ error) {
+func (f importFlags) claimFor(name string, in *bufio.Reader) (*corev1.PersistentVolumeClaim, error) {
 	start, _ := in.Peek(in.Size()) // a short input fails below
 	first, err := stream.NewReader(bytes.NewReader(start))
 	if err != nil {
-		return pvc, err
+		return nil, err
 	}
 	if first.Incremental() {
-		return pvc, errors.New("the first backup must be a full one, made without --from")
+		return nil, errors.New("the first backup must be a full one, made without --from")
 	}
 	size := *resource.NewQuantity(first.Size, resource.BinarySI)
 	if f.size != "" {
 		if size, err = resource.ParseQuantity(f.size); err != nil {
-			return pvc, fmt.Errorf("--size %q: %w", f.size, err)
+			return nil, fmt.Errorf("--size %q: %w", f.size, err)
 		}
 	}
-	pvc.TypeMeta, pvc.Name = metav1.TypeMeta{APIVersion: "v1", Kind: "PersistentVolumeClaim"}, name
+	pvc := &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Name: name}}
 	pvc.Spec.StorageClassName, pvc.Spec.AccessModes = &f.class, []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce}
 	pvc.Spec.Resources.Requests = corev1.ResourceList{corev1.ResourceStorage: size}
 	if f.node != "" {
@@ -149,9 +151,10 @@ func (f importFlags) claimFor(name string, in *bufio.Reader) (pvc corev1.Persist
 }
 
 func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in *bufio.Reader) error {
+	claims := p.api.PersistentVolumeClaims(p.namespace)
 	pvc, err := f.claimFor(name, in)
 	if err == nil {
-		pvc, err = create(ctx, p.core(p.rest.Post(), "persistentvolumeclaims"), pvc)
+		pvc, err = claims.Create(ctx, pvc, metav1.CreateOptions{})
 	}
 	if err != nil {
 		return err
@@ -165,14 +168,14 @@ func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in
 	}
 	if err != nil {
 		// Nobody must take what there is of it for the backup.
-		remove := p.core(p.rest.Delete(), "persistentvolumeclaims").Name(name).Body(metav1.NewPreconditionDeleteOptions(string(pvc.UID)))
-		if removeErr := remove.Do(context.WithoutCancel(ctx)).Error(); removeErr != nil && !apierrors.IsNotFound(removeErr) {
+		options := metav1.NewPreconditionDeleteOptions(string(pvc.UID))
+		if removeErr := claims.Delete(context.WithoutCancel(ctx), name, *options); removeErr != nil && !apierrors.IsNotFound(removeErr) {
 			return fmt.Errorf("%w\nDelete pvc/%s, which is incomplete, as the plugin could not: %w", err, name, removeErr)
 		}
 		p.notef("Deleted pvc/%s again.", name)
 		return err
 	}
-	return p.show(made{pvc.Kind, name, result.Time}, func(w io.Writer) {
+	return p.show(made{claimKind, name, result.Time}, func(w io.Writer) {
 		fmt.Fprintf(w, "pvc/%s holds the backup of %s, and is ready for a pod.\n", name, clock(result.Time))
 	})
 }

@@ -14,7 +14,7 @@ import (
 func (r *rig) snapshot(name string) {
 	_, err := r.CreateSnapshot(r.t.Context(), drivertest.SnapshotRequest("snapshot-uid-"+name, r.volume.ID))
 	r.Must(err)
-	r.put("/apis/"+snapshotAPI+"/namespaces/shop/volumesnapshots/"+name, fmt.Sprintf(`{"metadata": {"name": %q, "uid": "uid-%[1]s"},
+	r.put(snapshotsPath+"/"+name, fmt.Sprintf(`{"metadata": {"name": %q, "uid": "uid-%[1]s"},
 		"spec": {"source": {"persistentVolumeClaimName": "data"}}, "status": {"readyToUse": true}}`, name))
 }
 

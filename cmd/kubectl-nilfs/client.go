@@ -14,8 +14,10 @@ import (
 	"k8s.io/cli-runtime/pkg/genericclioptions"
 	"k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
+	"k8s.io/client-go/util/flowcontrol"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 )
 
 // roles are the chart's ClusterRoles.
@@ -27,8 +29,10 @@ var roles = map[kubectlapi.Grant]string{
 
 // client talks to the API server, about one namespace.
 type client struct {
-	rest      *rest.RESTClient
-	namespace string
+	api *clientset.Clientset
+	// aggregated is for the driver's own API, whose requests and replies are streams.
+	aggregated *rest.RESTClient
+	namespace  string
 	// scope is the flags that a suggested command needs to reach the same claim.
 	scope string
 }
@@ -40,7 +44,7 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 	}
 	config.APIPath, config.GroupVersion = "/api", &corev1.SchemeGroupVersion
 	config.NegotiatedSerializer = scheme.Codecs.WithoutConversion()
-	config.QPS, config.Burst = 50, 100
+	config.RateLimiter = flowcontrol.NewTokenBucketRateLimiter(50, 100)
 	c := new(client)
 	if c.namespace, _, err = flags.ToRawKubeConfigLoader().Namespace(); err != nil {
 		return nil, err
@@ -56,7 +60,14 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 			c.scope += " " + flag[0] + " " + shellWord(flag[1])
 		}
 	}
-	c.rest, err = rest.RESTClientFor(config)
+	httpClient, err := rest.HTTPClientFor(config)
+	if err != nil {
+		return nil, err
+	}
+	if c.api, err = clientset.New(config, httpClient); err != nil {
+		return nil, err
+	}
+	c.aggregated, err = rest.RESTClientForConfigAndClient(config, httpClient)
 	return c, err
 }
 
@@ -70,7 +81,7 @@ func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim stri
 	if len(validation.IsDNS1123Subdomain(claim)) > 0 {
 		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
 	}
-	request := c.rest.Verb(kubectlapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
+	request := c.aggregated.Verb(kubectlapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
 	for name, values := range q.Values() {
 		request.Param(name, values[0])
 	}
@@ -124,35 +135,7 @@ func ask[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim s
 	return all[0], nil
 }
 
-// core and snapshots aim a request at the ordinary objects of the namespace.
-func (c *client) core(r *rest.Request, resource string) *rest.Request {
-	return r.Namespace(c.namespace).Resource(resource)
-}
-
-func (c *client) snapshots(r *rest.Request) *rest.Request {
-	return c.core(r.AbsPath("/apis", snapshotAPI), "volumesnapshots")
-}
-
-// fetch decodes a reply of any API group.
-func fetch[T any](ctx context.Context, r *rest.Request) (object T, _ error) {
-	result := r.Do(ctx)
-	if err := result.Error(); err != nil {
-		return object, err
-	}
-	body, _ := result.Raw()
-	err := json.Unmarshal(body, &object)
-	return object, err
-}
-
-func create[T any](ctx context.Context, r *rest.Request, object T) (T, error) {
-	body, err := json.Marshal(object)
-	if err != nil {
-		return object, err
-	}
-	return fetch[T](ctx, r.SetHeader("Content-Type", "application/json").Body(body))
-}
-
 // provisioner gives the driver that made a claim's volume, or "" if none did.
-func provisioner(pvc corev1.PersistentVolumeClaim) string {
+func provisioner(pvc *corev1.PersistentVolumeClaim) string {
 	return pvc.Annotations["volume.kubernetes.io/storage-provisioner"]
 }

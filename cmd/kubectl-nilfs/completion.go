@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/cli-runtime/pkg/genericclioptions"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
@@ -34,9 +35,9 @@ func addCompletion(root *cobra.Command, flags *genericclioptions.ConfigFlags) {
 		return func(cmd *cobra.Command, _ []string, prefix string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
 			ctx, cancel := context.WithTimeout(cmd.Context(), completionTime)
 			defer cancel()
-			var list corev1.PersistentVolumeClaimList
+			list := new(corev1.PersistentVolumeClaimList)
 			if c, err := newClient(flags); err == nil {
-				_ = c.rest.Get().Namespace(c.namespace).Resource("persistentvolumeclaims").Do(ctx).Into(&list) // or offer none
+				list, _ = c.api.PersistentVolumeClaims(c.namespace).List(ctx, metav1.ListOptions{}) // or offer none
 			}
 			for _, claim := range list.Items {
 				if strings.HasPrefix(claim.Name, prefix) {

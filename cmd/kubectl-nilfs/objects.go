@@ -11,49 +11,52 @@ import (
 	"strings"
 	"time"
 
+	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/rest"
+	"k8s.io/utils/ptr"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 const (
-	snapshotAPI  = "snapshot.storage.k8s.io/v1"
+	claimKind    = "PersistentVolumeClaim"
+	snapshotKind = "VolumeSnapshot"
 	atAnnotation = kubectlapi.Group + "/at"
 	selectedNode = "volume.kubernetes.io/selected-node"
 )
 
-// volumeSnapshot is the part of a VolumeSnapshot that the plugin needs.
-type volumeSnapshot struct {
-	metav1.TypeMeta
-	metav1.ObjectMeta `json:"metadata"`
-	Spec              struct {
-		Class  string `json:"volumeSnapshotClassName,omitempty"`
-		Source struct {
-			Claim string `json:"persistentVolumeClaimName"`
-		} `json:"source"`
-	} `json:"spec"`
-	Status struct {
-		Ready bool      `json:"readyToUse"`
-		Time  time.Time `json:"creationTime"`
-		Error struct {
-			Message string `json:"message"`
-		} `json:"error"`
-	} `json:"status,omitzero"`
+func isReady(s *snapshotv1.VolumeSnapshot) bool {
+	return s.Status != nil && ptr.Deref(s.Status.ReadyToUse, false)
+}
+
+// creationTime gives the time of a snapshot's checkpoint in UTC, or zero if it has none.
+func creationTime(s *snapshotv1.VolumeSnapshot) time.Time {
+	if s.Status == nil || s.Status.CreationTime == nil {
+		return time.Time{}
+	}
+	return s.Status.CreationTime.UTC()
+}
+
+// errorMessage gives the snapshotter's latest error, or "" if there is none.
+func errorMessage(s *snapshotv1.VolumeSnapshot) string {
+	if s.Status == nil || s.Status.Error == nil {
+		return ""
+	}
+	return ptr.Deref(s.Status.Error.Message, "")
 }
 
 // driverName is the name under which the sidecar asks the driver for the snapshot.
-func (s volumeSnapshot) driverName() string { return "snapshot-" + string(s.UID) }
+func driverName(s *snapshotv1.VolumeSnapshot) string { return "snapshot-" + string(s.UID) }
 
 // snapshotNames gives the objects behind the names that the driver knows, or
 // nothing to a user who may not list them.
 func (c *client) snapshotNames(ctx context.Context) map[string]string {
-	list, _ := fetch[struct{ Items []volumeSnapshot }](ctx, c.snapshots(c.rest.Get()))
+	list, _ := c.api.VolumeSnapshots(c.namespace).List(ctx, metav1.ListOptions{})
 	names := map[string]string{}
 	for _, s := range list.Items {
-		names[s.driverName()] = "volumesnapshot/" + s.Name
+		names[driverName(&s)] = "volumesnapshot/" + s.Name
 	}
 	return names
 }
@@ -109,13 +112,13 @@ func (p *plugin) restoreCommand() *cobra.Command {
 // source gives a claim and its node. Another driver would ignore the annotation
 // and copy the present, so the claim must be shown to be this one's. That works
 // without the aggregated API too, unless its volume was made by hand.
-func (p *plugin) source(ctx context.Context, claim string) (_ corev1.PersistentVolumeClaim, node string, _ error) {
-	pvc, err := fetch[corev1.PersistentVolumeClaim](ctx, p.core(p.rest.Get(), "persistentvolumeclaims").Name(claim))
+func (p *plugin) source(ctx context.Context, claim string) (_ *corev1.PersistentVolumeClaim, node string, _ error) {
+	pvc, err := p.api.PersistentVolumeClaims(p.namespace).Get(ctx, claim, metav1.GetOptions{})
 	if err != nil {
-		return pvc, "", err
+		return nil, "", err
 	}
 	if pvc.Status.Phase != corev1.ClaimBound {
-		return pvc, "", fmt.Errorf("the claim %s is not bound to a volume, so it has no past", claim)
+		return nil, "", fmt.Errorf("the claim %s is not bound to a volume, so it has no past", claim)
 	}
 	s, err := p.status(ctx, claim)
 	switch by := provisioner(pvc); {
@@ -124,9 +127,9 @@ func (p *plugin) source(ctx context.Context, claim string) (_ corev1.PersistentV
 	case by == kubectlapi.Group:
 		return pvc, pvc.Annotations[selectedNode], nil
 	case by != "":
-		return pvc, "", fmt.Errorf("the claim %s is a volume of %s, not of %s", claim, by, kubectlapi.Group)
+		return nil, "", fmt.Errorf("the claim %s is a volume of %s, not of %s", claim, by, kubectlapi.Group)
 	}
-	return pvc, "", err
+	return nil, "", err
 }
 
 func (p *plugin) snapshot(ctx context.Context, claim string, r request) error {
@@ -134,31 +137,37 @@ func (p *plugin) snapshot(ctx context.Context, claim string, r request) error {
 	if err != nil {
 		return err
 	}
-	return p.show(made{s.Kind, s.Name, s.Status.Time}, func(w io.Writer) {
-		fmt.Fprintf(w, "volumesnapshot/%s is ready, and holds %s as it was at %s.\n", s.Name, claim, clock(s.Status.Time))
+	return p.show(made{snapshotKind, s.Name, creationTime(s)}, func(w io.Writer) {
+		fmt.Fprintf(w, "volumesnapshot/%s is ready, and holds %s as it was at %s.\n", s.Name, claim, clock(creationTime(s)))
 	})
 }
 
 // takeSnapshot makes a VolumeSnapshot, of the present if r has no moment, and waits for it.
-func (p *plugin) takeSnapshot(ctx context.Context, claim string, r request) (volumeSnapshot, error) {
+func (p *plugin) takeSnapshot(ctx context.Context, claim string, r request) (*snapshotv1.VolumeSnapshot, error) {
 	if _, _, err := p.source(ctx, claim); err != nil {
-		return volumeSnapshot{}, err
+		return nil, err
 	}
-	s := volumeSnapshot{TypeMeta: metav1.TypeMeta{APIVersion: snapshotAPI, Kind: "VolumeSnapshot"}}
-	if s.Spec.Source.Claim, s.Spec.Class = claim, r.class; r.at != "" {
+	s := new(snapshotv1.VolumeSnapshot)
+	s.Spec.Source.PersistentVolumeClaimName = &claim
+	// The CRD refuses an empty name of a class.
+	if r.class != "" {
+		s.Spec.VolumeSnapshotClassName = &r.class
+	}
+	if r.at != "" {
 		s.Annotations = map[string]string{atAnnotation: string(r.at)}
 	}
 	if s.Name = r.name; s.Name == "" {
 		s.GenerateName = claim + "-"
 	}
-	s, err := create(ctx, p.snapshots(p.rest.Post()), s)
+	snapshots := p.api.VolumeSnapshots(p.namespace)
+	s, err := snapshots.Create(ctx, s, metav1.CreateOptions{})
 	if err != nil {
-		return s, err
+		return nil, err
 	}
-	err = p.await(ctx, "volumesnapshot/"+s.Name, s.ObjectMeta, p.snapshots(p.rest.Delete()), r.timeout, func(ctx context.Context) (bool, []string, error) {
-		now, err := fetch[volumeSnapshot](ctx, p.snapshots(p.rest.Get()).Name(s.Name))
+	err = p.await(ctx, "volumesnapshot/"+s.Name, s.ObjectMeta, snapshots, r.timeout, func(ctx context.Context) (bool, []string, error) {
+		now, err := snapshots.Get(ctx, s.Name, metav1.GetOptions{})
 		s.Status = now.Status
-		return now.Status.Ready, []string{now.Status.Error.Message}, err
+		return isReady(now), []string{errorMessage(now)}, err
 	})
 	return s, err
 }
@@ -168,26 +177,26 @@ func (p *plugin) restore(ctx context.Context, claim string, r request) error {
 	if err != nil {
 		return err
 	}
-	pvc, err := create(ctx, p.core(p.rest.Post(), "persistentvolumeclaims"), clone(source, node, r))
+	pvc, err := p.api.PersistentVolumeClaims(p.namespace).Create(ctx, clone(source, node, r), metav1.CreateOptions{})
 	if err != nil {
 		return err
 	}
 	if err := p.awaitBound(ctx, pvc, r.timeout); err != nil {
 		return err
 	}
-	return p.show(made{Kind: pvc.Kind, Name: pvc.Name}, func(w io.Writer) {
+	return p.show(made{Kind: claimKind, Name: pvc.Name}, func(w io.Writer) {
 		fmt.Fprintf(w, "pvc/%s is restored from %s, and ready for a pod.\n", pvc.Name, claim)
 	})
 }
 
-func (p *plugin) awaitBound(ctx context.Context, pvc corev1.PersistentVolumeClaim, timeout time.Duration) error {
-	remove := p.core(p.rest.Delete(), "persistentvolumeclaims")
-	return p.await(ctx, "pvc/"+pvc.Name, pvc.ObjectMeta, remove, timeout, func(ctx context.Context) (_ bool, troubles []string, _ error) {
-		now, err := fetch[corev1.PersistentVolumeClaim](ctx, p.core(p.rest.Get(), "persistentvolumeclaims").Name(pvc.Name))
+func (p *plugin) awaitBound(ctx context.Context, pvc *corev1.PersistentVolumeClaim, timeout time.Duration) error {
+	claims := p.api.PersistentVolumeClaims(p.namespace)
+	return p.await(ctx, "pvc/"+pvc.Name, pvc.ObjectMeta, claims, timeout, func(ctx context.Context) (_ bool, troubles []string, _ error) {
+		now, err := claims.Get(ctx, pvc.Name, metav1.GetOptions{})
 		if err != nil || now.Status.Phase == corev1.ClaimBound {
 			return err == nil, nil, err
 		}
-		events, err := fetch[corev1.EventList](ctx, p.core(p.rest.Get(), "events").Param("fieldSelector", "involvedObject.uid="+string(pvc.UID)))
+		events, err := p.api.Events(p.namespace).List(ctx, metav1.ListOptions{FieldSelector: "involvedObject.uid=" + string(pvc.UID)})
 		if err != nil {
 			troubles = append(troubles, "its errors cannot be shown: "+err.Error())
 		}
@@ -208,18 +217,17 @@ func (p *plugin) awaitBound(ctx context.Context, pvc corev1.PersistentVolumeClai
 
 var errNoNode = errors.New("its class leaves the choice of a node to a pod")
 
-func clone(source corev1.PersistentVolumeClaim, node string, r request) corev1.PersistentVolumeClaim {
+func clone(source *corev1.PersistentVolumeClaim, node string, r request) *corev1.PersistentVolumeClaim {
 	size := maps.Clone(source.Spec.Resources.Requests)
 	if actual := source.Status.Capacity.Storage(); actual.Cmp(*size.Storage()) > 0 {
 		size = corev1.ResourceList{corev1.ResourceStorage: *actual}
 	}
-	pvc := corev1.PersistentVolumeClaim{
-		TypeMeta:   metav1.TypeMeta{APIVersion: "v1", Kind: "PersistentVolumeClaim"},
+	pvc := &corev1.PersistentVolumeClaim{
 		ObjectMeta: metav1.ObjectMeta{Name: r.name, Annotations: map[string]string{atAnnotation: string(r.at)}},
 		Spec: corev1.PersistentVolumeClaimSpec{
 			StorageClassName: source.Spec.StorageClassName, AccessModes: source.Spec.AccessModes, VolumeMode: source.Spec.VolumeMode,
 			Resources:  corev1.VolumeResourceRequirements{Requests: size},
-			DataSource: &corev1.TypedLocalObjectReference{Kind: "PersistentVolumeClaim", Name: source.Name},
+			DataSource: &corev1.TypedLocalObjectReference{Kind: claimKind, Name: source.Name},
 		},
 	}
 	// WaitForFirstConsumer would put the copy off until a pod came, and the moment
@@ -247,9 +255,14 @@ func finalRefusal(message string) (reason string, found bool) {
 	return "", false
 }
 
+// deleter is the part of a typed client that deletes.
+type deleter interface {
+	Delete(ctx context.Context, name string, options metav1.DeleteOptions) error
+}
+
 // await polls an object that the plugin has made, and shows each trouble once.
 // If the driver refuses the object it is removed, since a sidecar retries for ever.
-func (p *plugin) await(ctx context.Context, name string, object metav1.ObjectMeta, remove *rest.Request, timeout time.Duration,
+func (p *plugin) await(ctx context.Context, name string, object metav1.ObjectMeta, objects deleter, timeout time.Duration,
 	look func(context.Context) (ready bool, troubles []string, err error),
 ) error {
 	p.notef("Created %s; waiting for it.", name)
@@ -266,7 +279,7 @@ func (p *plugin) await(ctx context.Context, name string, object metav1.ObjectMet
 		for _, trouble := range troubles {
 			if reason, found := finalRefusal(trouble); found {
 				options := metav1.NewPreconditionDeleteOptions(string(object.UID))
-				if err := remove.Name(object.Name).Body(options).Do(ctx).Error(); err != nil {
+				if err := objects.Delete(ctx, object.Name, *options); err != nil {
 					return fmt.Errorf("%s\nDelete %s, which the plugin could not: %w", reason, name, err)
 				}
 				p.notef("Deleted %s, which the driver refuses.", name)

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
@@ -92,7 +93,7 @@ func (p *plugin) describeRollback(w io.Writer, claim string, rolled kubectlapi.R
 }
 
 func (c *client) podsUsing(ctx context.Context, claim string) (names []string, _ error) {
-	pods, err := fetch[corev1.PodList](ctx, c.core(c.rest.Get(), "pods").Param("fieldSelector", "status.phase!=Succeeded,status.phase!=Failed"))
+	pods, err := c.api.Pods(c.namespace).List(ctx, metav1.ListOptions{FieldSelector: "status.phase!=Succeeded,status.phase!=Failed"})
 	for _, pod := range pods.Items {
 		if slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
 			return v.PersistentVolumeClaim != nil && v.PersistentVolumeClaim.ClaimName == claim || v.Ephemeral != nil && pod.Name+"-"+v.Name == claim

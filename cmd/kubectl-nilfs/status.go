@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
@@ -44,14 +45,14 @@ func (p *plugin) status(ctx context.Context, claim string) (claimStatus, error) 
 
 // statusOfAll shows what it can, so that one node that is down hides no other.
 func (p *plugin) statusOfAll(ctx context.Context) error {
-	claims, err := fetch[corev1.PersistentVolumeClaimList](ctx, p.core(p.rest.Get(), "persistentvolumeclaims"))
+	claims, err := p.api.PersistentVolumeClaims(p.namespace).List(ctx, metav1.ListOptions{})
 	if err != nil {
 		return err
 	}
 	all := []claimStatus{}
 	var failures []error
 	for _, pvc := range claims.Items {
-		if by := provisioner(pvc); pvc.Status.Phase != corev1.ClaimBound || by != "" && by != kubectlapi.Group {
+		if by := provisioner(&pvc); pvc.Status.Phase != corev1.ClaimBound || by != "" && by != kubectlapi.Group {
 			continue
 		}
 		// Of a volume that was made by hand, only the controller can tell whose it is.
