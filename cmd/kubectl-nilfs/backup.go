@@ -25,7 +25,7 @@ import (
 )
 
 func (p *plugin) backupCommand() *cobra.Command {
-	var r request
+	var opts createOptions
 	var from, existing string
 	cmd := &cobra.Command{
 		Use:   "backup PVC [--from SNAPSHOT]",
@@ -39,13 +39,13 @@ func (p *plugin) backupCommand() *cobra.Command {
 			if out, ok := p.out.(*os.File); ok && progress.IsTerminal(out) {
 				return errors.New("standard output is a terminal; send the stream to a file or a pipe")
 			}
-			return p.backup(cmd.Context(), claimName(args[0]), from, existing, r)
+			return p.backup(cmd.Context(), claimName(args[0]), from, existing, opts)
 		},
 	}
 	cmd.Flags().StringVar(&from, "from", "", "write only the change since the VolumeSnapshot `SNAPSHOT`")
 	cmd.Flags().StringVar(&existing, "snapshot", "", "write the VolumeSnapshot `SNAPSHOT`, and make no new one")
-	cmd.Flags().StringVar(&r.name, "name", "", "the new snapshot's `NAME` (default: the claim's, with a suffix)")
-	cmd.Flags().StringVar(&r.class, "class", "", "the `NAME` of its VolumeSnapshotClass (default: the driver's default)")
+	cmd.Flags().StringVar(&opts.name, "name", "", "the new snapshot's `NAME` (default: the claim's, with a suffix)")
+	cmd.Flags().StringVar(&opts.class, "class", "", "the `NAME` of its VolumeSnapshotClass (default: the driver's default)")
 	cmd.MarkFlagsMutuallyExclusive("snapshot", "name")
 	return cmd
 }
@@ -58,25 +58,25 @@ func (p *plugin) snapshotOf(ctx context.Context, claim, name string) (*snapshotv
 	return s, err
 }
 
-func (p *plugin) backup(ctx context.Context, claim, from, existing string, r request) (err error) {
+func (p *plugin) backup(ctx context.Context, claim, from, existing string, opts createOptions) (err error) {
 	var q kubectlapi.Query
 	if from != "" {
 		base, err := p.snapshotOf(ctx, claim, from)
 		if err != nil {
 			return err
 		}
-		q.From = driverName(base)
+		q.From = csiName(base)
 	}
 	var s *snapshotv1.VolumeSnapshot
 	if existing != "" {
 		s, err = p.snapshotOf(ctx, claim, existing)
 	} else {
-		s, err = p.takeSnapshot(ctx, claim, r)
+		s, err = p.createSnapshot(ctx, claim, opts)
 	}
 	if err != nil {
 		return err
 	}
-	q.At = driverName(s)
+	q.At = csiName(s)
 	reply, err := p.open(ctx, kubectlapi.OpBackup, claim, q)
 	if err == nil {
 		bar := progress.Bytes("backing up")
@@ -160,7 +160,7 @@ func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in
 		return err
 	}
 	var result kubectlapi.Imported
-	if err = p.awaitBound(ctx, pvc, 0); err == nil {
+	if err = p.waitForBound(ctx, pvc, 0); err == nil {
 		result, err = p.sendBackups(ctx, name, in)
 	}
 	if errors.Is(err, errNoNode) {
@@ -175,8 +175,8 @@ func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in
 		p.notef("Deleted pvc/%s again.", name)
 		return err
 	}
-	return p.show(made{claimKind, name, result.Time}, func(w io.Writer) {
-		fmt.Fprintf(w, "pvc/%s holds the backup of %s, and is ready for a pod.\n", name, clock(result.Time))
+	return p.show(createdObject{claimKind, name, result.Time}, func(w io.Writer) {
+		fmt.Fprintf(w, "pvc/%s holds the backup of %s, and is ready for a pod.\n", name, formatTime(result.Time))
 	})
 }
 

@@ -33,8 +33,8 @@ type client struct {
 	// aggregated is for the driver's own API, whose requests and replies are streams.
 	aggregated *rest.RESTClient
 	namespace  string
-	// scope is the flags that a suggested command needs to reach the same claim.
-	scope string
+	// connectionFlags is the flags that a suggested command needs to reach the same claim.
+	connectionFlags string
 }
 
 func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
@@ -57,7 +57,7 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 		{"--server", *flags.APIServer}, {"-n", *flags.Namespace},
 	} {
 		if flag[1] != "" {
-			c.scope += " " + flag[0] + " " + shellWord(flag[1])
+			c.connectionFlags += " " + flag[0] + " " + shellQuote(flag[1])
 		}
 	}
 	httpClient, err := rest.HTTPClientFor(config)
@@ -105,8 +105,8 @@ func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim stri
 	return nil, err
 }
 
-// askAll performs an operation that replies with a T on each line.
-func askAll[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) ([]T, error) {
+// callAll performs an operation that replies with a T on each line.
+func callAll[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) ([]T, error) {
 	reply, err := c.open(ctx, op, claim, q)
 	if err != nil {
 		return nil, err
@@ -124,8 +124,8 @@ func askAll[T any](ctx context.Context, c *client, op kubectlapi.Operation, clai
 	}
 }
 
-func ask[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) (none T, _ error) {
-	all, err := askAll[T](ctx, c, op, claim, q)
+func call[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) (none T, _ error) {
+	all, err := callAll[T](ctx, c, op, claim, q)
 	if err != nil {
 		return none, err
 	}

@@ -18,8 +18,8 @@ import (
 const (
 	// completerName is the program that kubectl asks for this plugin's completions.
 	completerName = "kubectl_complete-nilfs"
-	// completionTime is how long a key press may wait for the API server.
-	completionTime = 5 * time.Second
+	// completionTimeout is how long a key press may wait for the API server.
+	completionTimeout = 5 * time.Second
 )
 
 // arguments lets a link named completerName serve as that program.
@@ -33,7 +33,7 @@ func arguments(argv []string) []string {
 func addCompletion(root *cobra.Command, flags *genericclioptions.ConfigFlags) {
 	claims := func(suffix string, directive cobra.ShellCompDirective) cobra.CompletionFunc {
 		return func(cmd *cobra.Command, _ []string, prefix string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
-			ctx, cancel := context.WithTimeout(cmd.Context(), completionTime)
+			ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 			defer cancel()
 			list := new(corev1.PersistentVolumeClaimList)
 			if c, err := newClient(flags); err == nil {

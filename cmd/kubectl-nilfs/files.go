@@ -26,7 +26,7 @@ func (p *plugin) diffCommand() *cobra.Command {
 		Short: "List what was added, changed, removed and renamed",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			changes, err := askAll[kubectlapi.Change](cmd.Context(), p.client, kubectlapi.OpDiff, claimName(args[0]), kubectlapi.Query{From: string(from), At: string(at)})
+			changes, err := callAll[kubectlapi.Change](cmd.Context(), p.client, kubectlapi.OpDiff, claimName(args[0]), kubectlapi.Query{From: string(from), At: string(at)})
 			if err != nil {
 				return err
 			}
@@ -95,6 +95,6 @@ func (p *plugin) cp(ctx context.Context, claim string, q kubectlapi.Query, dest 
 		for _, name := range result.Skipped {
 			p.notef("Skipped %s, which is a device or a FIFO.", display.Name(name))
 		}
-		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", count(result.Files, "file"), display.Bytes(result.Bytes), display.Name(result.Path))
+		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", pluralize(result.Files, "file"), display.Bytes(result.Bytes), display.Name(result.Path))
 	})
 }

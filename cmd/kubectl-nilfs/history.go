@@ -39,7 +39,7 @@ func (p *plugin) historyCommand() *cobra.Command {
 }
 
 func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
-	rows, err := askAll[kubectlapi.Moment](ctx, p.client, kubectlapi.OpTimeline, claim, kubectlapi.Query{})
+	rows, err := callAll[kubectlapi.Moment](ctx, p.client, kubectlapi.OpTimeline, claim, kubectlapi.Query{})
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
 				hidden++
 				continue
 			}
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpoint(row.Point), clock(row.Time), age(row.Time), display.Bytes(row.Written), keptAs(row, names))
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpointRef(row.Point), formatTime(row.Time), formatAge(row.Time), display.Bytes(row.Written), keptAs(row, names))
 		}
 		if hidden > 0 {
 			fmt.Fprintf(w, "\n--all lists %d more.\n", hidden)
@@ -95,11 +95,11 @@ func chart(w io.Writer, rows []kubectlapi.Moment, now time.Time) {
 			line = append(line, bars[(written*int64(len(bars))-1)/peak])
 		}
 	}
-	fmt.Fprintf(w, "%s  writes, up to %s\n%-*snow\n\n", string(line), display.Bytes(peak), chartWidth-len("now"), clock(start))
+	fmt.Fprintf(w, "%s  writes, up to %s\n%-*snow\n\n", string(line), display.Bytes(peak), chartWidth-len("now"), formatTime(start))
 }
 
 func (p *plugin) versions(ctx context.Context, claim, path string) error {
-	versions, err := askAll[kubectlapi.Version](ctx, p.client, kubectlapi.OpVersions, claim, kubectlapi.Query{Path: path})
+	versions, err := callAll[kubectlapi.Version](ctx, p.client, kubectlapi.OpVersions, claim, kubectlapi.Query{Path: path})
 	if err != nil {
 		return err
 	}
@@ -112,11 +112,11 @@ func (p *plugin) versions(ctx context.Context, claim, path string) error {
 			} else if state == "file" {
 				state += ", " + display.Bytes(v.Size)
 			}
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", checkpoint(v.Point), clock(v.Time), age(v.Time), state)
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", checkpointRef(v.Point), formatTime(v.Time), formatAge(v.Time), state)
 		}
 		// A directory's version says nothing of later writes to the files in it.
 		if n := len(versions); n > 1 && versions[n-1].Gone && versions[n-2].Type != "directory" {
-			fmt.Fprintf(w, "\nTo get it back: kubectl nilfs cp %s . --at %s%s\n", shellWord(claim+":"+path), checkpoint(versions[n-2].Point), p.scope)
+			fmt.Fprintf(w, "\nTo get it back: kubectl nilfs cp %s . --at %s%s\n", shellQuote(claim+":"+path), checkpointRef(versions[n-2].Point), p.connectionFlags)
 		}
 	})
 }

@@ -68,7 +68,7 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 			return nil
 		}
 		cmd.PreRunE = func(cmd *cobra.Command, _ []string) (err error) {
-			p.in, p.out, p.notes = bufio.NewReader(cmd.InOrStdin()), cmd.OutOrStdout(), cmd.ErrOrStderr()
+			p.in, p.out, p.errOut = bufio.NewReader(cmd.InOrStdin()), cmd.OutOrStdout(), cmd.ErrOrStderr()
 			p.client, err = newClient(flags)
 			return err
 		}

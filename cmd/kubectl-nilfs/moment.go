@@ -16,7 +16,7 @@ import (
 type moment string
 
 func (m *moment) Set(typed string) (err error) {
-	*m, err = portable(typed, time.Now())
+	*m, err = parseMoment(typed, time.Now())
 	return err
 }
 
@@ -24,7 +24,7 @@ func (m *moment) String() string { return string(*m) }
 
 func (*moment) Type() string { return "WHEN" }
 
-func portable(typed string, now time.Time) (moment, error) {
+func parseMoment(typed string, now time.Time) (moment, error) {
 	if _, err := when.Parse(typed, nil); err == nil {
 		return moment(typed), nil
 	}
@@ -52,5 +52,5 @@ func requireMoment(cmd *cobra.Command, m *moment, name, usage string) {
 	cobra.CheckErr(cmd.MarkFlagRequired(name))
 }
 
-// checkpoint gives the WHEN that names p exactly.
-func checkpoint(p kubectlapi.Point) string { return fmt.Sprintf("cp:%d", p.Checkpoint) }
+// checkpointRef gives the WHEN that names p exactly.
+func checkpointRef(p kubectlapi.Point) string { return fmt.Sprintf("cp:%d", p.Checkpoint) }

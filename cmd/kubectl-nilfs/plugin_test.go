@@ -136,7 +136,7 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 		{kubectlapi.OpRollback, new(kubectlapi.Rolled)}, {kubectlapi.OpTimeline, new(kubectlapi.Moment)},
 		{kubectlapi.OpVersions, new(kubectlapi.Version)}, {kubectlapi.OpForget, new(kubectlapi.Forgotten)},
 	} {
-		lines, err := askAll[json.RawMessage](t.Context(), c, step.op, "data", kubectlapi.Query{At: at, Path: "f"})
+		lines, err := callAll[json.RawMessage](t.Context(), c, step.op, "data", kubectlapi.Query{At: at, Path: "f"})
 		if err != nil || len(lines) == 0 {
 			t.Fatalf("%s: %d lines, %v", step.op, len(lines), err)
 		}
@@ -146,7 +146,7 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 			r.Must(strict.Decode(step.into))
 		}
 	}
-	if _, err := ask[kubectlapi.Rolled](t.Context(), c, kubectlapi.OpRollback, "data", kubectlapi.Query{At: at, Volume: "earlier"}); err == nil {
+	if _, err := call[kubectlapi.Rolled](t.Context(), c, kubectlapi.OpRollback, "data", kubectlapi.Query{At: at, Volume: "earlier"}); err == nil {
 		t.Error("a claim that has another volume by now was rolled back")
 	}
 }
@@ -176,7 +176,7 @@ func TestOnlyAFinalErrorOfTheSnapshotterIsARefusal(t *testing.T) {
 		`OutOfRange desc = "3d" is too early; delete the VolumeSnapshot and make a new one`: `"3d" is too early`,
 		`Unavailable desc = node a: no node plugin is running there`:                        "",
 	} {
-		if got, found := finalRefusal(fmt.Sprintf("failed to take snapshot of the volume v: %q", "rpc error: code = "+err)); got != want || found != (want != "") {
+		if got, found := permanentError(fmt.Sprintf("failed to take snapshot of the volume v: %q", "rpc error: code = "+err)); got != want || found != (want != "") {
 			t.Errorf("%s: got %q, %t", err, got, found)
 		}
 	}
@@ -188,7 +188,7 @@ func TestLocalTimeIsSentWithItsOffset(t *testing.T) {
 		"0:30": "2026-03-01T00:30:00+05:30", "2026-02-01 10:01": "2026-02-01T10:01:00+05:30",
 		"2026-02-01 10:01z": "2026-02-01 10:01z", "10 min ago": "10 min ago", "cp:7": "cp:7", "soon": "",
 	} {
-		if got, err := portable(typed, now); got != want || (err == nil) != (want != "") {
+		if got, err := parseMoment(typed, now); got != want || (err == nil) != (want != "") {
 			t.Errorf("%q became %q, %v; want %q", typed, got, err, want)
 		}
 	}

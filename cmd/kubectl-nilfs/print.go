@@ -36,9 +36,9 @@ func (*format) Type() string { return "format" }
 
 // printer is the user's terminal. Only results go to out.
 type printer struct {
-	format     format
-	in         *bufio.Reader
-	out, notes io.Writer
+	format      format
+	in          *bufio.Reader
+	out, errOut io.Writer
 }
 
 // show prints the result as JSON, or else what describe writes, with its tabs
@@ -63,11 +63,11 @@ func (p *printer) show(result any, describe func(w io.Writer)) error {
 }
 
 func (p *printer) notef(format string, args ...any) {
-	fmt.Fprintln(p.notes, display.Plain(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(p.errOut, display.Plain(fmt.Sprintf(format, args...)))
 }
 
 func (p *printer) confirm(ctx context.Context, question string) error {
-	fmt.Fprint(p.notes, display.Plain(question), " [y/N] ")
+	fmt.Fprint(p.errOut, display.Plain(question), " [y/N] ")
 	answer := make(chan string, 1)
 	go func() {
 		line, _ := p.in.ReadString('\n') // no answer is a no
@@ -83,15 +83,15 @@ func (p *printer) confirm(ctx context.Context, question string) error {
 	return errors.New("not confirmed, so nothing has changed; --yes skips the question")
 }
 
-func clock(t time.Time) string { return t.Local().Format(time.DateTime) }
+func formatTime(t time.Time) string { return t.Local().Format(time.DateTime) }
 
-func age(t time.Time) string { return duration.HumanDuration(max(time.Since(t), 0)) }
+func formatAge(t time.Time) string { return duration.HumanDuration(max(time.Since(t), 0)) }
 
-func describePoint(p kubectlapi.Point) string {
-	return fmt.Sprintf("%s (%s, %s ago)", checkpoint(p), clock(p.Time), age(p.Time))
+func formatPoint(p kubectlapi.Point) string {
+	return fmt.Sprintf("%s (%s, %s ago)", checkpointRef(p), formatTime(p.Time), formatAge(p.Time))
 }
 
-func count(n int, noun string) string {
+func pluralize(n int, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}
@@ -100,12 +100,12 @@ func count(n int, noun string) string {
 
 var (
 	trailingSpace = regexp.MustCompile(`(?m) +$`)
-	bareWord      = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
+	shellSafe     = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
 )
 
-// shellWord makes s safe to paste into a shell.
-func shellWord(s string) string {
-	if bareWord.MatchString(s) {
+// shellQuote makes s safe to paste into a shell.
+func shellQuote(s string) string {
+	if shellSafe.MatchString(s) {
 		return s
 	}
 	if display.Name(s) != s {

@@ -18,9 +18,9 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
-// unmountPatience is for the kubelet, which unmounts a volume some time after its
+// unmountTimeout is for the kubelet, which unmounts a volume some time after its
 // last pod has gone.
-const unmountPatience = 2 * time.Minute
+const unmountTimeout = 2 * time.Minute
 
 func (p *plugin) rollbackCommand() *cobra.Command {
 	var at moment
@@ -40,15 +40,15 @@ func (p *plugin) rollbackCommand() *cobra.Command {
 
 func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool) error {
 	// An age would move on while the user thinks, or stops the pods.
-	to, err := ask[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, kubectlapi.Query{At: string(at)})
+	to, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, kubectlapi.Query{At: string(at)})
 	if err != nil {
 		return err
 	}
-	again := fmt.Sprintf("kubectl nilfs rollback %s --at %s%s", claim, checkpoint(to.Point), p.scope)
+	retryCommand := fmt.Sprintf("kubectl nilfs rollback %s --at %s%s", claim, checkpointRef(to.Point), p.connectionFlags)
 	checkPods := func() (known bool, _ error) {
 		pods, err := p.podsUsing(ctx, claim)
 		if len(pods) > 0 {
-			return true, fmt.Errorf("the claim %s is in use by %s\nStop or scale down what uses it, then run: %s", claim, strings.Join(pods, ", "), again)
+			return true, fmt.Errorf("the claim %s is in use by %s\nStop or scale down what uses it, then run: %s", claim, strings.Join(pods, ", "), retryCommand)
 		}
 		return err == nil, nil // the node refuses a mounted volume in any case
 	}
@@ -56,29 +56,29 @@ func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool
 		return err
 	}
 	if !yes {
-		question := fmt.Sprintf("Roll %s/%s back to %s? Its present is kept, so you can undo this.", p.namespace, claim, describePoint(to.Point))
+		question := fmt.Sprintf("Roll %s/%s back to %s? Its present is kept, so you can undo this.", p.namespace, claim, formatPoint(to.Point))
 		if err := p.confirm(ctx, question); err != nil {
 			return err
 		}
 	}
-	for start, told := time.Now(), false; ; told = true {
+	for start, notified := time.Now(), false; ; notified = true {
 		unused, err := checkPods()
 		if err != nil {
 			return err
 		}
-		rolled, err := ask[kubectlapi.Rolled](ctx, p.client, kubectlapi.OpRollback, claim, kubectlapi.Query{At: checkpoint(to.Point), Volume: to.Volume})
-		var refusal *apierrors.StatusError
+		rolled, err := call[kubectlapi.Rolled](ctx, p.client, kubectlapi.OpRollback, claim, kubectlapi.Query{At: checkpointRef(to.Point), Volume: to.Volume})
+		var statusErr *apierrors.StatusError
 		switch {
 		case err == nil:
 			return p.show(rolled, func(w io.Writer) { p.describeRollback(w, claim, rolled) })
-		case !errors.As(err, &refusal) || refusal.Status().Code >= 500:
-			return fmt.Errorf("%w\nThe rollback has taken place wholly or not at all. It is safe to repeat: %s", err, again)
-		case refusal.Status().Reason != kubectlapi.ReasonMounted || !unused || time.Since(start) > unmountPatience:
+		case !errors.As(err, &statusErr) || statusErr.Status().Code >= 500:
+			return fmt.Errorf("%w\nThe rollback has taken place wholly or not at all. It is safe to repeat: %s", err, retryCommand)
+		case statusErr.Status().Reason != kubectlapi.ReasonMounted || !unused || time.Since(start) > unmountTimeout:
 			return err
-		case !told:
+		case !notified:
 			p.notef("Waiting for the node to unmount the volume.")
 		}
-		if err := pause(ctx); err != nil {
+		if err := waitPollInterval(ctx); err != nil {
 			return err
 		}
 	}
@@ -86,10 +86,10 @@ func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool
 
 func (p *plugin) describeRollback(w io.Writer, claim string, rolled kubectlapi.Rolled) {
 	if rolled.Undo.Checkpoint == 0 {
-		fmt.Fprintf(w, "Nothing to do: %s is as it was at %s.\n", claim, describePoint(rolled.To))
+		fmt.Fprintf(w, "Nothing to do: %s is as it was at %s.\n", claim, formatPoint(rolled.To))
 		return
 	}
-	fmt.Fprintf(w, "Rolled %s back to %s.\nTo undo: kubectl nilfs rollback %s --at %s%s\n", claim, describePoint(rolled.To), claim, checkpoint(rolled.Undo), p.scope)
+	fmt.Fprintf(w, "Rolled %s back to %s.\nTo undo: kubectl nilfs rollback %s --at %s%s\n", claim, formatPoint(rolled.To), claim, checkpointRef(rolled.Undo), p.connectionFlags)
 }
 
 func (c *client) podsUsing(ctx context.Context, claim string) (names []string, _ error) {
@@ -124,38 +124,38 @@ func (p *plugin) forgetCommand() *cobra.Command {
 func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bool) error {
 	q := kubectlapi.Query{At: string(before)}
 	if !yes {
-		// As a moment, 0s is a checkpoint of a second ago or more, which may hold what was just deleted.
+		// As a moment, 0s is a checkpoint of a second ago or more, which may contain what was just deleted.
 		if before.isNow() {
 			q.At = ""
 		}
-		first, err := ask[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, q)
+		first, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, q)
 		if err != nil {
 			return err
 		}
-		question := fmt.Sprintf("Forget all that %s/%s was before %s? This cannot be undone.", p.namespace, claim, describePoint(first.Point))
+		question := fmt.Sprintf("Forget all that %s/%s was before %s? This cannot be undone.", p.namespace, claim, formatPoint(first.Point))
 		if err := p.confirm(ctx, question); err != nil {
 			return err
 		}
-		q = kubectlapi.Query{At: checkpoint(first.Point), Volume: first.Volume}
+		q = kubectlapi.Query{At: checkpointRef(first.Point), Volume: first.Volume}
 	}
-	result, err := ask[kubectlapi.Forgotten](ctx, p.client, kubectlapi.OpForget, claim, q)
+	result, err := call[kubectlapi.Forgotten](ctx, p.client, kubectlapi.OpForget, claim, q)
 	if err != nil {
 		return err
 	}
 	return p.show(result, func(w io.Writer) {
-		fmt.Fprintf(w, "Forgot %s. The history of %s starts at %s.\n", count(result.Checkpoints, "checkpoint"), claim, describePoint(result.Oldest))
+		fmt.Fprintf(w, "Forgot %s. The history of %s starts at %s.\n", pluralize(result.Checkpoints, "checkpoint"), claim, formatPoint(result.Oldest))
 		if len(result.Kept) == 0 {
 			return
 		}
 		names := p.snapshotNames(ctx)
 		fmt.Fprintln(w, "\nThese older states can still be read:\nCHECKPOINT\tTIME\tHELD BY")
 		for _, kept := range result.Kept {
-			fmt.Fprintf(w, "%s\t%s\t%s\n", checkpoint(kept.Point), clock(kept.Time), cmp.Or(names[kept.Name], holders[kept.Holder], kept.Name, string(kept.Holder)))
+			fmt.Fprintf(w, "%s\t%s\t%s\n", checkpointRef(kept.Point), formatTime(kept.Time), cmp.Or(names[kept.Name], holderDescriptions[kept.Holder], kept.Name, string(kept.Holder)))
 		}
 	})
 }
 
-var holders = map[kubectlapi.Holder]string{
+var holderDescriptions = map[kubectlapi.Holder]string{
 	kubectlapi.HeldByCopy:    "a restore or clone that is under way",
 	kubectlapi.HeldByRestore: "a read-only restore",
 	kubectlapi.HeldByReader:  "a cp or diff that is under way",

@@ -39,7 +39,7 @@ func (p *plugin) statusCommand() *cobra.Command {
 }
 
 func (p *plugin) status(ctx context.Context, claim string) (claimStatus, error) {
-	s, err := ask[kubectlapi.Status](ctx, p.client, kubectlapi.OpStatus, claim, kubectlapi.Query{})
+	s, err := call[kubectlapi.Status](ctx, p.client, kubectlapi.OpStatus, claim, kubectlapi.Query{})
 	return claimStatus{claim, s}, err
 }
 
@@ -52,7 +52,7 @@ func (p *plugin) statusOfAll(ctx context.Context) error {
 	all := []claimStatus{}
 	var failures []error
 	for _, pvc := range claims.Items {
-		if by := provisioner(&pvc); pvc.Status.Phase != corev1.ClaimBound || by != "" && by != kubectlapi.Group {
+		if driver := provisioner(&pvc); pvc.Status.Phase != corev1.ClaimBound || driver != "" && driver != kubectlapi.Group {
 			continue
 		}
 		// Of a volume that was made by hand, only the controller can tell whose it is.
@@ -74,6 +74,6 @@ func statusTable(w io.Writer, all ...claimStatus) {
 			fmt.Fprintln(w, "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBACK TO")
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)\n", s.Claim, s.Node, s.Backend,
-			display.Bytes(s.Size), display.Bytes(s.Live), display.Bytes(s.Snapshots), display.Bytes(s.History), clock(s.Oldest), age(s.Oldest))
+			display.Bytes(s.Size), display.Bytes(s.Live), display.Bytes(s.Snapshots), display.Bytes(s.History), formatTime(s.Oldest), formatAge(s.Oldest))
 	}
 }
