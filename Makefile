@@ -10,7 +10,7 @@ GO_TEST := go test -json -count=1 -timeout 30m
 VERSION ?= $(shell sed -n 's/^appVersion: //p' deploy/helm/Chart.yaml)
 ARCHES ?= amd64 arm64
 
-.PHONY: build dist test bench soak fuzz lint deps clean manifests e2e e2e-up e2e-run e2e-setup
+.PHONY: build dist test bench soak fuzz lint deps clean generate manifests e2e e2e-up e2e-run e2e-setup
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -70,6 +70,16 @@ lint: $(GOLANGCI_LINT)
 
 bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+# The generated code is committed, so only a change of the .proto needs this.
+PROTOC_GEN_GO_GRPC_VERSION := v1.6.2
+generate:
+	@.ci/install-packages protobuf-compiler libprotobuf-dev
+	go build -o bin/ google.golang.org/protobuf/cmd/protoc-gen-go
+	GOBIN=$(CURDIR)/bin go install google.golang.org/grpc/cmd/protoc-gen-go-grpc@$(PROTOC_GEN_GO_GRPC_VERSION)
+	go mod download github.com/container-storage-interface/spec
+	PATH="$(CURDIR)/bin:$$PATH" protoc -I . -I "$$(go list -m -f '{{.Dir}}' github.com/container-storage-interface/spec)" \
+		--go_out=paths=source_relative:. --go-grpc_out=paths=source_relative:. internal/api/nodeapi/node.proto
 
 manifests:
 	go test ./test/chart -count=1 -run TestManifestsMatchChart -update

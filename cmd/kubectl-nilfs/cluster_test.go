@@ -27,9 +27,9 @@ import (
 	"k8s.io/client-go/rest"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
@@ -84,7 +84,7 @@ func newRig(t *testing.T) *rig {
 	api, err := kube.Connect(t.Context(), &rest.Config{Host: r.api.URL}, kube.Config{})
 	r.Must(err)
 	keys := r.Cluster.NewKeyring(pki.Controller)
-	nodes := cluster.NewNodes(r.Cluster, keys)
+	nodes := controller.NewNodes(r.Cluster, keys)
 	var running sync.WaitGroup
 	t.Cleanup(running.Wait)
 	running.Go(func() { keys.Run(t.Context()) })

@@ -1,19 +1,15 @@
-// Package cluster connects the controller to the node plugins: it knows which
-// there are, keeps the keys of the mutual TLS between them, and chooses the node
-// for a new volume. docs/architecture.md gives the reasoning.
+// Package cluster is what the controller and the node plugins need of the cluster
+// around them: the questions that they put to the API server, and connections to
+// each other over mutual TLS.
 package cluster
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
-
-// ErrUnavailable means that the answer depends on something out of reach.
-var ErrUnavailable = errors.New("unavailable")
 
 // Cluster is what a controller or a node plugin runs in.
 type Cluster struct {

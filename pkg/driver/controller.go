@@ -6,20 +6,22 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
-type controller struct {
+// localController is the Controller service for the volumes of one node.
+type localController struct {
 	csi.UnimplementedControllerServer
 	*driver
 }
 
-func (controller) ControllerGetCapabilities(context.Context, *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
+func (localController) ControllerGetCapabilities(context.Context, *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
 	response := &csi.ControllerGetCapabilitiesResponse{}
 	for _, t := range []csi.ControllerServiceCapability_RPC_Type{
 		csi.ControllerServiceCapability_RPC_CREATE_DELETE_VOLUME,
@@ -43,72 +45,30 @@ func (controller) ControllerGetCapabilities(context.Context, *csi.ControllerGetC
 	return response, nil
 }
 
-func (c controller) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
-	key, unlock, err := c.lockVolume(ctx, request.GetVolumeId())
-	if absent(err) {
-		return &csi.DeleteVolumeResponse{}, nil
-	} else if err != nil {
-		return nil, err
-	}
-	defer unlock()
-	return &csi.DeleteVolumeResponse{}, c.delete(ctx, key)
+func (c localController) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
+	return &csi.DeleteVolumeResponse{}, c.node.Delete(ctx, request.GetVolumeId())
 }
 
-// delete needs the volume's lock.
-func (d *driver) delete(ctx context.Context, key ids.Key) error {
-	v, err := d.pool.Volume(key)
-	if err == nil {
-		err = d.checkIdle(ctx, v)
-	}
-	if err != nil && !absent(err) {
-		return err
-	}
-	if err := d.pool.Delete(key); err != nil {
-		return err
-	}
-	return d.snapshots.Unshare(context.WithoutCancel(ctx), key)
-}
-
-// checkIdle fails if a volume is mounted, even by a dead server, or if
-// something else is writing to it.
-func (d *driver) checkIdle(ctx context.Context, v pool.Volume) error {
-	mounts, err := d.pool.Image(v.Key).Mounts()
-	if err != nil {
-		return err
-	}
-	if len(mounts) > 0 {
-		return fmt.Errorf("volume %s is %w: it is mounted at %s", v.Key, errInUse, mounts[0].Path)
-	}
-	if err := d.releaseDisks(ctx, v.Key); err != nil {
-		return err
-	}
-	return d.waitReleased(ctx, v.Key, mount.Grace)
-}
-
-func (c controller) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
-	return &csi.ControllerModifyVolumeResponse{}, c.withVolume(ctx, request.GetVolumeId(), func(v pool.Volume) error {
-		settings, err := modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
-		if err != nil || settings == v.Settings {
-			return err
-		}
-		return c.pool.SetSettings(v.Key, settings)
+func (c localController) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
+	return &csi.ControllerModifyVolumeResponse{}, c.node.Modify(ctx, request.GetVolumeId(), func(v pool.Volume) (pool.Settings, error) {
+		return modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
 	})
 }
 
-func (c controller) ControllerGetVolume(_ context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
-	v, err := c.volume(request.GetVolumeId())
+func (c localController) ControllerGetVolume(_ context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
+	v, err := c.node.Volume(request.GetVolumeId())
 	if err != nil {
 		return nil, err
 	}
 	return &csi.ControllerGetVolumeResponse{Volume: c.csiVolume(v), Status: &csi.ControllerGetVolumeResponse_VolumeStatus{}}, nil
 }
 
-func (c controller) ListVolumes(_ context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
+func (c localController) ListVolumes(_ context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
 	page, err := parsePage(request.GetStartingToken(), request.GetMaxEntries())
 	if err != nil {
 		return nil, err
 	}
-	volumes, next := c.pool.Volumes(page)
+	volumes, next := c.node.Pool.Volumes(page)
 	response := &csi.ListVolumesResponse{NextToken: string(next)}
 	for _, v := range volumes {
 		if v.Inline == "" {
@@ -121,33 +81,33 @@ func (c controller) ListVolumes(_ context.Context, request *csi.ListVolumesReque
 // parsePage reads a token, which is the key to go on from, and so stays good
 // whatever is created or deleted between pages.
 func parsePage(token string, limit int32) (pool.Page, error) {
-	if limit < 0 {
-		return pool.Page{}, invalidf("max_entries is negative")
+	if err := api.CheckPageSize(limit); err != nil {
+		return pool.Page{}, err
 	}
 	from, ok := ids.ParseKey(token)
 	if !ok && token != "" {
-		return pool.Page{}, fmt.Errorf("%w %.80q: start the listing again", errToken, token)
+		return pool.Page{}, fmt.Errorf("%w %.80q: start the listing again", api.ErrToken, token)
 	}
 	return pool.Page{From: from, Limit: int(limit)}, nil
 }
 
-func (c controller) ValidateVolumeCapabilities(_ context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
+func (c localController) ValidateVolumeCapabilities(_ context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
 	accesses, unmet := c.parseAccesses(request.GetVolumeCapabilities())
-	if errors.Is(unmet, errInvalid) {
+	if errors.Is(unmet, api.ErrInvalid) {
 		return nil, unmet
 	}
 	settings, err := parseSettings(request.GetParameters(), request.GetMutableParameters(), false)
 	if err != nil && len(request.GetMutableParameters()) == 0 {
 		return nil, err
 	}
-	v, err := c.volume(request.GetVolumeId())
+	v, err := c.node.Volume(request.GetVolumeId())
 	if err != nil {
 		return nil, err
 	}
 	_, immutable := modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
 	unmet = cmp.Or(unmet, immutable)
 	for _, a := range accesses {
-		unmet = cmp.Or(unmet, a.fits(v))
+		unmet = cmp.Or(unmet, a.Fits(v))
 	}
 	switch {
 	case unmet != nil:
@@ -163,33 +123,33 @@ func (c controller) ValidateVolumeCapabilities(_ context.Context, request *csi.V
 	}}, nil
 }
 
-func (c controller) GetCapacity(_ context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
+func (c localController) GetCapacity(_ context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
 	settings, err := parseSettings(request.GetParameters(), nil, false)
 	if err != nil {
 		return nil, err
 	}
-	possible := c.canServe(settings, false) == nil && c.within(request.GetAccessibleTopology())
+	possible := c.node.CanServe(settings, false) == nil && c.within(request.GetAccessibleTopology())
 	for _, capability := range request.GetVolumeCapabilities() {
 		// The provisioner asks with a capability whose access mode is unknown.
 		if capability.GetAccessMode().GetMode() != csi.VolumeCapability_AccessMode_UNKNOWN {
 			a, err := c.parseAccess(capability)
-			possible = possible && err == nil && c.canServe(settings, a.block) == nil
+			possible = possible && err == nil && c.node.CanServe(settings, a.Block) == nil
 		}
 	}
 	var size int64
 	if possible {
-		if size, err = c.pool.Capacity(settings); err != nil {
+		if size, err = c.node.Pool.Capacity(settings); err != nil {
 			return nil, err
 		}
 	}
 	return &csi.GetCapacityResponse{AvailableCapacity: size, MaximumVolumeSize: wrapperspb.Int64(size)}, nil
 }
 
-func (c controller) csiVolume(v pool.Volume) *csi.Volume {
+func (d *driver) csiVolume(v pool.Volume) *csi.Volume {
 	volume := &csi.Volume{
-		VolumeId:           c.id(ids.Volume, v.Key),
+		VolumeId:           d.node.ID(ids.Volume, v.Key),
 		CapacityBytes:      v.Size,
-		AccessibleTopology: []*csi.Topology{c.topology()},
+		AccessibleTopology: []*csi.Topology{d.topology()},
 	}
 	if _, err := ids.Parse(ids.Snapshot, v.Source); err == nil {
 		volume.ContentSource = &csi.VolumeContentSource{Type: &csi.VolumeContentSource_Snapshot{

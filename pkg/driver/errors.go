@@ -3,9 +3,10 @@ package driver
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strings"
 	"syscall"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -13,7 +14,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -22,22 +22,11 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
-// The ways in which the driver itself refuses a call.
+// The refusals that only this package makes. Package api has the others.
 var (
-	errInvalid     = errors.New("invalid argument")
-	errUnsupported = errors.New("not supported")
-	errRange       = errors.New("size out of range")
-	errConflict    = errors.New("already exists")
-	errInUse       = errors.New("in use")
-	errNotStaged   = errors.New("not staged")
-	errNotMounted  = errors.New("is not mounted")
-	errNotHere     = errors.New("cannot provision on this node")
-	errOtherNode   = errors.New("belongs to another node")
-	errUnfit       = errors.New("cannot be used in that way")
-	errSpread      = errors.New("a group snapshot is consistent only within one node, so keep its pods together with pod affinity")
-	errRetry       = errors.New("try again")
-	errOffset      = errors.New("starting_offset is out of range")
-	errToken       = errors.New("invalid starting_token")
+	errSpread = errors.New("a group snapshot is consistent only within one node, so keep its pods together with pod affinity")
+	errRetry  = errors.New("try again")
+	errOffset = errors.New("starting_offset is out of range")
 )
 
 // codeOf is searched in order. Any other error is Internal.
@@ -45,19 +34,20 @@ var codeOf = []struct {
 	code   codes.Code
 	causes []error
 }{
-	{codes.InvalidArgument, []error{errInvalid, errUnsupported, snapshotter.ErrInGroup, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
-	{codes.OutOfRange, []error{errRange, errOffset, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
-	{codes.AlreadyExists, []error{errConflict}},
-	{codes.Aborted, []error{errToken, errRetry}},
+	{codes.InvalidArgument, []error{api.ErrInvalid, api.ErrUnsupported, snapshotter.ErrInGroup, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
+	{codes.OutOfRange, []error{api.ErrRange, errOffset, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
+	{codes.AlreadyExists, []error{api.ErrConflict}},
+	{codes.Aborted, []error{api.ErrToken, errRetry}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.
-	{codes.Unavailable, []error{errOtherNode, cluster.ErrUnavailable}},
-	{codes.NotFound, []error{pool.ErrNotFound, ids.ErrMalformed, errNotMounted}},
+	{codes.Unavailable, []error{api.ErrOtherNode, api.ErrUnavailable}},
+	{codes.NotFound, []error{pool.ErrNotFound, ids.ErrMalformed, api.ErrNotMounted}},
 	// On this code the scheduler tries another node.
-	{codes.ResourceExhausted, []error{errNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
+	{codes.ResourceExhausted, []error{api.ErrNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
-		errInUse, errNotStaged, errUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk,
+		api.ErrInUse, api.ErrNotStaged, api.ErrUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},
+	{codes.Unimplemented, []error{api.ErrNoOperation}},
 	{codes.DeadlineExceeded, []error{context.DeadlineExceeded}},
 	{codes.Canceled, []error{context.Canceled}},
 }
@@ -76,15 +66,4 @@ func toStatus(err error) error {
 		}
 	}
 	return status.Error(codes.Internal, message)
-}
-
-func invalidf(format string, args ...any) error {
-	return fmt.Errorf("%w: %w", errInvalid, fmt.Errorf(format, args...))
-}
-
-func missing(field string) error { return invalidf("%s is missing", field) }
-
-// absent reports whether an error means that an ID names nothing, anywhere.
-func absent(err error) bool {
-	return errors.Is(err, pool.ErrNotFound) || errors.Is(err, ids.ErrMalformed)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -22,7 +23,7 @@ func FuzzParameters(f *testing.F) {
 	} {
 		f.Add(lines)
 	}
-	n := node{driver: &driver{config: Config{MaxInlineSize: 1 << 30}}}
+	n := nodeService{driver: &driver{config: Config{MaxInlineSize: 1 << 30}}}
 	f.Fuzz(func(t *testing.T, lines string) {
 		given := map[string]string{}
 		for line := range strings.SplitSeq(lines, "\n") {
@@ -41,7 +42,7 @@ func FuzzParameters(f *testing.F) {
 		}
 		check(parseSettings(given, nil, false))
 		check(modifySettings(defaultSettings, given, true))
-		v, err := n.parseInline(&csi.NodePublishVolumeRequest{VolumeId: "csi-0", VolumeContext: given}, "/pod", access{})
+		v, err := n.parseInline(&csi.NodePublishVolumeRequest{VolumeId: "csi-0", VolumeContext: given}, "/pod", node.Access{})
 		if check(v.Settings, err); err == nil && (v.Size <= 0 || v.Size > n.config.MaxInlineSize) {
 			t.Errorf("%q gives an inline volume of %d bytes", given, v.Size)
 		}

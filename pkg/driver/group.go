@@ -7,6 +7,9 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -35,9 +38,9 @@ func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
 	case err != nil:
 		return err
 	case len(names) > 0:
-		return invalidf("unknown parameter %.80q: a group snapshot takes none, and is always of the present", names[0])
+		return api.Invalidf("unknown parameter %.80q: a group snapshot takes none, and is always of the present", names[0])
 	case len(volumes) == 0 || volumes[0] == "":
-		return missing("an ID in source_volume_ids")
+		return api.Missing("an ID in source_volume_ids")
 	}
 	var first ids.ID
 	for i, id := range volumes {
@@ -46,7 +49,7 @@ func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
 		case err != nil:
 			return err
 		case i > 0 && id == volumes[i-1]:
-			return invalidf("source_volume_ids has %s twice", id)
+			return api.Invalidf("source_volume_ids has %s twice", id)
 		case parsed.Node != first.Node:
 			return fmt.Errorf("the volumes are on the nodes %s and %s: %w", first.Node, parsed.Node, errSpread)
 		}
@@ -60,13 +63,13 @@ func (c groupController) CreateVolumeGroupSnapshot(ctx context.Context, request 
 	}
 	var volumes []ids.Key
 	for _, id := range request.GetSourceVolumeIds() {
-		key, err := c.key(ids.Volume, "source_volume_ids", id)
+		key, err := c.node.KeyOf(ids.Volume, "source_volume_ids", id)
 		if err != nil {
 			return nil, err
 		}
 		volumes = append(volumes, key)
 	}
-	g, err := c.snapshots.CreateGroup(ctx, request.GetName(), volumes)
+	g, err := c.node.Snapshots.CreateGroup(ctx, request.GetName(), volumes)
 	if errors.Is(err, nilfs.ErrBusy) {
 		return nil, fmt.Errorf("%w: %w", err, errRetry)
 	} else if err != nil {
@@ -81,7 +84,7 @@ func (c groupController) CreateVolumeGroupSnapshot(ctx context.Context, request 
 		sources = append(sources, s.GetSourceVolumeId())
 	}
 	if !sameIDs(sources, request.GetSourceVolumeIds()) {
-		return nil, fmt.Errorf("group snapshot %q %w, of other volumes", g.Name, errConflict)
+		return nil, fmt.Errorf("group snapshot %q %w, of other volumes", g.Name, api.ErrConflict)
 	}
 	return &csi.CreateVolumeGroupSnapshotResponse{GroupSnapshot: group}, nil
 }
@@ -99,30 +102,30 @@ func (c groupController) DeleteVolumeGroupSnapshot(ctx context.Context, request 
 	g, err := c.group(request.GetGroupSnapshotId(), request.GetSnapshotIds())
 	if errors.Is(err, ids.ErrMalformed) {
 		return &csi.DeleteVolumeGroupSnapshotResponse{}, nil
-	} else if err != nil && !absent(err) {
+	} else if err != nil && !node.Absent(err) {
 		return nil, err
 	}
 	// Without its record, an earlier try may still have left members.
-	return &csi.DeleteVolumeGroupSnapshotResponse{}, c.snapshots.DeleteGroup(ctx, g.Key)
+	return &csi.DeleteVolumeGroupSnapshotResponse{}, c.node.Snapshots.DeleteGroup(ctx, g.Key)
 }
 
 // group checks the members that a caller names, if any. It gives the key even
 // of a group that does not exist.
 func (c groupController) group(id string, members []string) (pool.Group, error) {
-	key, err := c.key(ids.Group, "group_snapshot_id", id)
+	key, err := c.node.KeyOf(ids.Group, "group_snapshot_id", id)
 	if err != nil {
 		return pool.Group{}, err
 	}
-	g, err := c.pool.Group(key)
+	g, err := c.node.Pool.Group(key)
 	if err != nil {
 		return pool.Group{Key: key}, err
 	}
 	var actual []string
 	for _, member := range g.Snapshots {
-		actual = append(actual, c.id(ids.Snapshot, member))
+		actual = append(actual, c.node.ID(ids.Snapshot, member))
 	}
 	if len(members) > 0 && !sameIDs(actual, members) {
-		return g, invalidf("snapshot_ids are not the members of %s, which are %s", id, actual)
+		return g, api.Invalidf("snapshot_ids are not the members of %s, which are %s", id, actual)
 	}
 	return g, nil
 }
@@ -132,9 +135,9 @@ func sameIDs(a, b []string) bool {
 }
 
 func (c groupController) csiGroup(g pool.Group) (*csi.VolumeGroupSnapshot, error) {
-	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.id(ids.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
+	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.node.ID(ids.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
 	for _, key := range g.Snapshots {
-		r, err := c.pool.Snapshot(key)
+		r, err := c.node.Pool.Snapshot(key)
 		if err != nil {
 			return nil, err
 		}

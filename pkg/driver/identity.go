@@ -3,6 +3,8 @@ package driver
 import (
 	"context"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
@@ -13,7 +15,7 @@ type identity struct {
 }
 
 func (i identity) GetPluginInfo(context.Context, *csi.GetPluginInfoRequest) (*csi.GetPluginInfoResponse, error) {
-	return &csi.GetPluginInfoResponse{Name: driverName, VendorVersion: i.version}, nil
+	return &csi.GetPluginInfoResponse{Name: api.DriverName, VendorVersion: i.version}, nil
 }
 
 func (identity) GetPluginCapabilities(context.Context, *csi.GetPluginCapabilitiesRequest) (*csi.GetPluginCapabilitiesResponse, error) {

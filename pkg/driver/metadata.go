@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -45,12 +47,12 @@ func (s snapshotMetadata) GetMetadataDelta(request *csi.GetMetadataDeltaRequest,
 	}
 	base, err := s.blockSnapshot("base_snapshot_id", request.GetBaseSnapshotId())
 	switch {
-	case errors.Is(err, errOtherNode) || err == nil && base.Volume != at.Volume:
-		return invalidf("the two snapshots are of different volumes")
+	case errors.Is(err, api.ErrOtherNode) || err == nil && base.Volume != at.Volume:
+		return api.Invalidf("the two snapshots are of different volumes")
 	case err != nil:
 		return err
 	case base.Checkpoint > at.Checkpoint:
-		return invalidf("the base snapshot is of a later moment than the target")
+		return api.Invalidf("the base snapshot is of a later moment than the target")
 	}
 	return s.sendRanges(stream.Context(), base, at, request, func(list []*csi.BlockMetadata) error {
 		return stream.Send(&csi.GetMetadataDeltaResponse{
@@ -61,15 +63,15 @@ func (s snapshotMetadata) GetMetadataDelta(request *csi.GetMetadataDeltaRequest,
 
 func (s snapshotMetadata) blockSnapshot(field, id string) (pool.Ref, error) {
 	if id == "" {
-		return pool.Ref{}, missing(field)
+		return pool.Ref{}, api.Missing(field)
 	}
-	r, err := s.snapshot(id)
+	r, err := s.node.Snapshot(id)
 	if err != nil {
 		return r, err
 	}
-	of, err := s.shapeOf(r)
+	of, err := s.node.Pool.Stored(r.Volume)
 	if err == nil && !of.Block {
-		err = invalidf("snapshot %s is not of a block volume: kubectl nilfs diff and backup tell what changed in files", id)
+		err = api.Invalidf("snapshot %s is not of a block volume: kubectl nilfs diff and backup tell what changed in files", id)
 	}
 	return r, err
 }
@@ -78,13 +80,13 @@ func (s snapshotMetadata) blockSnapshot(field, id string) (pool.Ref, error) {
 func (s snapshotMetadata) sendRanges(ctx context.Context, base, at pool.Ref, request rangeRequest, send func([]*csi.BlockMetadata) error) error {
 	from, limit := request.GetStartingOffset(), int(request.GetMaxResults())
 	if limit < 0 {
-		return invalidf("max_results is negative")
+		return api.Invalidf("max_results is negative")
 	}
 	if from < 0 || from > at.Size {
 		return fmt.Errorf("%w: it is %d, and the snapshot has %d bytes", errOffset, from, at.Size)
 	}
 	sent := false
-	err := s.snapshots.Changes(ctx, base, at, from, min(cmp.Or(limit, maxRanges), maxRanges), func(ranges []nilfs.Range) error {
+	err := s.node.Snapshots.Changes(ctx, base, at, from, min(cmp.Or(limit, maxRanges), maxRanges), func(ranges []nilfs.Range) error {
 		list := make([]*csi.BlockMetadata, len(ranges))
 		for i, r := range ranges {
 			list[i] = &csi.BlockMetadata{ByteOffset: r.Start, SizeBytes: r.End - r.Start}

@@ -3,57 +3,87 @@ package driver
 import (
 	"context"
 	"errors"
-	"net"
+	"io"
+	"io/fs"
+	"sync"
+	"syscall"
 
-	"google.golang.org/grpc"
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
-	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
-	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/node/history"
 )
 
-// NodeConfig describes a node plugin.
-type NodeConfig struct {
-	Config
-	Cluster cluster.Cluster
-	// API accepts the controller's connections.
-	API net.Listener
-	// FUSEHost is the socket of the daemon that starts FUSE servers.
-	FUSEHost string
-	// MaxPulls is how many volumes are copied from other nodes at a time, at
-	// least 1. PullRate limits them together, in bytes per second, unless it is 0.
-	MaxPulls int
-	PullRate int64
+// callsPerVolume bounds the memory of a node that one tenant can tie up.
+const callsPerVolume = 8
+
+// nodeAPI implements nodeapi.Service.
+type nodeAPI struct {
+	*driver
+	// running ends the streams, so that a long download does not hold up a restart.
+	running context.Context
+
+	mu    sync.Mutex
+	calls map[string]int // by the ID of the volume or snapshot
 }
 
-// RunNode serves the kubelet at the endpoint, and the node's Controller service
-// over mutual TLS, until ctx ends. Only the second needs the API server, and
-// only to learn the keys.
-func RunNode(ctx context.Context, config NodeConfig) error {
-	defer config.API.Close()
-	return runPool(ctx, config.Config, func(p *process, d *driver, _ *grpc.Server) {
-		d.launcher = host.Client(config.FUSEHost)
-		d.startReports(p.ctx, config.Cluster)
-		go cleaner.ThawAbandoned(p.ctx, d.pool.View())
-		keys := config.Cluster.NewKeyring(pki.Node)
-		p.background(keys.Run)
-		d.puller = newPuller(keys, config.MaxPulls, config.PullRate)
-		api := p.newServer(cluster.ServerOptions(keys)...)
-		d.registerControllers(api)
-		cluster.RegisterPlacement(api, d.holds)
-		d.serveClaims(p.ctx, api)
-		p.serve(api, config.API)
+func (a *nodeAPI) HasVolume(_ context.Context, name string) (bool, error) {
+	return a.node.HasVolume(name), nil
+}
+
+func (a *nodeAPI) CreateVolume(ctx context.Context, r *nodeapi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
+	return a.createVolume(ctx, r)
+}
+
+func (a *nodeAPI) CreateSnapshot(ctx context.Context, r *nodeapi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	return a.createSnapshot(ctx, r)
+}
+
+func (a *nodeAPI) GetSource(ctx context.Context, r *nodeapi.SourceRequest) (source *nodeapi.Source, err error) {
+	err = a.limited(ctx, r.GetSourceId(), func(context.Context) (err error) {
+		source, err = a.node.GetSource(r)
+		return err
 	})
+	return source, err
 }
 
-// holds reports whether this node has a volume of that name, even a damaged one,
-// or is making one. A job ends only after its volume is in the pool, hence the order.
-func (d *driver) holds(name string) bool {
-	d.creations.mu.Lock()
-	making := d.creations.jobs[name] != nil
-	d.creations.mu.Unlock()
-	_, err := d.pool.VolumeNamed(name)
-	return making || !errors.Is(err, pool.ErrNotFound)
+func (a *nodeAPI) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
+	return a.limited(ctx, r.GetSourceId(), func(ctx context.Context) error { return a.node.SendSource(ctx, r, w) })
+}
+
+func (a *nodeAPI) RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
+	return a.limited(ctx, q.Volume, func(ctx context.Context) error { return a.node.RunOperation(ctx, op, q, upload, reply) })
+}
+
+// limited runs one of at most callsPerVolume calls about an ID, and gives its error a code.
+func (a *nodeAPI) limited(ctx context.Context, id string, call func(context.Context) error) error {
+	defer a.count(id, -1)
+	if a.count(id, 1) > callsPerVolume {
+		return status.Errorf(codes.Unavailable, "%d calls about this volume are under way already", callsPerVolume)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(a.running, cancel)()
+	switch err := call(ctx); {
+	case err == nil:
+		return nil
+	case errors.Is(err, history.ErrInUse):
+		return status.Error(codes.Aborted, err.Error())
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR):
+		return status.Error(codes.NotFound, err.Error())
+	default:
+		return toStatus(err)
+	}
+}
+
+func (a *nodeAPI) count(id string, change int) int {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.calls[id] += change; a.calls[id] == 0 {
+		delete(a.calls, id)
+	}
+	return a.calls[id]
 }

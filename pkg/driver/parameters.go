@@ -9,19 +9,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
-)
-
-// The parameters that the sidecars add.
-const (
-	sidecarPrefix        = "csi.storage.k8s.io/"
-	claimNameKey         = sidecarPrefix + "pvc/name"
-	claimNamespaceKey    = sidecarPrefix + "pvc/namespace"
-	snapshotNameKey      = sidecarPrefix + "volumesnapshot/name"
-	snapshotNamespaceKey = sidecarPrefix + "volumesnapshot/namespace"
 )
 
 const (
@@ -90,16 +84,16 @@ func parseSettings(given, mutable map[string]string, block bool) (pool.Settings,
 func modifySettings(s pool.Settings, mutable map[string]string, block bool) (pool.Settings, error) {
 	for name := range mutable {
 		if parameters[name] != nil && !slices.Contains(mutableParameters, name) {
-			return s, invalidf("parameter %s cannot be changed: allowed are %s", name, strings.Join(mutableParameters, ", "))
+			return s, api.Invalidf("parameter %s cannot be changed: allowed are %s", name, strings.Join(mutableParameters, ", "))
 		}
 	}
 	switch err := setParameters(&s, mutable, mutableParameters); {
 	case err != nil:
 		return s, err
 	case s.MinHistory > s.History:
-		return s, invalidf("parameter minHistory is %v: allowed is at most history, which is %v", time.Duration(s.MinHistory), time.Duration(s.History))
+		return s, api.Invalidf("parameter minHistory is %v: allowed is at most history, which is %v", time.Duration(s.MinHistory), time.Duration(s.History))
 	case s.MinHistory > 0 && block:
-		return s, invalidf("parameter minHistory is %v: allowed is 0 for a block volume, where a refused write would be a disk error", time.Duration(s.MinHistory))
+		return s, api.Invalidf("parameter minHistory is %v: allowed is 0 for a block volume, where a refused write would be a disk error", time.Duration(s.MinHistory))
 	}
 	return s, nil
 }
@@ -107,10 +101,10 @@ func modifySettings(s pool.Settings, mutable map[string]string, block bool) (poo
 func setParameters(s *pool.Settings, given map[string]string, allowed []string) error {
 	for _, name := range ownParameters(given) {
 		if !slices.Contains(allowed, name) {
-			return invalidf("unknown parameter %.80q: allowed are %s", name, strings.Join(allowed, ", "))
+			return api.Invalidf("unknown parameter %.80q: allowed are %s", name, strings.Join(allowed, ", "))
 		}
 		if err := parameters[name](s, given[name]); err != nil {
-			return invalidf("parameter %s is %.80q: %w", name, given[name], err)
+			return api.Invalidf("parameter %s is %.80q: %w", name, given[name], err)
 		}
 	}
 	return nil
@@ -118,13 +112,13 @@ func setParameters(s *pool.Settings, given map[string]string, allowed []string) 
 
 // ownParameters lists the names that did not come from a sidecar.
 func ownParameters(given map[string]string) []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(given)), func(name string) bool { return strings.HasPrefix(name, sidecarPrefix) })
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(given)), func(name string) bool { return strings.HasPrefix(name, api.SidecarPrefix) })
 }
 
 // withoutMoment gives the parameters that say what to make, not from when.
 func withoutMoment(given map[string]string) map[string]string {
 	given = maps.Clone(given)
-	delete(given, atParameter)
+	delete(given, api.AtParameter)
 	return given
 }
 
@@ -152,10 +146,18 @@ func oneOf(value string, allowed ...string) error {
 
 func checkName(name string) error {
 	if name == "" {
-		return missing("name")
+		return api.Missing("name")
 	}
 	if len(name) > maxName {
-		return invalidf("name has %d bytes: allowed are at most %d", len(name), maxName)
+		return api.Invalidf("name has %d bytes: allowed are at most %d", len(name), maxName)
 	}
 	return nil
+}
+
+// momentOf gives the moment that the controller has sent, or else that of the parameters.
+func momentOf(sent *nodeapi.Moment, given map[string]string) when.Request {
+	if text, past := given[api.AtParameter]; past && sent == nil {
+		return when.Request{Past: true, Text: text, Created: time.Now().UTC()}
+	}
+	return sent.Request()
 }

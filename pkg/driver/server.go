@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"github.com/kubernetes-csi/csi-lib-utils/protosanitizer"
 	"github.com/prometheus/client_golang/prometheus"
@@ -22,8 +24,8 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/metrics"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 )
 
 func socketPath(endpoint string) (string, error) {
@@ -43,11 +45,12 @@ type process struct {
 	group   *errgroup.Group
 	node    ids.Node // empty in the controller
 	metrics *prometheus.Registry
+	servers map[*grpc.Server]net.Listener
 	calls   *prometheus.HistogramVec
 }
 
 func newProcess(ctx context.Context, node ids.Node, metricsAddress string) *process {
-	p := &process{node: node, metrics: prometheus.NewRegistry()}
+	p := &process{node: node, servers: map[*grpc.Server]net.Listener{}, metrics: prometheus.NewRegistry()}
 	p.group, p.ctx = errgroup.WithContext(ctx)
 	p.calls = prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name:    "nilfs_csi_call_duration_seconds",
@@ -72,8 +75,6 @@ func (p *process) background(part func(context.Context)) {
 	})
 }
 
-func (p *process) wait() error { return p.group.Wait() }
-
 func (p *process) newServer(options ...grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(options, grpc.UnaryInterceptor(p.intercept), grpc.StreamInterceptor(p.interceptStream))...)
 }
@@ -85,24 +86,30 @@ func (p *process) newEndpoint(version string) *grpc.Server {
 	return server
 }
 
-// serve lets the calls under way finish when the process ends.
-func (p *process) serve(server *grpc.Server, listener net.Listener) {
-	p.run(func(context.Context) error {
-		if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
-			return err
-		}
-		return nil
-	})
-	p.background(func(ctx context.Context) {
-		<-ctx.Done()
-		server.GracefulStop()
-	})
+// listen adds a server for serve to start.
+func (p *process) listen(server *grpc.Server, listener net.Listener) { p.servers[server] = listener }
+
+// serve runs the servers until the process ends, and lets the calls under way finish.
+func (p *process) serve() error {
+	for server, listener := range p.servers {
+		p.run(func(context.Context) error {
+			if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
+				return err
+			}
+			return nil
+		})
+		p.background(func(ctx context.Context) {
+			<-ctx.Done()
+			server.GracefulStop()
+		})
+	}
+	return p.group.Wait()
 }
 
 // intercept times each call, logs it without its secrets, and gives its error a code.
 func (p *process) intercept(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
 	start := time.Now()
-	if err = cluster.CheckAddressee(ctx, p.node); err == nil {
+	if err = nodeapi.CheckAddressee(ctx, p.node); err == nil {
 		response, err = handle(ctx, request)
 	}
 	if err != nil {
@@ -132,7 +139,7 @@ func (p *process) interceptStream(server any, stream grpc.ServerStream, info *gr
 		case err := <-done:
 			return nil, err
 		case <-p.ctx.Done(): // returning cancels the stream, and so ends its handler
-			return nil, fmt.Errorf("the driver is %w: it is stopping", cluster.ErrUnavailable)
+			return nil, fmt.Errorf("the driver is %w: it is stopping", api.ErrUnavailable)
 		}
 	})
 	return err

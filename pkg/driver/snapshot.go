@@ -4,66 +4,72 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
-func (c controller) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+func (c localController) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	return c.createSnapshot(ctx, &nodeapi.CreateSnapshotRequest{Request: request})
+}
+
+func (d *driver) createSnapshot(ctx context.Context, call *nodeapi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	request := call.GetRequest()
 	if err := checkName(request.GetName()); err != nil {
 		return nil, err
 	}
 	if names := ownParameters(withoutMoment(request.GetParameters())); len(names) > 0 {
-		return nil, invalidf("unknown parameter %.80q: a snapshot takes only %s", names[0], atParameter)
+		return nil, api.Invalidf("unknown parameter %.80q: a snapshot takes only %s", names[0], api.AtParameter)
 	}
-	volume, err := c.key(ids.Volume, "source_volume_id", request.GetSourceVolumeId())
+	volume, err := d.node.KeyOf(ids.Volume, "source_volume_id", request.GetSourceVolumeId())
 	if err != nil {
 		return nil, err
 	}
-	m, err := momentOf(ctx, request.GetParameters())
+	m := momentOf(call.GetMoment(), request.GetParameters())
+	at, err := node.AwaitMoment(ctx, m)
 	if err != nil {
 		return nil, err
 	}
-	at, err := m.ready(ctx)
-	if err != nil {
-		return nil, err
-	}
-	r, err := c.snapshots.Create(ctx, request.GetName(), volume, at)
+	r, err := d.node.Snapshots.Create(ctx, request.GetName(), volume, at)
 	if err != nil {
 		return nil, err
 	}
 	if r.Volume != volume {
-		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, errConflict, c.id(ids.Volume, r.Volume))
+		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, api.ErrConflict, d.node.ID(ids.Volume, r.Volume))
 	}
-	if !m.matches(r.At) {
-		return nil, fmt.Errorf("snapshot %q %w, of another moment", r.Name, errConflict)
+	if !m.Matches(r.At) {
+		return nil, fmt.Errorf("snapshot %q %w, of another moment", r.Name, api.ErrConflict)
 	}
-	return &csi.CreateSnapshotResponse{Snapshot: c.csiSnapshot(r)}, nil
+	return &csi.CreateSnapshotResponse{Snapshot: d.csiSnapshot(r)}, nil
 }
 
-func (c controller) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
-	key, err := c.key(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
-	if absent(err) {
+func (c localController) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
+	key, err := c.node.KeyOf(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+	if node.Absent(err) {
 		return &csi.DeleteSnapshotResponse{}, nil
 	} else if err != nil {
 		return nil, err
 	}
-	return &csi.DeleteSnapshotResponse{}, c.snapshots.Delete(ctx, key)
+	return &csi.DeleteSnapshotResponse{}, c.node.Snapshots.Delete(ctx, key)
 }
 
-func (c controller) GetSnapshot(_ context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
-	r, err := c.snapshot(request.GetSnapshotId())
+func (c localController) GetSnapshot(_ context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
+	r, err := c.node.Snapshot(request.GetSnapshotId())
 	if err != nil {
 		return nil, err
 	}
 	return &csi.GetSnapshotResponse{Snapshot: c.csiSnapshot(r)}, nil
 }
 
-func (c controller) ListSnapshots(_ context.Context, request *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
+func (c localController) ListSnapshots(_ context.Context, request *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
 	refs, next, err := c.findSnapshots(request)
-	if err != nil && !absent(err) {
+	if err != nil && !node.Absent(err) {
 		return nil, err
 	}
 	response := &csi.ListSnapshotsResponse{NextToken: string(next)}
@@ -73,47 +79,38 @@ func (c controller) ListSnapshots(_ context.Context, request *csi.ListSnapshotsR
 	return response, nil
 }
 
-func (c controller) findSnapshots(request *csi.ListSnapshotsRequest) (refs []pool.Ref, next ids.Key, err error) {
+func (c localController) findSnapshots(request *csi.ListSnapshotsRequest) (refs []pool.Ref, next ids.Key, err error) {
 	page, err := parsePage(request.GetStartingToken(), request.GetMaxEntries())
 	if err != nil {
 		return nil, "", err
 	}
 	var volume ids.Key
 	if id := request.GetSourceVolumeId(); id != "" {
-		if volume, err = c.key(ids.Volume, "source_volume_id", id); err != nil {
+		if volume, err = c.node.KeyOf(ids.Volume, "source_volume_id", id); err != nil {
 			return nil, "", err
 		}
 	}
 	if request.GetSnapshotId() == "" {
-		refs, next = c.pool.Snapshots(volume, page)
+		refs, next = c.node.Pool.Snapshots(volume, page)
 		return refs, next, nil
 	}
-	r, err := c.snapshot(request.GetSnapshotId())
+	r, err := c.node.Snapshot(request.GetSnapshotId())
 	if err != nil || volume != "" && r.Volume != volume {
 		return nil, "", err
 	}
 	return []pool.Ref{r}, "", nil
 }
 
-// snapshot gives the reference of the snapshot with a caller's ID.
-func (d *driver) snapshot(id string) (pool.Ref, error) {
-	key, err := d.key(ids.Snapshot, "snapshot_id", id)
-	if err != nil {
-		return pool.Ref{}, err
-	}
-	return d.pool.Snapshot(key)
-}
-
 func (d *driver) csiSnapshot(r pool.Ref) *csi.Snapshot {
 	snapshot := &csi.Snapshot{
-		SnapshotId:     d.id(ids.Snapshot, r.Key),
-		SourceVolumeId: d.id(ids.Volume, r.Volume),
+		SnapshotId:     d.node.ID(ids.Snapshot, r.Key),
+		SourceVolumeId: d.node.ID(ids.Volume, r.Volume),
 		SizeBytes:      r.Size,
 		CreationTime:   timestamppb.New(r.Created),
 		ReadyToUse:     true,
 	}
 	if r.Group != "" {
-		snapshot.GroupSnapshotId = d.id(ids.Group, r.Group)
+		snapshot.GroupSnapshotId = d.node.ID(ids.Group, r.Group)
 	}
 	return snapshot
 }

@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -127,7 +129,7 @@ func (c *Client) Claim(ctx context.Context, namespace, name, volumeName string) 
 	case apierrors.IsNotFound(err):
 		return cluster.Claim{Object: cluster.Object{Gone: true}}, nil
 	case err != nil:
-		return cluster.Claim{}, fmt.Errorf("claim %s/%s is %w: %w", namespace, name, cluster.ErrUnavailable, err)
+		return cluster.Claim{}, fmt.Errorf("claim %s/%s is %w: %w", namespace, name, api.ErrUnavailable, err)
 	}
 	claim := cluster.Claim{Object: objectOf(pvc.ObjectMeta, volumeName)}
 	if node := claim.Annotations[selectedNode]; node != "" {

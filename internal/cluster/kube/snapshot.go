@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -34,7 +36,7 @@ func goneOrUnavailable(kind, namespace, name string, err error) (cluster.Object,
 	if apierrors.IsNotFound(err) {
 		return cluster.Object{Gone: true}, nil
 	}
-	return cluster.Object{}, fmt.Errorf("%s %s/%s is %w: %w", kind, namespace, name, cluster.ErrUnavailable, err)
+	return cluster.Object{}, fmt.Errorf("%s %s/%s is %w: %w", kind, namespace, name, api.ErrUnavailable, err)
 }
 
 // objectOf takes an object for a later one of the same name unless the sidecar

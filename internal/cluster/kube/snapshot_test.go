@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/google/go-cmp/cmp"
 	"k8s.io/client-go/rest"
 
@@ -43,7 +45,7 @@ func TestVolumeSnapshotIsMatchedByUID(t *testing.T) {
 			t.Errorf("%q: %v, %v", request, got, err)
 		}
 	}
-	if _, err := c.VolumeSnapshot(t.Context(), "shop", "forbidden", "snapshot-17"); !errors.Is(err, cluster.ErrUnavailable) || !strings.Contains(err.Error(), "no grant") {
+	if _, err := c.VolumeSnapshot(t.Context(), "shop", "forbidden", "snapshot-17"); !errors.Is(err, api.ErrUnavailable) || !strings.Contains(err.Error(), "no grant") {
 		t.Errorf("forbidden: %v", err)
 	}
 }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/api/relay"
 )
 
 // stallLimit is how long a caller who reads nothing may hold a checkpoint.
@@ -41,7 +40,7 @@ func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op
 	if op == kubectlapi.OpImport {
 		upload = &kubectlapi.FrameReader{From: r.Body}
 	}
-	if err = relay.Call(r.Context(), s.nodes.Peer(volume.Node), op, q, upload, frames); err != nil {
+	if err = s.nodes.Peer(volume.Node).API().RunOperation(r.Context(), op, q, upload, frames); err != nil {
 		err = fromNode(volume.Node, err)
 	}
 	var level klog.Level

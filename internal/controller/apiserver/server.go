@@ -22,9 +22,9 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 )
 
 // apiTimeout bounds the exchanges with the API server for one purpose.
@@ -42,13 +42,13 @@ type Config struct {
 type server struct {
 	Config
 	keys  *pki.Keyring
-	nodes *cluster.Nodes
+	nodes *controller.Nodes
 	proxy atomic.Pointer[frontProxy] // nil while nobody is trusted
 }
 
 // Run serves until ctx ends, which cuts the calls under way. Every refresh it
 // reads whom to trust, and tells the API server which authorities to trust.
-func Run(ctx context.Context, config Config, keys *pki.Keyring, nodes *cluster.Nodes, refresh time.Duration) error {
+func Run(ctx context.Context, config Config, keys *pki.Keyring, nodes *controller.Nodes, refresh time.Duration) error {
 	s := &server{Config: config, keys: keys, nodes: nodes}
 	web := &http.Server{
 		Handler:           s.routes(),

@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"sync"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
@@ -119,7 +121,7 @@ func (s *Static) SetClaim(volumeName string, c cluster.Claim) {
 func (s *Static) Claim(_ context.Context, _, _, volumeName string) (cluster.Claim, error) {
 	defer s.lock()()
 	if s.down {
-		return cluster.Claim{}, errors.Join(cluster.ErrUnavailable, errDown)
+		return cluster.Claim{}, errors.Join(api.ErrUnavailable, errDown)
 	}
 	return s.claims[volumeName], nil
 }
@@ -134,7 +136,7 @@ func (s *Static) SetVolumeSnapshot(snapshotName string, o cluster.Object) {
 func (s *Static) VolumeSnapshot(_ context.Context, _, _, snapshotName string) (cluster.Object, error) {
 	defer s.lock()()
 	if s.down {
-		return cluster.Object{}, errors.Join(cluster.ErrUnavailable, errDown)
+		return cluster.Object{}, errors.Join(api.ErrUnavailable, errDown)
 	}
 	return s.snapshots[snapshotName], nil
 }

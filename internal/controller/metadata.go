@@ -1,4 +1,4 @@
-package driver
+package controller
 
 import (
 	"errors"
@@ -9,7 +9,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
-func (r router) GetMetadataAllocated(request *csi.GetMetadataAllocatedRequest, to csi.SnapshotMetadata_GetMetadataAllocatedServer) error {
+func (r Router) GetMetadataAllocated(request *csi.GetMetadataAllocatedRequest, to csi.SnapshotMetadata_GetMetadataAllocatedServer) error {
 	peer, err := r.owner(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 	if err != nil {
 		return err
@@ -21,7 +21,7 @@ func (r router) GetMetadataAllocated(request *csi.GetMetadataAllocatedRequest, t
 	return pass(from.Recv, to.Send)
 }
 
-func (r router) GetMetadataDelta(request *csi.GetMetadataDeltaRequest, to csi.SnapshotMetadata_GetMetadataDeltaServer) error {
+func (r Router) GetMetadataDelta(request *csi.GetMetadataDeltaRequest, to csi.SnapshotMetadata_GetMetadataDeltaServer) error {
 	peer, err := r.owner(ids.Snapshot, "target_snapshot_id", request.GetTargetSnapshotId())
 	if err != nil {
 		return err

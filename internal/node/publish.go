@@ -1,4 +1,4 @@
-package driver
+package node
 
 import (
 	"context"
@@ -10,25 +10,30 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/container-storage-interface/spec/lib/go/csi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
+// Publish shows the volume that is staged at staging to a pod, at path.
+func (n *Node) Publish(ctx context.Context, id, staging, path string, a Access, readOnly bool) error {
+	return n.withVolume(ctx, id, func(v pool.Volume) error { return n.publish(ctx, v, staging, path, a, readOnly) })
+}
+
 // publish stages the volume first if need be. After a reboot or the death of a
 // server the kubelet may believe it staged, and binding what is at the staging
 // path then would hand the pod an empty directory.
-func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, a access, readOnly bool) error {
-	if err := a.fits(v); err != nil {
+func (n *Node) publish(ctx context.Context, v pool.Volume, staging, path string, a Access, readOnly bool) error {
+	if err := a.Fits(v); err != nil {
 		return err
 	}
-	record, err := n.pool.Stage(v.Key)
+	record, err := n.Pool.Stage(v.Key)
 	if err != nil {
 		return err
 	}
-	options, stageOptions := a.options, a.options
+	options, stageOptions := a.Options, a.Options
 	if record.Path == staging {
 		if stageOptions, err = mount.ParseOptions(record.Options, true); err != nil {
 			return err
@@ -42,7 +47,7 @@ func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, 
 	case err != nil:
 		return err
 	case m != nil && m.ReadOnly != readOnly:
-		return fmt.Errorf("a mount of volume %s %w at %s with readonly=%t", v.Key, errConflict, path, m.ReadOnly)
+		return fmt.Errorf("a mount of volume %s %w at %s with readonly=%t", v.Key, api.ErrConflict, path, m.ReadOnly)
 	case m != nil:
 		return nil
 	}
@@ -52,7 +57,7 @@ func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, 
 	// A server in another mount namespace may have mounted where we cannot see.
 	files, ours, err := n.mountAt(v.Key, staging)
 	if err != nil || !ours {
-		return errors.Join(fmt.Errorf("volume %s is %w at %s", v.Key, errNotStaged, staging), err)
+		return errors.Join(fmt.Errorf("volume %s is %w at %s", v.Key, api.ErrNotStaged, staging), err)
 	}
 	if err := n.admit(v.Key, path, a); err != nil {
 		return err
@@ -67,8 +72,8 @@ func (n node) publish(ctx context.Context, v pool.Volume, staging, path string, 
 }
 
 // admit keeps a volume that is published for a single writer from any other path.
-func (n node) admit(key ids.Key, path string, a access) error {
-	record, err := n.pool.Stage(key)
+func (n *Node) admit(key ids.Key, path string, a Access) error {
+	record, err := n.Pool.Stage(key)
 	if err != nil || record.Sole == path {
 		return err
 	}
@@ -76,26 +81,26 @@ func (n node) admit(key ids.Key, path string, a access) error {
 		if _, taken, err := n.mountAt(key, record.Sole); err != nil {
 			return err
 		} else if taken {
-			return fmt.Errorf("volume %s is %w: it is ReadWriteOncePod, and published at %s", key, errInUse, record.Sole)
+			return fmt.Errorf("volume %s is %w: it is ReadWriteOncePod, and published at %s", key, api.ErrInUse, record.Sole)
 		}
 	}
 	sole := ""
-	if a.mode == csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER {
+	if a.SingleWriter {
 		sole = path
 	}
 	if record.Sole == sole {
 		return nil
 	}
 	record.Sole = sole
-	return n.pool.SetStage(key, record)
+	return n.Pool.SetStage(key, record)
 }
 
-func (n node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry, path string, readOnly bool) error {
-	disks, err := n.pool.Image(v.Key).Disks()
+func (n *Node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry, path string, readOnly bool) error {
+	disks, err := n.Pool.Image(v.Key).Disks()
 	if err != nil {
 		return err
 	}
-	if err = n.pool.FitDisk(v); err == nil && readOnly {
+	if err = n.Pool.FitDisk(v); err == nil && readOnly {
 		// A reader's device must start out with what the writers' has in its cache.
 		err = disks.Flush(files)
 	}
@@ -114,14 +119,22 @@ func (n node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry,
 	return nil
 }
 
-func (n node) unpublish(ctx context.Context, key ids.Key, path string) error {
+// Unpublish undoes Publish or PublishInline.
+func (n *Node) Unpublish(ctx context.Context, id, path string) error {
+	if isInlineID(id) {
+		return n.unpublishInline(ctx, id, path)
+	}
+	return n.withKey(ctx, id, func(key ids.Key) error { return n.unpublish(ctx, key, path) })
+}
+
+func (n *Node) unpublish(ctx context.Context, key ids.Key, path string) error {
 	if _, err := n.unmountAll(ctx, key, path, mount.Grace, nil); err != nil {
 		return err
 	}
 	if err := n.releaseDisks(ctx, key); err != nil && !errors.Is(err, mount.ErrDiskBusy) {
 		return err
 	}
-	v, err := n.pool.Volume(key)
+	v, err := n.Pool.Volume(key)
 	return removeTarget(path, v.Block || err != nil)
 }
 

@@ -1,4 +1,4 @@
-package driver
+package node
 
 import (
 	"context"
@@ -7,6 +7,8 @@ import (
 	"os"
 	"slices"
 	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"k8s.io/klog/v2"
 
@@ -26,33 +28,33 @@ const closeTime = time.Minute
 const cleanerTime = 30 * time.Second
 
 // mountAt gives what is mounted at path, if anything, and whether it is the
-// volume or its device.
-func (d *driver) mountAt(key ids.Key, path string) (m *mount.Entry, ours bool, err error) {
+// Volume or its device.
+func (n *Node) mountAt(key ids.Key, path string) (m *mount.Entry, ours bool, err error) {
 	if m, err = mount.At(path); m == nil {
 		return nil, false, err
 	}
 	if !m.IsLoop() {
-		ours, err = m.Serves(string(d.pool.Image(key)))
+		ours, err = m.Serves(string(n.Pool.Image(key)))
 		return m, ours, err
 	}
-	disks, err := d.pool.Image(key).Disks()
+	disks, err := n.Pool.Image(key).Disks()
 	return m, disks.Shown(*m), err
 }
 
 // filesBehind gives the mount of the volume's files on which one of its mounts
 // or devices rests, or nil if the FUSE server of that has died.
-func (d *driver) filesBehind(key ids.Key, m mount.Entry) (*mount.Entry, error) {
+func (n *Node) filesBehind(key ids.Key, m mount.Entry) (*mount.Entry, error) {
 	if !m.IsLoop() {
 		if m.Dead() {
 			return nil, nil //nolint:nilnil // as for mount.At
 		}
 		return &m, nil
 	}
-	files, err := d.pool.Image(key).WorkingMount()
+	files, err := n.Pool.Image(key).WorkingMount()
 	if files == nil {
 		return nil, err
 	}
-	disks, err := d.pool.Image(key).Disks()
+	disks, err := n.Pool.Image(key).Disks()
 	if err != nil {
 		return nil, err
 	}
@@ -64,14 +66,14 @@ func (d *driver) filesBehind(key ids.Key, m mount.Entry) (*mount.Entry, error) {
 
 // liveMountAt gives the volume's mount at path, or nil if the path is free.
 // It clears away a mount whose server has died.
-func (n node) liveMountAt(ctx context.Context, key ids.Key, path string) (*mount.Entry, error) {
+func (n *Node) liveMountAt(ctx context.Context, key ids.Key, path string) (*mount.Entry, error) {
 	for {
 		m, ours, err := n.mountAt(key, path)
 		switch {
 		case err != nil || m == nil:
 			return nil, err
 		case !ours:
-			return nil, fmt.Errorf("%s is %w: something other than volume %s is mounted there", path, errInUse, key)
+			return nil, fmt.Errorf("%s is %w: something other than volume %s is mounted there", path, api.ErrInUse, key)
 		}
 		if files, err := n.filesBehind(key, *m); files != nil || err != nil {
 			return m, err
@@ -84,26 +86,36 @@ func (n node) liveMountAt(ctx context.Context, key ids.Key, path string) (*mount
 	}
 }
 
-func (n node) stage(ctx context.Context, v pool.Volume, path string, options mount.Options) error {
+// Stage mounts a volume at path, which MountPoint has checked.
+func (n *Node) Stage(ctx context.Context, id, path string, a Access) error {
+	return n.withVolume(ctx, id, func(v pool.Volume) error {
+		if err := a.Fits(v); err != nil {
+			return err
+		}
+		return n.stage(ctx, v, path, a.Options)
+	})
+}
+
+func (n *Node) stage(ctx context.Context, v pool.Volume, path string, options mount.Options) error {
 	m, err := n.liveMountAt(ctx, v.Key, path)
 	if err != nil {
 		return err
 	}
-	record, err := n.pool.Stage(v.Key)
+	record, err := n.Pool.Stage(v.Key)
 	switch {
 	case err != nil:
 		return err
 	case m == nil:
 		return n.mountImage(ctx, v, path, options)
 	case record.Path != path:
-		return n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options, Shared: v.Shared()})
+		return n.Pool.SetStage(v.Key, pool.Stage{Path: path, Options: options, Shared: v.Shared()})
 	case !slices.Equal(record.Options, options):
-		return fmt.Errorf("a mount of volume %s %w at %s with the options %q", v.Key, errConflict, path, record.Options)
+		return fmt.Errorf("a mount of volume %s %w at %s with the options %q", v.Key, api.ErrConflict, path, record.Options)
 	}
 	return nil
 }
 
-func (n node) mountImage(ctx context.Context, v pool.Volume, path string, options mount.Options) error {
+func (n *Node) mountImage(ctx context.Context, v pool.Volume, path string, options mount.Options) error {
 	backend, err := n.backend(v.Settings)
 	if v.Shared() {
 		// The kernel's mount of a checkpoint would tie up the source's device.
@@ -111,7 +123,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 	} else if err != nil {
 		return err
 	}
-	request := mount.Request{Image: string(n.pool.Image(v.Key)), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
+	request := mount.Request{Image: string(n.Pool.Image(v.Key)), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
 	if err := n.waitReleased(ctx, v.Key, mount.Grace); err != nil {
 		return err
 	}
@@ -120,10 +132,10 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 	}
 	var unprepared error
 	if !options.NoRecovery() && !v.Shared() {
-		if err := n.pool.Image(v.Key).CheckRecent(); err != nil {
+		if err := n.Pool.Image(v.Key).CheckRecent(); err != nil {
 			return err
 		}
-		unprepared = cleaner.Prepare(ctx, n.pool, v.Key)
+		unprepared = cleaner.Prepare(ctx, n.Pool, v.Key)
 	}
 	if err := ctx.Err(); err != nil {
 		return err
@@ -132,7 +144,7 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		// It may mount even so, and its files matter more than its free space.
 		klog.ErrorS(unprepared, "Cannot recover or clean a volume before mounting it", "volume", v.Key)
 	}
-	if err := n.pool.SetStage(v.Key, pool.Stage{Path: path, Options: options, Shared: v.Shared()}); err != nil {
+	if err := n.Pool.SetStage(v.Key, pool.Stage{Path: path, Options: options, Shared: v.Shared()}); err != nil {
 		return err
 	}
 	if backend == mount.Kernel {
@@ -141,33 +153,33 @@ func (n node) mountImage(ctx context.Context, v pool.Volume, path string, option
 		err = n.launcher.Launch(ctx, request)
 	}
 	if err != nil {
-		return errors.Join(err, unprepared, n.pool.ClearStage(v.Key))
+		return errors.Join(err, unprepared, n.Pool.ClearStage(v.Key))
 	}
-	n.snapshots.Tidy(ctx, v.Key)
+	n.Snapshots.Tidy(ctx, v.Key)
 	return nil
 }
 
 // waitReleased waits until the image's lock is free. While a mount is alive
 // that would be in vain.
-func (d *driver) waitReleased(ctx context.Context, key ids.Key, patience time.Duration) error {
-	switch m, err := d.pool.Image(key).WorkingMount(); {
+func (n *Node) waitReleased(ctx context.Context, key ids.Key, patience time.Duration) error {
+	switch m, err := n.Pool.Image(key).WorkingMount(); {
 	case err != nil:
 		return err
 	case m != nil:
-		return fmt.Errorf("volume %s is %w: it is mounted at %s", key, errInUse, m.Path)
+		return fmt.Errorf("volume %s is %w: it is mounted at %s", key, api.ErrInUse, m.Path)
 	}
-	if v, _ := d.pool.Volume(key); v.Shared() {
+	if v, _ := n.Pool.Volume(key); v.Shared() {
 		return nil // the lock is its source's
 	}
-	return d.pool.Image(key).WaitUnlocked(ctx, patience)
+	return n.Pool.Image(key).WaitUnlocked(ctx, patience)
 }
 
 // releaseDisks detaches a block volume's devices, and fails if any is in use.
-func (d *driver) releaseDisks(ctx context.Context, key ids.Key) error {
-	if v, err := d.pool.Volume(key); err == nil && !v.Block {
+func (n *Node) releaseDisks(ctx context.Context, key ids.Key) error {
+	if v, err := n.Pool.Volume(key); err == nil && !v.Block {
 		return nil
 	}
-	disks, err := d.pool.Image(key).Disks()
+	disks, err := n.Pool.Image(key).Disks()
 	if err != nil {
 		return err
 	}
@@ -176,7 +188,7 @@ func (d *driver) releaseDisks(ctx context.Context, key ids.Key) error {
 
 // unmountAll takes the volume off a path, and gives the last mount it removed.
 // It leaves other mounts alone.
-func (n node) unmountAll(ctx context.Context, key ids.Key, path string, patience time.Duration, thaw func(string) error) (last *mount.Entry, err error) {
+func (n *Node) unmountAll(ctx context.Context, key ids.Key, path string, patience time.Duration, thaw func(string) error) (last *mount.Entry, err error) {
 	for {
 		m, ours, err := n.mountAt(key, path)
 		if err != nil || !ours {
@@ -192,8 +204,13 @@ func (n node) unmountAll(ctx context.Context, key ids.Key, path string, patience
 	}
 }
 
-func (n node) unstage(ctx context.Context, key ids.Key, path string) error {
-	record, err := n.pool.Stage(key)
+// Unstage undoes Stage, and waits until the image is closed.
+func (n *Node) Unstage(ctx context.Context, id, path string) error {
+	return n.withKey(ctx, id, func(key ids.Key) error { return n.unstage(ctx, key, path) })
+}
+
+func (n *Node) unstage(ctx context.Context, key ids.Key, path string) error {
+	record, err := n.Pool.Stage(key)
 	if err != nil {
 		return err
 	}
@@ -212,6 +229,6 @@ func (n node) unstage(ctx context.Context, key ids.Key, path string) error {
 	if m != nil {
 		m.ReleaseDevice()
 	}
-	n.snapshots.Tidy(ctx, key)
-	return n.pool.ClearStage(key)
+	n.Snapshots.Tidy(ctx, key)
+	return n.Pool.ClearStage(key)
 }

@@ -1,4 +1,4 @@
-package cluster
+package controller
 
 import (
 	"context"
@@ -7,16 +7,19 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		nodes := NewNodes(New(nil), nil)
-		nodes.update([]Member{{Node: "down", DownSince: time.Now()}, {Node: "silent"}, {Node: "well"}})
+		nodes := NewNodes(cluster.New(nil), nil)
+		nodes.update([]cluster.Member{{Node: "down", DownSince: time.Now()}, {Node: "silent"}, {Node: "well"}})
 		peers, err := nodes.All()
 		testenv.Must(t, err)
-		ask := func(ctx context.Context, p *Peer) (bool, error) {
+		ask := func(ctx context.Context, p *cluster.Peer) (bool, error) {
 			if p.Node != "well" {
 				<-ctx.Done()
 			}
@@ -24,9 +27,9 @@ func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
 		}
 		for _, want := range []time.Duration{nodes.cluster.Patience, 0} {
 			start := time.Now()
-			answers, err := Survey(t.Context(), nodes, peers, ask)
+			answers, err := survey(t.Context(), nodes, peers, ask)
 			testenv.Must(t, errors.Join(err, answers[2].Err))
-			if !errors.Is(answers[0].Err, ErrUnavailable) || !errors.Is(answers[1].Err, ErrUnavailable) || time.Since(start) != want {
+			if !errors.Is(answers[0].Err, api.ErrUnavailable) || !errors.Is(answers[1].Err, api.ErrUnavailable) || time.Since(start) != want {
 				t.Errorf("got %+v after %v, want two nodes unavailable after %v", answers, time.Since(start), want)
 			}
 		}
@@ -35,7 +38,7 @@ func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
 }
 
 func TestNothingIsPlacedBeforeTheNodesAreKnown(t *testing.T) {
-	if _, err := NewNodes(New(nil), nil).Place(t.Context(), Wish{Name: "v"}); !errors.Is(err, ErrUnavailable) {
+	if _, err := NewNodes(cluster.New(nil), nil).place(t.Context(), placement{Name: "v"}); !errors.Is(err, api.ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -1,4 +1,4 @@
-package driver
+package node
 
 import (
 	"cmp"
@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"os"
 	"syscall"
 	"time"
 
-	"github.com/container-storage-interface/spec/lib/go/csi"
+	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -31,38 +33,47 @@ const (
 	poolNearlyFull = "PoolNearlyFull"
 )
 
-// trouble is one thing that is wrong, for the health calls, the metrics and the
+// Severity says how bad a trouble is.
+type Severity int
+
+// The severities.
+const (
+	Degraded Severity = iota
+	Inaccessible
+	DataLoss
+)
+
+// Trouble is one thing that is wrong, for the health calls, the metrics and the
 // Events alike. Messages are made of numbers and times, and never quote what a
-// volume contains.
-type trouble struct {
-	reason, message string
-	// grave is set if it is worse than DEGRADED.
-	grave csi.VolumeHealthErrorType
+// Volume contains.
+type Trouble struct {
+	Reason, Message string
+	Severity        Severity
 	// extent makes it news again, when it changes.
 	extent int
 }
 
 var (
-	serverDeath = trouble{
-		reason: "FUSEServerDied", grave: csi.VolumeHealthErrorType_INACCESSIBLE,
-		message: "The volume's FUSE server has died. All that was fsynced is safe. Delete the pods that use the claim: new ones get a working mount.",
+	serverDeath = Trouble{
+		Reason: "FUSEServerDied", Severity: Inaccessible,
+		Message: "The volume's FUSE server has died. All that was fsynced is safe. Delete the pods that use the claim: new ones get a working mount.",
 	}
-	turnedReadOnly = trouble{
-		reason:  "TurnedReadOnly",
-		message: "The volume takes no more writes, after an error. Check the node's disk and the room on it, then delete the pods that use the claim. If it happens again, run fsck.",
+	turnedReadOnly = Trouble{
+		Reason:  "TurnedReadOnly",
+		Message: "The volume takes no more writes, after an error. Check the node's disk and the room on it, then delete the pods that use the claim. If it happens again, run fsck.",
 	}
-	imageLost = trouble{
-		reason: "ImageMissing", grave: csi.VolumeHealthErrorType_DATA_LOSS,
-		message: "The volume's image is gone from the pool. If a pod still has the volume, copy its files out before that pod ends.",
+	imageLost = Trouble{
+		Reason: "ImageMissing", Severity: DataLoss,
+		Message: "The volume's image is gone from the pool. If a pod still has the volume, copy its files out before that pod ends.",
 	}
 )
 
-// troubles lists what is wrong with a volume, each reason at most once.
-func (d *driver) troubles(ctx context.Context, v pool.Volume) (found []trouble, _ error) {
-	view, now := d.pool.View(), time.Now()
+// Troubles lists what is wrong with a volume, each reason at most once.
+func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ error) {
+	view, now := n.Pool.View(), time.Now()
 	status := view.Status(cmp.Or(v.Shows.Volume, v.Key))
 	if n := len(status.Damaged); n > 0 {
-		found = append(found, trouble{reason: "DamageFound", grave: csi.VolumeHealthErrorType_DATA_LOSS, extent: n, message: fmt.Sprintf(
+		found = append(found, Trouble{Reason: "DamageFound", Severity: DataLoss, extent: n, Message: fmt.Sprintf(
 			"Checksums are wrong in %d of the volume's segments, which are set aside. Files may be damaged: check them against a backup, and check the node's disk.", n)})
 	}
 	if _, err := os.Stat(string(view.Image(v.Key))); errors.Is(err, fs.ErrNotExist) {
@@ -72,11 +83,11 @@ func (d *driver) troubles(ctx context.Context, v pool.Volume) (found []trouble, 
 		}
 		return append(found, imageLost), nil
 	}
-	stage, err := d.pool.Stage(v.Key)
+	stage, err := n.Pool.Stage(v.Key)
 	if err != nil || stage.Path == "" {
 		return found, err
 	}
-	state, err := d.probe(ctx, v, stage)
+	state, err := n.probe(ctx, v, stage)
 	if err != nil {
 		return found, err
 	}
@@ -91,29 +102,29 @@ func (d *driver) troubles(ctx context.Context, v pool.Volume) (found []trouble, 
 	}
 	found = append(found, spaceTroubles(v, status, now)...)
 	if beat, err := view.LastBeat(v.Key); err == nil && now.Sub(beat) > stallAfter {
-		found = append(found, trouble{reason: "CleanerStalled", message: fmt.Sprintf(
+		found = append(found, Trouble{Reason: "CleanerStalled", Message: fmt.Sprintf(
 			"The cleaner has not looked after the volume since %s, so writes may run out of room. The administrator should read the cleaner's log on this node.",
 			beat.UTC().Format(time.RFC3339))})
 	}
-	if room, err := d.poolRoom(); err == nil && room.nearlyFull() && v.Settings.Thin {
-		found = append(found, trouble{reason: poolNearlyFull, message: "The volume is thin, and its node's pool is nearly full. If that fills up, the volume stops taking writes."})
+	if room, err := n.PoolRoom(); err == nil && room.NearlyFull() && v.Settings.Thin {
+		found = append(found, Trouble{Reason: poolNearlyFull, Message: "The volume is thin, and its node's pool is nearly full. If that fills up, the volume stops taking writes."})
 	}
 	return found, nil
 }
 
-func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []trouble) {
+func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []Trouble) {
 	if now.Sub(s.HistoryCut) < remindAfter {
-		found = append(found, trouble{reason: "HistoryCutShort", message: fmt.Sprintf(
+		found = append(found, Trouble{Reason: "HistoryCutShort", Message: fmt.Sprintf(
 			"History gave way to writes, and now reaches back to %s instead of %s. Expand the claim to keep more.",
 			s.Oldest.UTC().Format(time.RFC3339), time.Duration(v.Settings.History))})
 	}
 	switch percent := v.Size / 100; {
 	case s.Snapshots > snapshotPercent*percent && (s.Full || s.Live+s.Snapshots >= fullPercent*percent):
-		found = append(found, trouble{reason: "SnapshotsFillVolume", message: fmt.Sprintf(
+		found = append(found, Trouble{Reason: "SnapshotsFillVolume", Message: fmt.Sprintf(
 			"Of the volume's %d MiB, files take %d MiB and snapshots another %d MiB. Delete snapshots or expand the claim.",
 			v.Size>>20, s.Live>>20, s.Snapshots>>20)})
 	case s.Full:
-		found = append(found, trouble{reason: "VolumeFull", message: fmt.Sprintf(
+		found = append(found, Trouble{Reason: "VolumeFull", Message: fmt.Sprintf(
 			"Nothing more can be reclaimed, so writes may fail. Of the volume's %d MiB, files take %d MiB and history that must be kept %d MiB. Delete files or expand the claim.",
 			v.Size>>20, s.Live>>20, s.History>>20)})
 	}
@@ -128,9 +139,9 @@ type mountState struct {
 }
 
 // probe keeps at most one question open for each volume, since a server may never answer.
-func (d *driver) probe(ctx context.Context, v pool.Volume, stage pool.Stage) (mountState, error) {
+func (n *Node) probe(ctx context.Context, v pool.Volume, stage pool.Stage) (mountState, error) {
 	select {
-	case result := <-d.probes.DoChan(string(v.Key), func() (any, error) { return d.mountState(v, stage) }):
+	case result := <-n.probes.DoChan(string(v.Key), func() (any, error) { return n.mountState(v, stage) }):
 		state, _ := result.Val.(mountState)
 		return state, result.Err
 	case <-time.After(probeTime):
@@ -140,13 +151,13 @@ func (d *driver) probe(ctx context.Context, v pool.Volume, stage pool.Stage) (mo
 	}
 }
 
-func (d *driver) mountState(v pool.Volume, stage pool.Stage) (s mountState, err error) {
-	image := d.pool.Image(v.Key)
+func (n *Node) mountState(v pool.Volume, stage pool.Stage) (s mountState, err error) {
+	image := n.Pool.Image(v.Key)
 	if s.abandoned, err = mount.Abandoned(string(image)); err != nil {
 		return s, err
 	}
 	// A mount that is being taken away may fail to answer, and is not in trouble.
-	m, ours, _ := d.mountAt(v.Key, stage.Path)
+	m, ours, _ := n.mountAt(v.Key, stage.Path)
 	if !ours || v.Shared() || mount.Options(stage.Options).NoRecovery() || m.Dead() {
 		return s, nil
 	}
@@ -165,17 +176,39 @@ func engineStopped(dir string, image volume.Image) bool {
 	return errors.Is(t.Control.DeleteCheckpoints([]nilfs.CheckpointNo{0}), syscall.EIO)
 }
 
-type poolRoom struct{ free, total int64 }
+// PoolRoom is the space on the pool's disk.
+type PoolRoom struct{ free, total int64 }
 
-func (d *driver) poolRoom() (r poolRoom, err error) {
-	r.free, r.total, err = d.pool.Room()
+// PoolRoom measures the pool.
+func (n *Node) PoolRoom() (r PoolRoom, err error) {
+	r.free, r.total, err = n.Pool.Room()
 	return r, err
 }
 
-func (r poolRoom) nearlyFull() bool { return r.free < r.total/100*(100-fullPercent) }
+// NearlyFull reports whether the pool is in trouble.
+func (r PoolRoom) NearlyFull() bool { return r.free < r.total/100*(100-fullPercent) }
 
-func (r poolRoom) trouble() trouble {
-	return trouble{reason: poolNearlyFull, message: fmt.Sprintf(
+// Trouble describes a pool that is nearly full.
+func (r PoolRoom) Trouble() Trouble {
+	return Trouble{Reason: poolNearlyFull, Message: fmt.Sprintf(
 		"The pool has %d MiB left of %d MiB. Thick volumes go on, but thin ones stop taking writes when it is full. Delete volumes or enlarge the disk.",
 		r.free>>20, r.total>>20)}
+}
+
+// Troubled yields the volumes that are in trouble, in order from a key.
+func (n *Node) Troubled(ctx context.Context, from ids.Key) iter.Seq2[pool.Volume, []Trouble] {
+	return func(yield func(pool.Volume, []Trouble) bool) {
+		volumes, _ := n.Pool.Volumes(pool.Page{From: from})
+		for _, v := range volumes {
+			found, err := n.Troubles(ctx, v)
+			if ctx.Err() != nil {
+				return
+			} else if err != nil {
+				klog.ErrorS(err, "Cannot tell all of a volume's health", "volume", v.Key)
+			}
+			if len(found) > 0 && !yield(v, found) {
+				return
+			}
+		}
+	}
 }

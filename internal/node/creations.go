@@ -1,4 +1,4 @@
-package driver
+package node
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package cluster
+package controller
 
 import (
 	"cmp"
@@ -7,6 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
@@ -14,8 +17,8 @@ import (
 // which a controller learns that a plugin is down.
 const downMargin = 15 * time.Second
 
-// Wish says where a new volume may go.
-type Wish struct {
+// placement says where a new volume may go.
+type placement struct {
 	// Name is the same in every retry.
 	Name string
 	// Allowed are the nodes that will do. Nil allows all.
@@ -29,42 +32,42 @@ type Wish struct {
 	Since time.Time
 }
 
-// Place gives the nodes to try in turn for a new volume. The caller may go on to
+// place gives the nodes to try in turn for a new volume. The caller may go on to
 // the next only when one has answered that it has no room.
 //
 // No record is kept of earlier tries, so the nodes are asked whether one left
-// the volume with them. Place fails if a node that could have it cannot say.
-func (n *Nodes) Place(ctx context.Context, w Wish) ([]*Peer, error) {
+// the volume with them. place fails if a node that could have it cannot say.
+func (n *Nodes) place(ctx context.Context, want placement) ([]*cluster.Peer, error) {
 	members, err := n.All()
 	if err != nil {
 		return nil, err
 	}
-	candidates := n.candidates(w, members)
+	candidates := n.candidates(want, members)
 	// A volume with a free choice never goes to a node that is down, so one that
 	// has been down since before the first try cannot have it.
 	suspect := map[ids.Node]bool{}
 	for _, p := range candidates {
-		suspect[p.Node] = p.DownSince.IsZero() || !p.DownSince.Add(downMargin).Before(w.Since)
+		suspect[p.Node] = p.DownSince.IsZero() || !p.DownSince.Add(downMargin).Before(want.Since)
 	}
-	mustAnswer := func(p *Peer) bool { return suspect[p.Node] && !w.Since.IsZero() }
-	others := slices.DeleteFunc(members, func(p *Peer) bool {
+	mustAnswer := func(p *cluster.Peer) bool { return suspect[p.Node] && !want.Since.IsZero() }
+	others := slices.DeleteFunc(members, func(p *cluster.Peer) bool {
 		_, candidate := suspect[p.Node]
-		return candidate || p.Node == w.Only
+		return candidate || p.Node == want.Only
 	})
-	answers, err := survey(ctx, n, slices.Concat(candidates, others),
-		func(p *Peer) bool { return mustAnswer(p) || p.responsive() },
-		func(ctx context.Context, p *Peer) (bool, error) { return p.holds(ctx, w.Name) })
+	answers, err := surveyAwaiting(ctx, n, slices.Concat(candidates, others),
+		func(p *cluster.Peer) bool { return mustAnswer(p) || p.Responsive() },
+		func(ctx context.Context, p *cluster.Peer) (bool, error) { return p.API().HasVolume(ctx, want.Name) })
 	if err != nil {
 		return nil, err
 	}
-	if i := slices.IndexFunc(answers, func(a Answer[bool]) bool { return a.Value }); i >= 0 {
-		return []*Peer{answers[i].Peer}, nil
+	if i := slices.IndexFunc(answers, func(a answer[bool]) bool { return a.Value }); i >= 0 {
+		return []*cluster.Peer{answers[i].Peer}, nil
 	}
-	if w.Only != "" {
-		return []*Peer{n.Peer(w.Only)}, nil
+	if want.Only != "" {
+		return []*cluster.Peer{n.Peer(want.Only)}, nil
 	}
 
-	var order []*Peer
+	var order []*cluster.Peer
 	for _, a := range answers[:len(candidates)] {
 		switch {
 		case a.Err == nil && a.Peer.DownSince.IsZero():
@@ -72,7 +75,7 @@ func (n *Nodes) Place(ctx context.Context, w Wish) ([]*Peer, error) {
 		case a.Err == nil || !suspect[a.Peer.Node]:
 		case mustAnswer(a.Peer) || len(order) == 0:
 			return nil, fmt.Errorf("node %s is %w, and an earlier try may have left volume %q there: bring its plugin back, "+
-				"or delete the Node if it is gone for good, or delete the claim and create it again", a.Peer.Node, ErrUnavailable, w.Name)
+				"or delete the Node if it is gone for good, or delete the claim and create it again", a.Peer.Node, api.ErrUnavailable, want.Name)
 		default:
 			// With no time to go by every node is suspect, and one that is gone
 			// would stop all volumes. It stops only those that get as far as it.
@@ -80,34 +83,34 @@ func (n *Nodes) Place(ctx context.Context, w Wish) ([]*Peer, error) {
 		}
 	}
 	if len(order) == 0 {
-		return nil, fmt.Errorf("every node that could take volume %q is %w", w.Name, ErrUnavailable)
+		return nil, fmt.Errorf("every node that could take volume %q is %w", want.Name, api.ErrUnavailable)
 	}
 	return order, nil
 }
 
 // candidates lists the nodes among which there is a free choice, in an order on
 // which all controllers agree.
-func (n *Nodes) candidates(w Wish, members []*Peer) []*Peer {
-	if w.Only != "" {
+func (n *Nodes) candidates(want placement, members []*cluster.Peer) []*cluster.Peer {
+	if want.Only != "" {
 		return nil
 	}
 	peers := slices.Clone(members)
-	if w.Allowed != nil {
+	if want.Allowed != nil {
 		peers = nil
-		for _, node := range slices.Compact(slices.Sorted(slices.Values(w.Allowed))) {
+		for _, node := range slices.Compact(slices.Sorted(slices.Values(want.Allowed))) {
 			peers = append(peers, n.Peer(node))
 		}
 	}
 	preference := map[ids.Node]int{}
-	for i, node := range slices.Backward(w.Preferred) {
-		preference[node] = i - len(w.Preferred)
+	for i, node := range slices.Backward(want.Preferred) {
+		preference[node] = i - len(want.Preferred)
 	}
 	// Ranking by a hash spreads volumes, and keeps its order as nodes come and go.
 	hash := map[ids.Node]ids.Key{}
 	for _, p := range peers {
-		hash[p.Node] = ids.KeyOf(ids.Volume, string(p.Node)+":"+w.Name, 0)
+		hash[p.Node] = ids.KeyOf(ids.Volume, string(p.Node)+":"+want.Name, 0)
 	}
-	slices.SortFunc(peers, func(a, b *Peer) int {
+	slices.SortFunc(peers, func(a, b *cluster.Peer) int {
 		return cmp.Or(cmp.Compare(preference[a.Node], preference[b.Node]), cmp.Compare(hash[a.Node], hash[b.Node]))
 	})
 	return peers

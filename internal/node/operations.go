@@ -1,54 +1,27 @@
-package driver
+package node
 
 import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
-	"io/fs"
-	"syscall"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
-
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/api/relay"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/node/history"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 )
 
-// serveClaims adds the node's part of the claim API. Its calls end with running,
-// so that a long download does not hold up a restart.
-func (d *driver) serveClaims(running context.Context, api *grpc.Server) {
-	relay.Register(api, func(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(running, cancel)()
-		switch err := d.perform(ctx, op, q, upload, reply); {
-		case err == nil:
-			return nil
-		case errors.Is(err, history.ErrInUse):
-			return status.Error(codes.Aborted, err.Error())
-		case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR):
-			return status.Error(codes.NotFound, err.Error())
-		default:
-			return toStatus(err)
-		}
-	})
-}
-
-func (d *driver) perform(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
-	if op == opMeasure || op == opLend {
-		return d.lend(ctx, op, q, reply)
-	}
-	key, err := d.key(ids.Volume, "volume", q.Volume)
+// RunOperation performs an operation of kubectl nilfs on the volume q.Volume.
+func (n *Node) RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
+	key, err := n.KeyOf(ids.Volume, "volume", q.Volume)
 	if err != nil {
 		return err
 	}
-	past, out := history.New(d.pool, d.snapshots), json.NewEncoder(reply)
+	past, out := history.New(n.Pool, n.Snapshots), json.NewEncoder(reply)
 	if op == kubectlapi.OpBackup {
 		return past.Backup(ctx, key, q.From, q.At, reply)
 	}
@@ -60,7 +33,7 @@ func (d *driver) perform(ctx context.Context, op kubectlapi.Operation, q kubectl
 	switch op {
 	case kubectlapi.OpStatus:
 		s, err := past.Status(ctx, key)
-		s.Node = d.config.NodeID
+		s.Node = n.Name
 		return encode(out, err, s)
 	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx, key)
@@ -85,7 +58,7 @@ func (d *driver) perform(ctx context.Context, op kubectlapi.Operation, q kubectl
 		forgotten, err := past.Forget(ctx, key, at)
 		return encode(out, err, forgotten)
 	}
-	return status.Errorf(codes.Unimplemented, "it has no operation %q", op)
+	return fmt.Errorf("%w %q", api.ErrNoOperation, op)
 }
 
 func momentOrPresent(text string) (when.When, error) {

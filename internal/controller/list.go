@@ -1,10 +1,13 @@
-package driver
+package controller
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/wrapperspb"
@@ -23,22 +26,22 @@ type listing[Entry any] struct {
 // listAll pages through the nodes in the order of their keys, leaving out those
 // that do not answer. Its token is the ID to go on from, and so stays good
 // whichever volumes or nodes come and go.
-func listAll[Entry any](ctx context.Context, r router, kind ids.Kind, token string, limit int32, idOf func(Entry) string,
+func listAll[Entry any](ctx context.Context, r Router, kind ids.Kind, token string, limit int32, idOf func(Entry) string,
 	list func(ctx context.Context, node csi.ControllerClient, token string) (listing[Entry], error),
 ) (page listing[Entry], err error) {
-	if _, err := parsePage("", limit); err != nil {
+	if err := api.CheckPageSize(limit); err != nil {
 		return page, err
 	}
 	from, err := ids.Parse(kind, token)
 	if err != nil && token != "" {
-		return page, fmt.Errorf("%w %.140q: start the listing again", errToken, token)
+		return page, fmt.Errorf("%w %.140q: start the listing again", api.ErrToken, token)
 	}
 	peers, err := r.nodes.All()
 	if err != nil {
 		return page, err
 	}
 	peers = slices.DeleteFunc(peers, func(p *cluster.Peer) bool { return p.Node < from.Node })
-	answers, err := cluster.Survey(ctx, r.nodes, peers, func(ctx context.Context, p *cluster.Peer) (listing[Entry], error) {
+	answers, err := survey(ctx, r.nodes, peers, func(ctx context.Context, p *cluster.Peer) (listing[Entry], error) {
 		if p.Node == from.Node {
 			return list(ctx, csi.NewControllerClient(p), string(from.Key))
 		}
@@ -60,7 +63,7 @@ func listAll[Entry any](ctx context.Context, r router, kind ids.Kind, token stri
 	return page, err
 }
 
-func (r router) ListVolumes(ctx context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
+func (r Router) ListVolumes(ctx context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
 	type entry = *csi.ListVolumesResponse_Entry
 	page, err := listAll(ctx, r, ids.Volume, request.GetStartingToken(), request.GetMaxEntries(),
 		func(e entry) string { return e.GetVolume().GetVolumeId() },
@@ -71,7 +74,7 @@ func (r router) ListVolumes(ctx context.Context, request *csi.ListVolumesRequest
 	return &csi.ListVolumesResponse{Entries: page.entries, NextToken: page.next}, err
 }
 
-func (r router) ControllerListVolumeHealth(ctx context.Context, request *csi.ControllerListVolumeHealthRequest) (*csi.ControllerListVolumeHealthResponse, error) {
+func (r Router) ControllerListVolumeHealth(ctx context.Context, request *csi.ControllerListVolumeHealthRequest) (*csi.ControllerListVolumeHealthResponse, error) {
 	type entry = *csi.VolumeHealth
 	page, err := listAll(ctx, r, ids.Volume, request.GetStartingToken(), request.GetMaxEntries(), entry.GetVolumeId,
 		func(ctx context.Context, node csi.ControllerClient, token string) (listing[entry], error) {
@@ -81,7 +84,7 @@ func (r router) ControllerListVolumeHealth(ctx context.Context, request *csi.Con
 	return &csi.ControllerListVolumeHealthResponse{Entries: page.entries, NextToken: page.next}, err
 }
 
-func (r router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (response *csi.ListSnapshotsResponse, err error) {
+func (r Router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (response *csi.ListSnapshotsResponse, err error) {
 	switch {
 	case request.GetSnapshotId() != "":
 		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
@@ -90,13 +93,13 @@ func (r router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsReq
 	default:
 		return r.listAllSnapshots(ctx, request)
 	}
-	if absent(err) {
+	if errors.Is(err, ids.ErrMalformed) {
 		return &csi.ListSnapshotsResponse{}, nil
 	}
 	return response, err
 }
 
-func (r router) listAllSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
+func (r Router) listAllSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
 	type entry = *csi.ListSnapshotsResponse_Entry
 	page, err := listAll(ctx, r, ids.Snapshot, request.GetStartingToken(), request.GetMaxEntries(),
 		func(e entry) string { return e.GetSnapshot().GetSnapshotId() },
@@ -108,21 +111,18 @@ func (r router) listAllSnapshots(ctx context.Context, request *csi.ListSnapshots
 }
 
 // GetCapacity asks the node that the topology names, or adds up all that answer.
-func (r router) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
-	if _, err := parseSettings(request.GetParameters(), nil, false); err != nil {
-		return nil, err
-	}
+func (r Router) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
 	peers, err := r.nodes.All()
 	if err != nil {
 		return nil, err
 	}
-	node, named := request.GetAccessibleTopology().GetSegments()[topologyKey]
+	node, named := request.GetAccessibleTopology().GetSegments()[api.TopologyKey]
 	if named {
 		peers = []*cluster.Peer{r.nodes.Peer(ids.Node(node))}
 	}
 	// Even one node is surveyed: the provisioner asks about each in turn, so
 	// waiting for one that is gone would hold up the rest.
-	answers, err := cluster.Survey(ctx, r.nodes, peers, func(ctx context.Context, p *cluster.Peer) (*csi.GetCapacityResponse, error) {
+	answers, err := survey(ctx, r.nodes, peers, func(ctx context.Context, p *cluster.Peer) (*csi.GetCapacityResponse, error) {
 		return csi.NewControllerClient(p).GetCapacity(ctx, request)
 	})
 	if err != nil {

@@ -1,4 +1,4 @@
-package driver
+package node
 
 import (
 	"context"
@@ -18,9 +18,9 @@ const remindAfter = 30 * time.Minute
 // reporter warns the owners of the volumes and of the node, once for each trouble
 // until remindAfter has passed.
 type reporter struct {
-	*driver
-	api  cluster.API
-	said map[topic]time.Time
+	*Node
+	cluster cluster.API
+	said    map[topic]time.Time
 	// died holds the deaths that are still to be told.
 	died map[ids.Key]bool
 }
@@ -31,16 +31,17 @@ type topic struct {
 	extent int
 }
 
-// startReports is not waited for, since a stopped FUSE server can hold it up.
-func (d *driver) startReports(ctx context.Context, c cluster.Cluster) {
-	d.deaths = make(chan ids.Key, 1024)
-	r := &reporter{driver: d, api: c.API, said: map[topic]time.Time{}, died: map[ids.Key]bool{}}
+// StartEvents warns of trouble until ctx ends. Close does not wait for that, since
+// a stopped FUSE server can hold it up.
+func (n *Node) StartEvents(ctx context.Context, c cluster.Cluster) {
+	n.deaths = make(chan ids.Key, 1024)
+	r := &reporter{Node: n, cluster: c.API, said: map[topic]time.Time{}, died: map[ids.Key]bool{}}
 	go func() {
 		for tick := time.Tick(c.ReportEvery); ; {
 			select {
 			case <-ctx.Done():
 				return
-			case key := <-d.deaths:
+			case key := <-n.deaths:
 				r.died[key] = true
 			case now := <-tick:
 				if err := r.report(ctx, now); err != nil && ctx.Err() == nil {
@@ -53,9 +54,9 @@ func (d *driver) startReports(ctx context.Context, c cluster.Cluster) {
 
 // serverDied notes a dead mount that is about to be removed, which may be before
 // the reporter has seen it.
-func (d *driver) serverDied(key ids.Key) {
+func (n *Node) serverDied(key ids.Key) {
 	select {
-	case d.deaths <- key:
+	case n.deaths <- key:
 	default:
 	}
 }
@@ -63,19 +64,19 @@ func (d *driver) serverDied(key ids.Key) {
 func (r *reporter) report(ctx context.Context, now time.Time) error {
 	maps.DeleteFunc(r.said, func(_ topic, at time.Time) bool { return now.Sub(at) >= remindAfter })
 	for key := range r.died {
-		if v, err := r.pool.Volume(key); err == nil {
+		if v, err := r.Pool.Volume(key); err == nil {
 			if err := r.warn(ctx, v, serverDeath, now); err != nil {
 				return err
 			}
 		}
 		delete(r.died, key)
 	}
-	if room, err := r.poolRoom(); err == nil && room.nearlyFull() {
-		if err := r.warn(ctx, pool.Volume{}, room.trouble(), now); err != nil {
+	if room, err := r.PoolRoom(); err == nil && room.NearlyFull() {
+		if err := r.warn(ctx, pool.Volume{}, room.Trouble(), now); err != nil {
 			return err
 		}
 	}
-	for v, troubles := range r.troubled(ctx, "") {
+	for v, troubles := range r.Troubled(ctx, "") {
 		for _, t := range troubles {
 			if err := r.warn(ctx, v, t, now); err != nil {
 				return err
@@ -86,19 +87,19 @@ func (r *reporter) report(ctx context.Context, now time.Time) error {
 }
 
 // warn takes the zero volume for the node.
-func (r *reporter) warn(ctx context.Context, v pool.Volume, t trouble, now time.Time) error {
-	about := topic{v.Key, t.reason, t.extent}
+func (r *reporter) warn(ctx context.Context, v pool.Volume, t Trouble, now time.Time) error {
+	about := topic{v.Key, t.Reason, t.extent}
 	if _, said := r.said[about]; said {
 		return nil
 	}
-	w := cluster.Warning{Node: r.config.NodeID, Reason: t.reason, Message: t.message}
+	w := cluster.Warning{Node: r.Name, Reason: t.Reason, Message: t.Message}
 	if v.Key != "" {
-		w.VolumeName, w.Volume = v.Name, ids.ID{Kind: ids.Volume, Node: r.node, Key: v.Key}
+		w.VolumeName, w.Volume = v.Name, ids.ID{Kind: ids.Volume, Node: r.Key, Key: v.Key}
 	}
-	if err := r.api.Warn(ctx, w); err != nil {
+	if err := r.cluster.Warn(ctx, w); err != nil {
 		return err
 	}
-	klog.InfoS("Warned of a volume", "volume", v.Key, "reason", t.reason, "message", t.message)
+	klog.InfoS("Warned of a volume", "volume", v.Key, "reason", t.Reason, "message", t.Message)
 	r.said[about] = now
 	return nil
 }

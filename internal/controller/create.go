@@ -1,71 +1,70 @@
-package driver
+package controller
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 )
 
-func (r router) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (response *csi.CreateVolumeResponse, err error) {
+func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (response *csi.CreateVolumeResponse, err error) {
 	claim, err := r.claim(ctx, request)
 	if err != nil {
 		return nil, err
 	}
-	wish, err := wishOf(request, claim)
+	want, err := placementOf(request, claim)
 	if err != nil {
 		return nil, err
 	}
-	peers, err := r.nodes.Place(ctx, wish)
+	peers, err := r.nodes.place(ctx, want)
 	if err != nil {
 		return nil, err
 	}
+	create := &nodeapi.CreateVolumeRequest{Request: request}
 	if m := annotated(claimKind, claim.Object); request.GetVolumeContentSource().GetVolume() != nil {
-		ctx, request.Parameters, err = m.attach(ctx, request.GetParameters())
-	} else {
-		err = m.refuseUnlessClone()
-	}
-	if err != nil {
+		create.Moment = nodeapi.MomentOf(m)
+	} else if err := refusePast(m); err != nil {
 		return nil, err
 	}
-	if node, err := sourceNode(request.GetVolumeContentSource()); err == nil {
-		ctx = metadata.AppendToOutgoingContext(ctx, sourceHeader, r.nodes.Peer(node).Address)
+	if node, err := api.SourceNode(request.GetVolumeContentSource()); err == nil {
+		create.SourceAddress = new(r.nodes.Peer(node).Address)
 	}
 	for _, peer := range peers {
 		// Only this code says for sure that the node has not made the volume.
-		if response, err = csi.NewControllerClient(peer).CreateVolume(ctx, request); status.Code(err) != codes.ResourceExhausted {
+		if response, err = peer.API().CreateVolume(ctx, create); status.Code(err) != codes.ResourceExhausted {
 			return response, err
 		}
 	}
 	if len(peers) > 1 {
-		return nil, fmt.Errorf("%w, nor on %d others: %s", errNotHere, len(peers)-1, status.Convert(err).Message())
+		return nil, fmt.Errorf("%w, nor on %d others: %s", api.ErrNotHere, len(peers)-1, status.Convert(err).Message())
 	}
 	return nil, err
 }
 
 // claim gives the claim behind a request. Only an empty volume can do without.
-func (r router) claim(ctx context.Context, request *csi.CreateVolumeRequest) (cluster.Claim, error) {
+func (r Router) claim(ctx context.Context, request *csi.CreateVolumeRequest) (cluster.Claim, error) {
 	given := request.GetParameters()
-	switch err := cmp.Or(checkName(request.GetName()), checkClass(given)); {
+	switch err := checkClass(given); {
 	case err != nil:
 		return cluster.Claim{}, err
-	case given[claimNamespaceKey] != "" && given[claimNameKey] != "":
-		return r.api.Claim(ctx, given[claimNamespaceKey], given[claimNameKey], request.GetName())
+	case given[api.ClaimNamespaceKey] != "" && given[api.ClaimNameKey] != "":
+		return r.objects.Claim(ctx, given[api.ClaimNamespaceKey], given[api.ClaimNameKey], request.GetName())
 	case request.GetVolumeContentSource() != nil:
 		return cluster.Claim{}, unnamed(claimKind, "provisioner")
 	}
 	return cluster.Claim{}, nil
 }
 
-func wishOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w cluster.Wish, err error) {
+func placementOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w placement, err error) {
 	w.Name = request.GetName()
 	topology := request.GetAccessibilityRequirements()
 	w.Preferred = nodesOf(topology.GetPreferred())
@@ -76,7 +75,7 @@ func wishOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w cluster.Wi
 	// The request alone does not tell the scheduler's choice from a mere preference.
 	w.Only, w.Since = claim.Selected, claim.Created
 	if source := request.GetVolumeContentSource(); source != nil {
-		node, err := sourceNode(source)
+		node, err := api.SourceNode(source)
 		// Given the choice, a copy stays off the network.
 		if w.Only == "" && (w.Allowed == nil || slices.Contains(w.Allowed, node)) {
 			w.Only = node
@@ -88,19 +87,7 @@ func wishOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w cluster.Wi
 
 func nodesOf(topologies []*csi.Topology) (nodes []ids.Node) {
 	for _, t := range topologies {
-		nodes = append(nodes, ids.Node(t.GetSegments()[topologyKey]))
+		nodes = append(nodes, ids.Node(t.GetSegments()[api.TopologyKey]))
 	}
 	return nodes
-}
-
-func sourceNode(source *csi.VolumeContentSource) (ids.Node, error) {
-	kind, id := ids.Volume, source.GetVolume().GetVolumeId()
-	if source.GetSnapshot() != nil {
-		kind, id = ids.Snapshot, source.GetSnapshot().GetSnapshotId()
-	}
-	if id == "" {
-		return "", missing("the ID in volume_content_source")
-	}
-	parsed, err := ids.Parse(kind, id)
-	return parsed.Node, err
 }

@@ -1,0 +1,59 @@
+package controller
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+)
+
+const (
+	annotationPrefix = api.DriverName + "/"
+	atAnnotation     = annotationPrefix + api.AtParameter
+
+	claimKind    = "claim"
+	snapshotKind = "VolumeSnapshot"
+	groupKind    = "VolumeGroupSnapshot"
+)
+
+// annotated gives the moment that an object asks for. If that cannot be told,
+// it is a past one that the node will refuse.
+func annotated(kind string, o cluster.Object) when.Request {
+	m := when.Request{Kind: kind, Created: o.Created, Gone: o.Gone}
+	m.Text, m.Past = o.Annotations[atAnnotation]
+	for _, name := range slices.Sorted(maps.Keys(o.Annotations)) {
+		if name != atAnnotation && strings.HasPrefix(strings.ToLower(name), annotationPrefix) {
+			m.Fault = fmt.Sprintf("unknown annotation %.80q: allowed is %s", name, atAnnotation)
+		}
+	}
+	m.Past = m.Past || m.Gone || m.Fault != ""
+	return m
+}
+
+// refusePast checks a claim that has no source volume, and so no past to ask for.
+func refusePast(m when.Request) error {
+	switch {
+	case m.Gone || !m.Past:
+		return nil
+	case m.Fault != "":
+		return m.Permanent(api.Invalidf("%s", m.Fault))
+	}
+	return m.Permanent(api.Invalidf("the annotation %s needs a dataSource that is another claim, or else belongs on a VolumeSnapshot", atAnnotation))
+}
+
+// checkClass refuses a moment that a class would force on all its objects.
+func checkClass(given map[string]string) error {
+	if _, ok := given[api.AtParameter]; ok {
+		return api.Invalidf("a class cannot have the parameter %s: put the annotation %s on the VolumeSnapshot or the claim", api.AtParameter, atAnnotation)
+	}
+	return nil
+}
+
+func unnamed(kind, sidecar string) error {
+	return api.Invalidf("the request does not name its %s, so the annotation %s cannot be read: run the %s with --extra-create-metadata", kind, atAnnotation, sidecar)
+}

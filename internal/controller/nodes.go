@@ -1,0 +1,96 @@
+package controller
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
+)
+
+// Nodes keeps a connection to every node plugin.
+type Nodes struct {
+	cluster cluster.Cluster
+	keys    *pki.Keyring
+
+	mu     sync.Mutex
+	peers  map[ids.Node]*cluster.Peer
+	listed time.Time // when the members were first known
+	left   map[ids.Node]time.Time
+}
+
+// NewNodes gives a directory that is empty until Run has filled it.
+func NewNodes(c cluster.Cluster, keys *pki.Keyring) *Nodes {
+	return &Nodes{cluster: c, keys: keys, left: map[ids.Node]time.Time{}}
+}
+
+// Run follows the members until ctx ends.
+func (n *Nodes) Run(ctx context.Context) {
+	n.cluster.WatchNodes(ctx, n.update)
+	n.update(nil)
+}
+
+func (n *Nodes) update(members []cluster.Member) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now := time.Now()
+	n.listed = cmp.Or(n.listed, now)
+	old := n.peers
+	n.peers = make(map[ids.Node]*cluster.Peer, len(members))
+	for _, m := range members {
+		delete(n.left, m.Node)
+		if p := old[m.Node]; p != nil && p.Address == m.Address {
+			n.peers[m.Node] = p.Updated(m)
+			delete(old, m.Node)
+		} else {
+			n.peers[m.Node] = n.connect(m)
+		}
+	}
+	for node, p := range old {
+		if n.peers[node] == nil {
+			n.left[node] = now
+		}
+		_ = p.Close() // fails only if it is closed already
+	}
+}
+
+func (n *Nodes) connect(m cluster.Member) *cluster.Peer {
+	if m.Address != "" {
+		klog.InfoS("Found a node plugin", "node", m.Node, "address", m.Address)
+	}
+	p, err := cluster.Dial(m, n.keys)
+	if err != nil {
+		klog.ErrorS(err, "Cannot use a node's address", "node", m.Node)
+	}
+	return p
+}
+
+// Peer gives a node's API. For a node that is not a member, every call fails.
+func (n *Nodes) Peer(node ids.Node) *cluster.Peer {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if p := n.peers[node]; p != nil {
+		return p
+	}
+	return n.connect(cluster.Member{Node: node, DownSince: cmp.Or(n.left[node], n.listed, time.Now())})
+}
+
+// All gives the members in the order of their keys.
+func (n *Nodes) All() ([]*cluster.Peer, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.listed.IsZero() {
+		return nil, fmt.Errorf("the list of nodes is %w: the API server has not answered yet", api.ErrUnavailable)
+	}
+	return slices.SortedFunc(maps.Values(n.peers), func(a, b *cluster.Peer) int { return cmp.Compare(a.Node, b.Node) }), nil
+}

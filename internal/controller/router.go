@@ -1,0 +1,115 @@
+// Package controller passes each CSI call of a cluster to the node that it
+// concerns, and chooses the node for a new volume. It keeps no state, so any
+// number may run. docs/architecture.md gives the reasoning.
+package controller
+
+import (
+	"context"
+	"errors"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+)
+
+// Router implements the controller services of CSI for a cluster. It checks no
+// more of a request than it needs to find the node.
+type Router struct {
+	csi.UnimplementedControllerServer
+	csi.UnimplementedGroupControllerServer
+	csi.UnimplementedSnapshotMetadataServer
+	objects cluster.API
+	nodes   *Nodes
+}
+
+// NewRouter gives a router that reads claims and snapshots from objects.
+func NewRouter(objects cluster.API, nodes *Nodes) Router {
+	return Router{objects: objects, nodes: nodes}
+}
+
+// method is a method of csi.ControllerClient.
+type method[Request, Response any] func(csi.ControllerClient, context.Context, Request, ...grpc.CallOption) (Response, error)
+
+// forward passes a call to the owner of the ID in one of the request's fields.
+func forward[Request, Response any](ctx context.Context, r Router, call method[Request, Response], request Request, kind ids.Kind, field, id string) (none Response, _ error) {
+	peer, err := r.owner(kind, field, id)
+	if err != nil {
+		return none, err
+	}
+	return call(csi.NewControllerClient(peer), ctx, request)
+}
+
+func (r Router) owner(kind ids.Kind, field, id string) (*cluster.Peer, error) {
+	if id == "" {
+		return nil, api.Missing(field)
+	}
+	parsed, err := ids.Parse(kind, id)
+	if err != nil {
+		return nil, err
+	}
+	return r.nodes.Peer(parsed.Node), nil
+}
+
+func (r Router) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+	if errors.Is(err, ids.ErrMalformed) {
+		return &csi.DeleteVolumeResponse{}, nil
+	}
+	return response, err
+}
+
+func (r Router) ControllerGetVolume(ctx context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r Router) ControllerGetVolumeHealth(ctx context.Context, request *csi.ControllerGetVolumeHealthRequest) (*csi.ControllerGetVolumeHealthResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolumeHealth, request, ids.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r Router) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r Router) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ControllerModifyVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r Router) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.ValidateVolumeCapabilities, request, ids.Volume, "volume_id", request.GetVolumeId())
+}
+
+func (r Router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	given := request.GetParameters()
+	if err := checkClass(given); err != nil {
+		return nil, err
+	}
+	if given[api.SnapshotNamespaceKey] == "" || given[api.SnapshotNameKey] == "" {
+		return nil, unnamed(snapshotKind, "snapshotter")
+	}
+	object, err := r.objects.VolumeSnapshot(ctx, given[api.SnapshotNamespaceKey], given[api.SnapshotNameKey], request.GetName())
+	if err != nil {
+		return nil, err
+	}
+	peer, err := r.owner(ids.Volume, "source_volume_id", request.GetSourceVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	return peer.API().CreateSnapshot(ctx, &nodeapi.CreateSnapshotRequest{Request: request, Moment: nodeapi.MomentOf(annotated(snapshotKind, object))})
+}
+
+func (r Router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteSnapshot, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+	if errors.Is(err, ids.ErrMalformed) {
+		return &csi.DeleteSnapshotResponse{}, nil
+	}
+	return response, err
+}
+
+func (r Router) GetSnapshot(ctx context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
+	return forward(ctx, r, csi.ControllerClient.GetSnapshot, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+}

@@ -1,0 +1,97 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+)
+
+// Absent reports whether an error means that an ID names nothing, anywhere.
+func Absent(err error) bool {
+	return errors.Is(err, pool.ErrNotFound) || errors.Is(err, ids.ErrMalformed)
+}
+
+// ID gives the ID of something on this node.
+func (n *Node) ID(kind ids.Kind, key ids.Key) string {
+	return ids.ID{Kind: kind, Node: n.Key, Key: key}.String()
+}
+
+// KeyOf checks an ID from a caller, and gives its key on this node.
+func (n *Node) KeyOf(kind ids.Kind, field, s string) (ids.Key, error) {
+	if s == "" {
+		return "", api.Missing(field)
+	}
+	id, err := ids.Parse(kind, s)
+	if err != nil {
+		if v, ok := n.inlineVolume(s); ok && kind == ids.Volume {
+			return v.Key, nil
+		}
+		return "", err
+	}
+	if id.Node != n.Key {
+		return "", fmt.Errorf("%s %w: this is %s", id, api.ErrOtherNode, n.Key)
+	}
+	return id.Key, nil
+}
+
+// Volume gives the record of the volume with a caller's ID.
+func (n *Node) Volume(id string) (pool.Volume, error) {
+	key, err := n.KeyOf(ids.Volume, "volume_id", id)
+	if err != nil {
+		return pool.Volume{}, err
+	}
+	return n.Pool.Volume(key)
+}
+
+// Snapshot gives the reference of the snapshot with a caller's ID.
+func (n *Node) Snapshot(id string) (pool.Ref, error) {
+	key, err := n.KeyOf(ids.Snapshot, "snapshot_id", id)
+	if err != nil {
+		return pool.Ref{}, err
+	}
+	return n.Pool.Snapshot(key)
+}
+
+// lockVolume waits for its turn at the volume with a caller's ID, which need
+// not exist.
+func (n *Node) lockVolume(ctx context.Context, id string) (key ids.Key, unlock func(), err error) {
+	if key, err = n.KeyOf(ids.Volume, "volume_id", id); err == nil {
+		unlock, err = n.Pool.Image(key).Lock(ctx)
+	}
+	if err != nil {
+		return "", nil, err
+	}
+	if err := n.Pool.Image(key).AwaitStart(ctx, closeTime); err != nil {
+		unlock()
+		return "", nil, err
+	}
+	return key, unlock, nil
+}
+
+// withVolume runs f under a volume's lock.
+func (n *Node) withVolume(ctx context.Context, id string, f func(pool.Volume) error) error {
+	return n.withKey(ctx, id, func(key ids.Key) error {
+		v, err := n.Pool.Volume(key)
+		if err != nil {
+			return err
+		}
+		return f(v)
+	})
+}
+
+// withKey is withVolume for unmounting, which a damaged record must not hold up.
+func (n *Node) withKey(ctx context.Context, id string, f func(ids.Key) error) error {
+	key, unlock, err := n.lockVolume(ctx, id)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if _, err := n.Pool.Volume(key); Absent(err) {
+		return err
+	}
+	return f(key)
+}

@@ -1,0 +1,125 @@
+// Package node does the work behind the CSI calls on one node: it creates,
+// stages, publishes, expands and deletes volumes, copies them from other nodes,
+// and watches their health. Package history answers questions about their past.
+//
+// Methods take the IDs that callers know, and lock the volume themselves. Each is
+// idempotent, and the process may be killed at any moment.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sync/singleflight"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
+	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
+)
+
+// Config describes a node.
+type Config struct {
+	// Name is the node's name in Kubernetes.
+	Name string
+	// Pool is the directory of the volumes.
+	Pool string
+	// Backend applies to volumes whose own is mount.Auto.
+	Backend mount.Backend
+	// Launcher starts FUSE servers.
+	Launcher host.Launcher
+}
+
+// Node has the volumes of one pool. It is safe for concurrent use.
+type Node struct {
+	Name string
+	// Key is the node's part in IDs, and its topology.
+	Key       ids.Node
+	Pool      *pool.Pool
+	Snapshots *snapshotter.Snapshotter
+
+	launcher   host.Launcher
+	background sync.WaitGroup
+	creations  creations
+	inline     keylock.Set[string] // by the ID that the kubelet made up; locked before any volume
+	probes     singleflight.Group
+	puller     *puller // nil outside a cluster
+	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
+	deaths chan ids.Key
+
+	autoBackend mount.Backend
+	noKernel    error        // why the kernel backend cannot be used
+	noLoop      func() error // why there can be no block volumes
+}
+
+// Open takes over a pool until Close.
+func Open(config Config) (_ *Node, err error) {
+	n := &Node{
+		Name: config.Name, Key: ids.NodeOf(config.Name), launcher: config.Launcher,
+		autoBackend: config.Backend, noKernel: mount.CheckKernel(), noLoop: sync.OnceValue(mount.CheckLoop),
+	}
+	switch {
+	case config.Backend == mount.Kernel && n.noKernel != nil:
+		return nil, n.noKernel
+	case config.Backend == mount.Auto && n.noKernel != nil:
+		klog.InfoS("Using FUSE", "reason", n.noKernel.Error())
+		n.autoBackend = mount.FUSE
+	case config.Backend == mount.Auto:
+		n.autoBackend = mount.Kernel
+	}
+	if n.Pool, err = pool.Open(config.Pool); err != nil {
+		return nil, err
+	}
+	for _, problem := range n.Pool.Problems() {
+		klog.ErrorS(problem, "A volume or snapshot is out of service")
+	}
+	n.Snapshots = snapshotter.New(n.Pool)
+	return n, nil
+}
+
+// Start begins the work that no call waits for, and that lasts until ctx ends.
+// No volume can be created before.
+func (n *Node) Start(ctx context.Context) {
+	n.creations.start = func(job func(context.Context)) { n.background.Go(func() { job(ctx) }) }
+	n.background.Go(func() { n.Snapshots.Recover(ctx) })
+	n.background.Go(func() { n.sweepInline(ctx) })
+}
+
+// Close waits for the work of Start, and gives up the pool. Volumes stay mounted.
+func (n *Node) Close() error {
+	n.background.Wait()
+	return errors.Join(n.Snapshots.Close(), n.Pool.Close())
+}
+
+// DefaultBackend gives the backend of the volumes that do not choose one.
+func (n *Node) DefaultBackend() mount.Backend { return n.autoBackend }
+
+// backend gives the backend for a volume with these settings on this node.
+func (n *Node) backend(s pool.Settings) (mount.Backend, error) {
+	backend, err := mount.ParseBackend(s.Backend)
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("backend %q: %w", s.Backend, err)
+	case backend == mount.Auto:
+		return n.autoBackend, nil
+	case backend == mount.Kernel:
+		return backend, n.noKernel
+	}
+	return backend, nil
+}
+
+// CanServe says why this node cannot have such a volume, if it cannot.
+func (n *Node) CanServe(s pool.Settings, block bool) error {
+	if _, err := n.backend(s); err != nil || !block {
+		return err
+	}
+	if err := n.noLoop(); err != nil {
+		return fmt.Errorf("a block volume needs a loop device: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,114 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
+)
+
+const pullBurst = 64 << 10
+
+// puller copies volumes from other nodes.
+type puller struct {
+	keys  *pki.Keyring
+	slots *semaphore.Weighted
+	rate  *rate.Limiter
+}
+
+// AllowPulls lets the node copy at most that many volumes at a time from other
+// nodes. Unless it is 0, bytesPerSecond limits them together.
+func (n *Node) AllowPulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
+	limit := rate.Inf
+	if bytesPerSecond > 0 {
+		limit = rate.Limit(bytesPerSecond)
+	}
+	n.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), rate.NewLimiter(limit, pullBurst)}
+}
+
+// pull creates v from a source on another node. If either side is interrupted
+// nothing of v is left, and the provisioner's next try begins again.
+func (n *Node) pull(ctx context.Context, v pool.Volume, m when.Request, sizes SizeRange, from cluster.Member) (pool.Volume, error) {
+	if err := n.puller.slots.Acquire(ctx, 1); err != nil {
+		return v, err
+	}
+	defer n.puller.slots.Release(1)
+	peer, err := cluster.Dial(from, n.puller.keys)
+	if err != nil {
+		return v, err
+	}
+	defer peer.Close()
+	request := &nodeapi.SourceRequest{SourceId: v.Source, CopyName: v.Name, Moment: nodeapi.MomentOf(m)}
+	source, err := peer.API().GetSource(ctx, request)
+	if err != nil {
+		return v, sourceError(from.Node, err)
+	}
+	if v.Size, err = chooseSize(sizes, v.Block, source); err != nil {
+		return v, err
+	}
+	return n.Snapshots.Receive(ctx, v, func(ctx context.Context, w io.Writer) error {
+		return sourceError(from.Node, peer.API().SendSource(ctx, request, writerFunc(func(p []byte) (int, error) {
+			for part := range slices.Chunk(p, pullBurst) {
+				if err := n.puller.rate.WaitN(ctx, len(part)); err != nil {
+					return 0, err
+				}
+			}
+			return w.Write(p)
+		})))
+	})
+}
+
+// sourceError keeps the provisioner from taking trouble on the source's node for
+// a verdict on this one.
+func sourceError(from ids.Node, err error) error {
+	switch s := status.Convert(err); s.Code() {
+	case codes.OK, codes.InvalidArgument, codes.OutOfRange, codes.NotFound:
+		return err
+	default:
+		return fmt.Errorf("the source's node %s is %w: %s", from, api.ErrUnavailable, s.Message())
+	}
+}
+
+type writerFunc func([]byte) (int, error)
+
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
+
+// GetSource describes a source to the node that pulls it.
+func (n *Node) GetSource(r *nodeapi.SourceRequest) (*nodeapi.Source, error) {
+	if kept, ok := n.Snapshots.Lent(r.GetCopyName()); ok {
+		return n.describe(kept)
+	}
+	_, described, err := n.findSource(r.GetSourceId(), isSnapshot(r.GetSourceId()))
+	return described, err
+}
+
+// SendSource writes a source as a stream, for the node that pulls it.
+func (n *Node) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
+	return n.Snapshots.Lend(ctx, w, r.GetCopyName(), func() (snapshotter.Source, error) {
+		source, _, err := n.findSource(r.GetSourceId(), isSnapshot(r.GetSourceId()))
+		if err == nil {
+			source.At, err = AwaitMoment(ctx, r.GetMoment().Request())
+		}
+		return source, err
+	})
+}
+
+func isSnapshot(id string) bool {
+	_, err := ids.Parse(ids.Snapshot, id)
+	return err == nil
+}

@@ -1,0 +1,110 @@
+package driver
+
+import (
+	"context"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
+	"k8s.io/klog/v2"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
+)
+
+// ControllerConfig describes a controller. Its other fields are as in Config.
+type ControllerConfig struct {
+	Cluster        cluster.Cluster
+	Endpoint       string
+	Version        string
+	MetricsAddress string
+	// PluginAPI, if it has a listener, is the aggregated API for `kubectl nilfs`.
+	PluginAPI apiserver.Config
+}
+
+// RunController serves the Controller service of a whole cluster until ctx ends,
+// by passing each call to the node that it concerns. It keeps no state, so any
+// number may run.
+func RunController(ctx context.Context, config ControllerConfig) error {
+	path, err := socketPath(config.Endpoint)
+	if err != nil {
+		return err
+	}
+	listener, err := socket.Listen(ctx, path)
+	if err != nil {
+		return err
+	}
+	p := newProcess(ctx, "", config.MetricsAddress)
+	keys := config.Cluster.NewKeyring(pki.Controller)
+	nodes := controller.NewNodes(config.Cluster, keys)
+	p.background(keys.Run)
+	p.background(nodes.Run)
+	if config.PluginAPI.Listener != nil {
+		p.run(func(ctx context.Context) error {
+			return apiserver.Run(ctx, config.PluginAPI, keys, nodes, config.Cluster.KeyRefresh)
+		})
+	}
+	endpoint := p.newEndpoint(config.Version)
+	r := clusterController{controller.NewRouter(config.Cluster.API, nodes)}
+	csi.RegisterControllerServer(endpoint, r)
+	csi.RegisterGroupControllerServer(endpoint, r)
+	csi.RegisterSnapshotMetadataServer(endpoint, r)
+	klog.InfoS("Serving", "endpoint", config.Endpoint)
+	p.listen(endpoint, listener)
+	return p.serve()
+}
+
+// clusterController refuses what no node could accept, before the router asks any.
+type clusterController struct{ controller.Router }
+
+func (clusterController) ControllerGetCapabilities(ctx context.Context, request *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
+	return localController{}.ControllerGetCapabilities(ctx, request)
+}
+
+func (clusterController) GroupControllerGetCapabilities(ctx context.Context, request *csi.GroupControllerGetCapabilitiesRequest) (*csi.GroupControllerGetCapabilitiesResponse, error) {
+	return groupController{}.GroupControllerGetCapabilities(ctx, request)
+}
+
+func (c clusterController) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
+	if err := checkName(request.GetName()); err != nil {
+		return nil, err
+	}
+	return c.Router.CreateVolume(ctx, request)
+}
+
+func (c clusterController) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
+	if err := checkName(request.GetName()); err != nil {
+		return nil, err
+	}
+	return c.Router.CreateSnapshot(ctx, request)
+}
+
+func (c clusterController) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.CreateVolumeGroupSnapshotRequest) (*csi.CreateVolumeGroupSnapshotResponse, error) {
+	if err := checkGroup(request); err != nil {
+		return nil, err
+	}
+	return c.Router.CreateVolumeGroupSnapshot(ctx, request)
+}
+
+func (c clusterController) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
+	if request.GetCapacityRange() == nil {
+		return nil, api.Missing("capacity_range")
+	}
+	return c.Router.ControllerExpandVolume(ctx, request)
+}
+
+func (c clusterController) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
+	if len(request.GetVolumeCapabilities()) == 0 {
+		return nil, api.Missing("volume_capabilities")
+	}
+	return c.Router.ValidateVolumeCapabilities(ctx, request)
+}
+
+func (c clusterController) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
+	if _, err := parseSettings(request.GetParameters(), nil, false); err != nil {
+		return nil, err
+	}
+	return c.Router.GetCapacity(ctx, request)
+}

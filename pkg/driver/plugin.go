@@ -1,0 +1,47 @@
+package driver
+
+import (
+	"context"
+	"net"
+
+	"google.golang.org/grpc"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
+)
+
+// NodeConfig describes a node plugin.
+type NodeConfig struct {
+	Config
+	Cluster cluster.Cluster
+	// API accepts the controller's connections.
+	API net.Listener
+	// FUSEHost is the socket of the daemon that starts FUSE servers.
+	FUSEHost string
+	// MaxPulls is how many volumes are copied from other nodes at a time, at
+	// least 1. PullRate limits them together, in bytes per second, unless it is 0.
+	MaxPulls int
+	PullRate int64
+}
+
+// RunNode serves the kubelet at the endpoint, and the node's Controller service
+// over mutual TLS, until ctx ends. Only the second needs the API server, and
+// only to learn the keys.
+func RunNode(ctx context.Context, config NodeConfig) error {
+	defer config.API.Close()
+	return runPool(ctx, config.Config, host.Client(config.FUSEHost), func(p *process, d *driver, _ *grpc.Server) {
+		d.node.StartEvents(p.ctx, config.Cluster)
+		go cleaner.ThawAbandoned(p.ctx, d.node.Pool.View())
+
+		keys := config.Cluster.NewKeyring(pki.Node)
+		p.background(keys.Run)
+		d.node.AllowPulls(keys, config.MaxPulls, config.PullRate)
+		server := p.newServer(cluster.ServerOptions(keys)...)
+		nodeapi.Register(server, &nodeAPI{driver: d, running: p.ctx, calls: map[string]int{}}, localController{driver: d})
+		d.registerSnapshotServices(server)
+		p.listen(server, config.API)
+	})
+}
