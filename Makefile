@@ -3,7 +3,7 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|volume|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
+NO_RACE := /test/(chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|volume|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 30m
 
@@ -96,10 +96,22 @@ e2e-up: e2e-setup
 e2e-run: e2e-setup
 	bin/cluster exec $(E2E_TEST)
 
+# The release that the scenario upgrade_from_release starts from, and its source.
+RELEASE := 5f18780
+export E2E_RELEASE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/nilfs-csi/releases/$(RELEASE)
+
+$(E2E_RELEASE):
+	@git cat-file -e '$(RELEASE)^{commit}' 2>/dev/null || { \
+		echo 'The tests upgrade from commit $(RELEASE), which this checkout lacks. In a shallow clone, run: git fetch --unshallow' >&2; exit 1; }
+	rm -rf $@.partial && mkdir -p $@.partial
+	git archive $(RELEASE) | tar --extract --directory $@.partial
+	mv $@.partial $@
+
 # Nothing can be downloaded from inside the cluster's network namespace.
-e2e-setup:
+e2e-setup: $(E2E_RELEASE)
 	@.ci/install-packages buildah containernetworking-plugins iproute2 runc
 	go mod download
+	go -C $(E2E_RELEASE) mod download
 	$(if $(E2E_SOURCE),go -C '$(E2E_SOURCE)' mod download)
 	go build -tags e2e -o bin/cluster ./test/e2e/cluster
 	go test -tags e2e -c -o bin/e2e.test ./test/e2e

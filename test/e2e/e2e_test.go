@@ -13,12 +13,17 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/tools"
 )
 
-// scenarios run in this order. Each starts and ends with the driver healthy on
+// fromRelease names the scenario that installs the driver itself. It comes first,
+// where a new cluster has no driver to remove.
+const fromRelease = "upgrade_from_release"
+
+// scenarios run in this order. Each ends with the checkout's driver healthy on
 // both nodes, and needs nothing that another has made.
 var scenarios = []struct {
 	name string
 	run  func(*testing.T)
 }{
+	{fromRelease, upgradeFromRelease},
 	{"examples", onEachNode(examples)},
 	{"block_volume", onEachNode(blockVolume)},
 	{"group_snapshot", onEachNode(groupSnapshot)},
@@ -44,10 +49,18 @@ func TestCluster(t *testing.T) {
 	}
 	t.Chdir(driver(t).must(tools.Checkout(t.Context())))
 	defer keepEvidence(t)
-	install(t)
+	prepare(t)
+	installed := false
 	for _, s := range scenarios {
+		passed := t.Run(s.name, func(t *testing.T) {
+			if !installed && s.name != fromRelease {
+				install(t)
+			}
+			installed = true
+			s.run(t)
+		})
 		// A failure may leave the cluster in any state, and every later wait would run out.
-		if !t.Run(s.name, s.run) {
+		if !passed {
 			return
 		}
 	}

@@ -24,9 +24,16 @@ const (
 	// sourceEnv names another checkout to build the image from.
 	sourceEnv  = "E2E_SOURCE"
 	repository = "localhost/nilfs-csi"
+	// checkoutID is the file in the cluster's directory with the ID of the checkout's image.
+	checkoutID = "image-id"
 )
 
-var chartArgs = []string{"nilfs-csi", "deploy/helm", "--values=test/e2e/values.yaml"}
+var chartArgs = chartArgsOf(".")
+
+// chartArgsOf names the chart in a source tree, and its values for this cluster.
+func chartArgsOf(source string) []string {
+	return []string{"nilfs-csi", filepath.Join(source, "deploy/helm"), "--values=" + filepath.Join(source, "test/e2e/values.yaml")}
+}
 
 func inClusterDir(name string) string { return filepath.Join(os.Getenv(lab.DirEnv), name) }
 
@@ -35,8 +42,8 @@ func (c client) helm(args ...string) string {
 	return c.must(lab.Command(c.Context(), "", "helm", append(args, "--namespace", c.namespace)...))
 }
 
-// install brings a new cluster, or one that was kept, to the checkout's state.
-func install(t *testing.T) {
+// prepare puts the checkout's images on the nodes.
+func prepare(t *testing.T) {
 	c, start := driver(t), time.Now()
 	// Tenants that a failure has left could hold mounts of the old FUSE servers.
 	c.remove("namespaces", "--selector=e2e=tenant", "--wait=false")
@@ -44,19 +51,29 @@ func install(t *testing.T) {
 	rendered := c.helm(append([]string{"template"}, chartArgs...)...)
 	sidecars.Go(func() error { return importSidecars(t, rendered) })
 	defer func() { _ = sidecars.Wait() }()
-	tag := buildImage(c)
+	tag := buildImage(c, cmp.Or(os.Getenv(sourceEnv), "."), checkoutID)
 	c.must("", sidecars.Wait())
-	c.must("", importImage(t, repository+":"+tag, func(archive string) error {
-		_, err := buildah(t, "push", tag, "docker-archive:"+archive+":"+repository+":"+tag)
-		return err
-	}))
+	c.must("", importImage(t, repository+":"+tag, func(archive string) error { return exportImage(t, tag, tag, archive) }))
 	t.Logf("The images are on the nodes after %.0f s.", time.Since(start).Seconds())
+}
 
-	// The upgrade scenario adds to the tag, and going back would be a needless rollout.
+// install brings a new cluster, or one that was kept, to the checkout's state.
+func install(t *testing.T) {
+	c, start := driver(t), time.Now()
+	tag := c.imageID(checkoutID)
+	// restartsAndUpgrade adds to the tag, and going back would be a needless rollout.
 	if running, _ := c.try("get", "daemonset/nilfs-csi-node", "--output=jsonpath={..containers[0].image}"); strings.Contains(running, tag) {
 		tag = strings.TrimPrefix(running, repository+":")
 	}
 	c.deploy(tag)
+	c.replaceFUSEHosts(tag)
+	t.Logf("The driver is ready after %.0f s.", time.Since(start).Seconds())
+}
+
+// replaceFUSEHosts replaces those of another build, which breaks their mounts,
+// and waits for the driver.
+func (c client) replaceFUSEHosts(tag string) {
+	c.Helper()
 	for _, n := range lab.Nodes {
 		name := "pod/" + c.podOn(n, "fuse")
 		if id, _, _ := strings.Cut(tag, "-"); !strings.Contains(c.get(name, ".spec.containers[0].image"), id) {
@@ -64,14 +81,21 @@ func install(t *testing.T) {
 		}
 	}
 	c.awaitDriver()
-	t.Logf("The driver is ready after %.0f s.", time.Since(start).Seconds())
 }
 
-// deploy avoids helm's default way to wait, which never accepts an OnDelete
-// DaemonSet with older pods.
+// deploy installs the checkout's chart, or upgrades to it.
 func (c client) deploy(tag string) {
 	c.Helper()
-	c.helm(append([]string{"upgrade", "--install", "--create-namespace", "--set-string=image.tag=" + tag, "--wait=legacy", timeoutFlag}, chartArgs...)...)
+	c.deployChart(chartArgs, tag)
+}
+
+// deployChart avoids helm's default way to wait, which never accepts an OnDelete
+// DaemonSet with older pods. It takes back the fields that `kubectl set image` has set.
+func (c client) deployChart(chart []string, tag string) {
+	c.Helper()
+	c.helm(append([]string{
+		"upgrade", "--install", "--create-namespace", "--force-conflicts", "--set-string=image.tag=" + tag, "--wait=legacy", timeoutFlag,
+	}, chart...)...)
 }
 
 func (c client) deployedTag() string {
@@ -149,10 +173,16 @@ func buildah(t *testing.T, args ...string) (string, error) {
 	return lab.Command(t.Context(), "", "buildah", append(storage, args...)...)
 }
 
-// buildImage builds the Dockerfile and gives the start of the image's ID. The
-// cluster reaches no registry, so the build image is a shell with this
+// exportImage writes a built image to an archive, under a tag.
+func exportImage(t *testing.T, id, tag, archive string) error {
+	_, err := buildah(t, "push", id, "docker-archive:"+archive+":"+repository+":"+tag)
+	return err
+}
+
+// buildImage builds the Dockerfile of a source tree, and gives imageID(idFile).
+// The cluster reaches no registry, so the build image is a shell with this
 // machine's Go and its caches mounted in.
-func buildImage(c client) string {
+func buildImage(c client, source, idFile string) string {
 	c.Helper()
 	const builder = "localhost/go:host"
 	image, err := lab.BusyboxImage(c.Context(), builder)
@@ -161,12 +191,24 @@ func buildImage(c client) string {
 	c.must("", image.Save(inClusterDir("builder.tar")))
 	c.must(buildah(c.T, "pull", "docker-archive:"+inClusterDir("builder.tar")))
 	dirs := strings.Split(c.must(lab.Command(c.Context(), "", "go", "env", "GOROOT", "GOMODCACHE", "GOCACHE")), "\n")
-	c.must(buildah(c.T, "build", "--isolation=chroot", "--pull-never", "--timestamp=0", "--iidfile", inClusterDir("image-id"),
+	c.must(buildah(c.T, "build", "--isolation=chroot", "--pull-never", "--timestamp=0", "--iidfile", inClusterDir(idFile),
 		"--build-arg=BUILD_IMAGE="+builder, "--build-arg=VERSION=e2e",
 		"--volume", dirs[0]+":/goroot:ro", "--volume", dirs[1]+":/modules", "--volume", dirs[2]+":/cache",
-		cmp.Or(os.Getenv(sourceEnv), ".")))
-	id, err := os.ReadFile(inClusterDir("image-id"))
+		source))
+	return c.imageID(idFile)
+}
+
+// imageID gives the start of the ID of an image that has been built.
+func (c client) imageID(idFile string) string {
+	c.Helper()
+	id, err := os.ReadFile(inClusterDir(idFile))
 	return strings.TrimPrefix(c.must(string(id), err), "sha256:")[:12]
+}
+
+func (c client) removeChart() {
+	c.Helper()
+	c.helm("uninstall", "nilfs-csi", "--wait", timeoutFlag)
+	c.awaitGone("pods", "--all")
 }
 
 // uninstall shows that the volumes and snapshots outlive the chart.
@@ -185,8 +227,7 @@ func uninstall(t *testing.T) {
 		u.awaitUnstaged(u.volume("data"))
 	}
 	tag := c.deployedTag()
-	c.helm("uninstall", "nilfs-csi", "--wait", timeoutFlag)
-	c.awaitGone("pods", "--all")
+	c.removeChart()
 	// This is the manual's command, which waits in helm's default way.
 	c.helm(append([]string{"install", "--wait", "--set-string=image.tag=" + tag, timeoutFlag}, chartArgs...)...)
 	c.awaitDriver()

@@ -28,9 +28,15 @@ while sleep 1; do dd if=/dev/zero of=churn bs=512k count=1 conv=notrunc,fsync st
 // usePlugin puts the checkout's plugin in the PATH, and waits for its API.
 func usePlugin(t *testing.T) {
 	t.Helper()
+	usePluginOf(t, ".", inClusterDir("bin"))
+}
+
+// usePluginOf does the same for any source tree, and builds into the directory bin.
+func usePluginOf(t *testing.T, source, bin string) {
+	t.Helper()
 	d := driver(t)
-	d.must(lab.Command(t.Context(), "", "go", "build", "-o", inClusterDir("bin")+"/", "./cmd/kubectl-nilfs"))
-	t.Setenv("PATH", inClusterDir("bin")+":"+os.Getenv("PATH"))
+	d.must(lab.Command(t.Context(), "", "go", "-C", source, "build", "-o", bin+"/", "./cmd/kubectl-nilfs"))
+	t.Setenv("PATH", bin+":"+os.Getenv("PATH"))
 	d.kubectl("wait", timeoutFlag, "--for=condition=Available", "apiservice/v1.csi.nilfs.io")
 }
 

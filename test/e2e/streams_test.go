@@ -15,8 +15,6 @@ import (
 // plugin of one while it pulls.
 func restoreElsewhere(t *testing.T) {
 	u, d := newTenant(t, anywhere), driver(t)
-	on := func(n lab.Node) string { return "nodeSelector: {kubernetes.io/hostname: " + n.Backend + "}" }
-	other := map[lab.Node]lab.Node{lab.Kernel: lab.FUSE, lab.FUSE: lab.Kernel}
 	for _, n := range lab.Nodes {
 		u.apply(claim(n.Backend, "nilfs", "64Mi"), pod(n.Backend, n.Backend, idle, on(n)))
 	}
@@ -30,7 +28,7 @@ func restoreElsewhere(t *testing.T) {
 	}
 	for _, n := range lab.Nodes {
 		name := "from-" + n.Backend
-		u.apply(claim(name, "nilfs", "64Mi", fromSnapshot(n.Backend)), pod(name, name, idle, on(other[n])))
+		u.apply(claim(name, "nilfs", "64Mi", fromSnapshot(n.Backend)), pod(name, name, idle, on(otherNode[n])))
 	}
 
 	plugin := d.podOn(lab.FUSE, "node")
@@ -43,7 +41,7 @@ func restoreElsewhere(t *testing.T) {
 	for _, n := range lab.Nodes {
 		name := "from-" + n.Backend
 		u.awaitReady(name)
-		u.equal("the restore's node", u.volume(name).node.Name, other[n].Name)
+		u.equal("the restore's node", u.volume(name).node.Name, otherNode[n].Name)
 		u.equal("the restore", u.sh(name, digest), want[n])
 	}
 	u.equal("what is left of the killed copy", u.onNode(lab.FUSE, "ls "+poolDir+"/unfinished"), "")

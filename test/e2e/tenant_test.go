@@ -17,6 +17,8 @@ const poolDir = "/var/lib/nilfs-csi"
 // anywhere is the node of a tenant whose pods the scheduler places freely.
 var anywhere = lab.Node{Backend: "any"}
 
+var otherNode = map[lab.Node]lab.Node{lab.Kernel: lab.FUSE, lab.FUSE: lab.Kernel}
+
 // tenant has a namespace under the restricted Pod Security Standard, whose
 // pods all go to one node. So the examples need no change to be tried on each.
 type tenant struct {
@@ -125,6 +127,9 @@ spec:
 func fromSnapshot(name string) string {
 	return "dataSource: {apiGroup: snapshot.storage.k8s.io, kind: VolumeSnapshot, name: " + name + "}"
 }
+
+// on gives the line of a pod's spec that puts it on a node.
+func on(n lab.Node) string { return "nodeSelector: {kubernetes.io/hostname: " + n.Backend + "}" }
 
 // idle is the script of a pod that waits for kubectl exec.
 const idle = "sleep 2147483647"

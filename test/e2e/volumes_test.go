@@ -116,7 +116,7 @@ volumeBindingMode: Immediate`, claim("eager", "immediate", "64Mi"))
 	selected := func(name string, n lab.Node) {
 		u.kubectl("annotate", "pvc/"+name, "volume.kubernetes.io/selected-node="+n.Name)
 	}
-	other := map[lab.Node]lab.Node{lab.Kernel: lab.FUSE, lab.FUSE: lab.Kernel}[eager.node]
+	other := otherNode[eager.node]
 	u.apply(claim("restored", "nilfs", "64Mi", fromSnapshot("eager")))
 	selected("restored", other)
 	u.apply(pod("restored", "restored", idle))
