@@ -96,13 +96,15 @@ func parseOptions(list string, allow extras) (Options, error) {
 		case name == panicOption && !allow.panic:
 			return nil, fmt.Errorf("mount option %s can halt the whole node, so the driver must be started with --allow-errors-panic; otherwise allowed are errors=continue and errors=remount-ro", name)
 		case strings.HasPrefix(name, checkpointOption) && !allow.valued:
-			return nil, fmt.Errorf("mount option %.40q belongs to the driver: restore a snapshot instead; allowed are %s", name, allow.list())
+			return nil, fmt.Errorf("mount option %.40q belongs to the driver: restore a snapshot instead; allowed are %s", name, allowedOptions())
 		case allow.valued && key == checkpointOption && (Options{name}).Checkpoint() == 0:
 			return nil, fmt.Errorf("mount option %q: want a checkpoint's number", name)
 		case allow.valued && (key == checkpointOption || slices.Contains(selinuxOptions, key)):
 			chosen[key] = name
+		case !known && allow.valued:
+			return nil, fmt.Errorf("unknown mount option %q; allowed: cp=N, context=LABEL, %s", name, strings.Join(optionNames(), ", "))
 		case !known:
-			return nil, fmt.Errorf("unknown mount option %.80q; allowed: %s", name, allow.list())
+			return nil, fmt.Errorf("unknown mount option %.80q: allowed are %s", name, allowedOptions())
 		case o.flag == 0 && !o.data:
 			delete(chosen, o.setting)
 		default:
@@ -132,14 +134,9 @@ func splitOptions(list string) []string {
 	return names
 }
 
-// list names the allowed options, for a message.
-func (e extras) list() string {
-	names := Options(slices.Sorted(maps.Keys(options)))
-	if e.valued {
-		return strings.Join(append([]string{"cp=N", "context=LABEL"}, names...), ", ")
-	}
-	return strings.Join(names.without(panicOption), ", ")
-}
+func optionNames() Options { return slices.Sorted(maps.Keys(options)) }
+
+func allowedOptions() string { return strings.Join(optionNames().without(panicOption), ", ") }
 
 // Checkpoint gives the checkpoint that the options ask for, or 0 for the present.
 func (o Options) Checkpoint() nilfs.CheckpointNo {

@@ -67,6 +67,9 @@ func testTogether(t *testing.T, dirs ...string) {
 
 func snapshotTogether(ctx context.Context, volumes []*volume.Volume) (snapshots []nilfs.Checkpoint, _ error) {
 	group, err := volume.BeginGroupSnapshot(ctx, volumes)
+	if err != nil {
+		return nil, err
+	}
 	defer group.Close()
 	for i, pending := range group {
 		err = errors.Join(err, pending.Commit())

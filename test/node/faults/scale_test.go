@@ -26,8 +26,8 @@ const (
 // node is one of the two that are compared.
 type node struct {
 	*drivertest.Driver
-	subject   testVolume   // the published volume that the calls are about
-	snapshots []string // of the subject, oldest first
+	subject   testVolume // the published volume that the calls are about
+	snapshots []string   // of the subject, oldest first
 	times     map[string][]time.Duration
 }
 
