@@ -32,7 +32,7 @@ var (
 	ErrNotFound = errors.New("does not exist")
 	// ErrFull means that the pool's disk has no room for an image.
 	ErrFull = errors.New("the pool is full")
-	// ErrNewer means that a later version of the driver wrote a record.
+	// ErrNewer means that a record has a version or requires a feature that this program lacks.
 	ErrNewer = errors.New("written by a newer version of the driver")
 )
 

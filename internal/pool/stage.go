@@ -24,6 +24,8 @@ type Stage struct {
 	Sole string `json:"sole,omitempty"`
 	// Shared is that of the volume: there is nothing to clean.
 	Shared bool `json:"shared,omitempty"`
+
+	stored bool // it was read from the pool
 }
 
 func (s Stage) validate() error {
@@ -41,21 +43,30 @@ func (p *Pool) Stage(key ids.Key) (Stage, error) {
 	if errors.Is(err, ErrNewer) || errors.As(err, &unreadable) && !errors.Is(err, fs.ErrNotExist) {
 		return Stage{}, err
 	}
+	s.stored = err == nil
 	return s, nil
 }
 
 // SetStage writes a volume's stage record, even if the disk is full: a thick
 // volume owns all the room it needs, and must not be kept from its pod.
+//
+// A record that came from Stage describes the same mount as before, and keeps
+// the fields that this program does not know. Any other describes a new mount,
+// and inherits nothing.
 func (p *Pool) SetStage(key ids.Key, s Stage) error {
 	if _, err := p.Stage(key); err != nil {
 		return err
 	}
-	err := writeRecord(p.path(key, stageFile), s)
+	write := writeRecord[Stage]
+	if s.stored {
+		write = rewriteRecord[Stage]
+	}
+	err := write(p.path(key, stageFile), s)
 	if errors.Is(err, syscall.ENOSPC) {
 		if err := errors.Join(remove(filepath.Join(p.dir, spareFile)), syncDir(p.dir)); err != nil {
 			return err
 		}
-		err = writeRecord(p.path(key, stageFile), s)
+		err = write(p.path(key, stageFile), s)
 	}
 	if err != nil {
 		return err

@@ -116,11 +116,14 @@ func (v View) Status(key ids.Key) Status {
 
 // SetStatus writes a volume's status.
 func (v View) SetStatus(key ids.Key, s Status) error {
+	write := rewriteRecord[Status]
 	if _, err := readRecord[Status](v.path(key, statusFile)); errors.Is(err, ErrNewer) {
 		return err
+	} else if err != nil {
+		write = writeRecord[Status] // an unreadable report must not stop the next
 	}
 	if err := os.Mkdir(filepath.Dir(v.path(key, statusFile)), 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return writeRecord(v.path(key, statusFile), s)
+	return write(v.path(key, statusFile), s)
 }

@@ -126,7 +126,7 @@ func (p *Pool) update(key ids.Key, change func(*Volume)) error {
 		return err
 	}
 	change(&v)
-	if err := writeRecord(p.path(key, volumeFile), v); err != nil {
+	if err := rewriteRecord(p.path(key, volumeFile), v); err != nil {
 		return err
 	}
 	if err := syncDir(p.path(key)); err != nil {
