@@ -71,11 +71,11 @@ func (a *allocator) take() (uint64, error) {
 		return 0, err
 	}
 	a.cursor = n + 1
-	return n, a.mark(n, true)
+	return n, a.setAllocated(n, true)
 }
 
-// mark flips the bit of entry n and keeps its group's count in step.
-func (a *allocator) mark(n uint64, used bool) error {
+// setAllocated flips the bit of entry n and keeps its group's count in step.
+func (a *allocator) setAllocated(n uint64, used bool) error {
 	g, bit := a.layout.Locate(n)
 	desc := a.layout.Descriptor(g)
 	counts, fresh, err := a.edit(desc.Block)

@@ -10,11 +10,11 @@ import (
 
 const defaultCommitInterval = 5 * time.Second
 
-// building is the number of the checkpoint that will hold the present changes.
-func (v *Volume) building() CheckpointNo { return v.newest + 1 }
+// nextCheckpoint is the number of the checkpoint that will hold the present changes.
+func (v *Volume) nextCheckpoint() CheckpointNo { return v.newest + 1 }
 
-// arm schedules a checkpoint, unless one is scheduled.
-func (v *Volume) arm() {
+// scheduleCommit schedules a checkpoint, unless one is scheduled.
+func (v *Volume) scheduleCommit() {
 	if v.timer != nil || v.opts.Manual {
 		return
 	}
@@ -25,7 +25,7 @@ func (v *Volume) arm() {
 	v.timer = time.AfterFunc(interval, func() { _, _ = v.Sync() }) // a failure stops the volume
 }
 
-func (v *Volume) disarm() {
+func (v *Volume) cancelCommit() {
 	if v.timer != nil {
 		v.timer.Stop()
 		v.timer = nil
@@ -72,7 +72,7 @@ func (v *Volume) commit() error {
 	if v.present.editing {
 		return errors.New("an editor's transaction is unfinished")
 	}
-	v.disarm()
+	v.cancelCommit()
 	err := inOrder(v.present.flush, v.addCheckpoint, v.cpfile.flush, v.dat.enterRetired, v.writeRoot)
 	if err != nil {
 		return v.stop(err)
@@ -85,7 +85,7 @@ func (v *Volume) commit() error {
 func (v *Volume) addCheckpoint() error {
 	t := v.present
 	cp := ondisk.Checkpoint{
-		No: v.building(), Time: v.opts.Now().Unix(), NewBlocks: v.log.newBlocks + uint64(v.dirty),
+		No: v.nextCheckpoint(), Time: v.opts.Now().Unix(), NewBlocks: v.log.newBlocks + uint64(v.dirty),
 		Inodes: t.inodes, Blocks: t.blocks, IFile: t.ifile.Inode,
 	}
 	if !t.changed {
@@ -109,8 +109,8 @@ func (v *Volume) writeRoot() error {
 			return err
 		}
 	}
-	v.log.holding = true
-	defer func() { v.log.holding = false }()
+	v.log.deferSeal = true
+	defer func() { v.log.deferSeal = false }()
 
 	offsets := su.dirtyOffsets()
 	copies := make([]written, len(offsets))
@@ -132,7 +132,7 @@ func (v *Volume) writeRoot() error {
 	}
 	for i, off := range offsets {
 		copy(copies[i].data, su.dirty[off])
-		su.markClean(off, copies[i].at)
+		su.setClean(off, copies[i].at)
 	}
 	v.geo.EncodeSuperRoot(root.data, &ondisk.SuperRoot{
 		WriteTime: v.log.writeTime, DAT: v.dat.Inode, CPFile: v.cpfile.Inode, SUFile: su.Inode,
@@ -169,7 +169,7 @@ func (t *Tree) Fsync(ino Ino, dataOnly bool) error {
 			return v.commit()
 		case f == nil:
 			return nil
-		case !dataOnly || v.opts.Strict || f.reshaped || !f.holdsUserData():
+		case !dataOnly || v.opts.Strict || f.needsCheckpoint || !f.isUserData():
 			return v.commit()
 		case f.Links == 0: // nothing leads to it after a crash, and the kernel refuses to replay into it
 			return nil

@@ -92,7 +92,7 @@ func (d *dat) retiredBlocks() int {
 func (d *dat) sizeInBlocks() int { return int(d.Sectors) * ondisk.SectorBytes / d.v.blockSize }
 
 func (d *dat) enterRetired() error {
-	end := func(e *ondisk.DATEntry) { e.End = d.v.building() }
+	end := func(e *ondisk.DATEntry) { e.End = d.v.nextCheckpoint() }
 	for _, base := range slices.Sorted(maps.Keys(d.retired)) {
 		for word := d.retired[base]; word != 0; word &= word - 1 {
 			if err := d.update(base+VBlockNo(bits.TrailingZeros64(word)), end); err != nil {
@@ -123,7 +123,7 @@ func (d *dat) boundMemory() error {
 }
 
 func (d *dat) free(n VBlockNo) error {
-	if err := d.mark(uint64(n), false); err != nil {
+	if err := d.setAllocated(uint64(n), false); err != nil {
 		return err
 	}
 	return d.trim(uint64(n))

@@ -231,7 +231,7 @@ func (f *file) streams(off int64, size int) (bool, error) {
 // becomes zero: the kernel can leave bytes there that came through a mapping.
 func (f *file) resize(size int64) error {
 	old := int64(f.Size)
-	f.Size, f.reshaped = uint64(size), true
+	f.Size, f.needsCheckpoint = uint64(size), true
 	if size < old {
 		if err := f.punchRange(f.blockCount(), math.MaxUint64); err != nil {
 			return err
@@ -274,7 +274,7 @@ func (t *Tree) PunchHole(ino Ino, off, length int64) error {
 			return nil
 		}
 		t.stamp(f, true)
-		f.reshaped = true
+		f.needsCheckpoint = true
 		first, from := f.split(off)
 		end, to := f.split(off + length)
 		if to > 0 && uint64(off+length) == f.Size {

@@ -52,36 +52,36 @@ func readUnaligned(direct *os.File, p []byte, off int64) (int, error) {
 }
 
 const (
-	primeBytes = 1 << 20
-	// primeAfter small appends in a row, each flushed, look like a database at work.
-	primeAfter = 16
+	preallocBytes = 1 << 20
+	// preallocAfter small appends in a row, each flushed, look like a database at work.
+	preallocAfter = 16
 )
 
-// primer makes small synced logs cheaper in a part of the image that was never
+// preallocator makes small synced logs cheaper in a part of the image that was never
 // written. There each flush has to record in the host's file system that some
 // more blocks hold data, which doubles its cost. So it writes that part ahead.
-type primer struct {
-	next    int64 // where the last write ended
-	streak  int
-	pending bool  // that write is not flushed
-	primed  int64 // where what is written ahead ends
+type preallocator struct {
+	next        int64 // where the last write ended
+	streak      int
+	pending     bool  // that write is not flushed
+	preallocEnd int64 // where what is written ahead ends
 }
 
-func (p *primer) beforeWrite(direct *os.File, off int64, size int) {
+func (p *preallocator) beforeWrite(direct *os.File, off int64, size int) {
 	if off != p.next {
-		p.streak, p.primed = 0, 0
+		p.streak, p.preallocEnd = 0, 0
 	} else if !p.pending {
 		p.streak++
 	}
-	if p.next, p.pending = off+int64(size), true; direct == nil || p.streak < primeAfter || p.next <= p.primed {
+	if p.next, p.pending = off+int64(size), true; direct == nil || p.streak < preallocAfter || p.next <= p.preallocEnd {
 		return
 	}
 	start := off &^ (directAlign - 1)
-	p.primed = start + primeBytes
+	p.preallocEnd = start + preallocBytes
 	// The hole is only a hint. What is written is what was there.
 	hole, err := direct.Seek(start, unix.SEEK_HOLE)
-	if hole &^= directAlign - 1; err == nil && hole < p.primed {
-		buf := alignedBuffer(int(p.primed - hole))
+	if hole &^= directAlign - 1; err == nil && hole < p.preallocEnd {
+		buf := alignedBuffer(int(p.preallocEnd - hole))
 		if _, err := direct.ReadAt(buf, hole); err == nil {
 			_, _ = direct.WriteAt(buf, hole) // the write that matters has its own error
 		}

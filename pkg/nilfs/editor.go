@@ -88,7 +88,7 @@ func (e *Editor) Put(a Attr, target string) error {
 }
 
 func (e *Editor) create(ino Ino, inode ondisk.Inode) (*file, error) {
-	if err := e.t.ifile.mark(uint64(ino), true); err != nil {
+	if err := e.t.ifile.setAllocated(uint64(ino), true); err != nil {
 		return nil, err
 	}
 	f, err := e.t.initFile(ino, inode, ino)
@@ -194,7 +194,7 @@ func (e *Editor) Checkpoint() CheckpointNo {
 	v := e.t.v
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.building()
+	return v.nextCheckpoint()
 }
 
 // Commit makes the result a durable checkpoint, and if asked a snapshot in the

@@ -18,8 +18,8 @@ type file struct {
 	tree   *Tree // nil for the DAT, cpfile and sufile, which no checkpoint owns
 	blocks bmap.Map
 	dirty  map[BlockOff][]byte
-	// reshaped is set by changes that replaying data blocks cannot repeat.
-	reshaped bool
+	// needsCheckpoint is set by changes that replaying data blocks cannot repeat.
+	needsCheckpoint bool
 
 	lastOff BlockOff // of last, the clean block that was read last
 	last    []byte
@@ -35,8 +35,8 @@ func (v *Volume) newFile(tree *Tree, ino Ino, inode ondisk.Inode) (f *file, err 
 	return f, err
 }
 
-// holdsUserData reports whether the blocks are left to the caller's cache.
-func (f *file) holdsUserData() bool {
+// isUserData reports whether the blocks are left to the caller's cache.
+func (f *file) isUserData() bool {
 	return f.ino >= ondisk.FirstUserIno && f.Mode.Type() == ondisk.ModeRegular
 }
 
@@ -85,7 +85,7 @@ func (f *file) makeDirty(off BlockOff, keep bool) (b []byte, fresh bool, err err
 	if err != nil {
 		return nil, false, err
 	}
-	if f.holdsUserData() {
+	if f.isUserData() {
 		b = f.v.blockBuffers.Get()
 	} else {
 		b = make([]byte, f.v.blockSize) // it ends up in the cache
@@ -134,7 +134,7 @@ func (f *file) punch(off BlockOff) error {
 	}
 	b, dirty := f.dirty[off]
 	if dirty {
-		if f.holdsUserData() {
+		if f.isUserData() {
 			f.v.blockBuffers.Put(b)
 		}
 		delete(f.dirty, off)
@@ -177,7 +177,7 @@ func (f *file) write(info ondisk.BlockInfo, b []byte) (w written, err error) {
 	v := f.v
 	info.Ino = f.ino
 	if f.tree != nil {
-		info.Checkpoint = v.building()
+		info.Checkpoint = v.nextCheckpoint()
 	}
 	if f.ino != ondisk.DATIno {
 		if info.VBlock, err = v.dat.allocate(); err != nil {
@@ -193,7 +193,7 @@ func (f *file) write(info ondisk.BlockInfo, b []byte) (w written, err error) {
 		return w, nil
 	}
 	w.ptr = ondisk.Ptr(info.VBlock)
-	return w, v.dat.set(info.VBlock, ondisk.DATEntry{Block: w.at, Start: v.building(), End: ondisk.Forever})
+	return w, v.dat.set(info.VBlock, ondisk.DATEntry{Block: w.at, Start: v.nextCheckpoint(), End: ondisk.Forever})
 }
 
 // writeBlock logs a dirty block and maps it, but leaves it in dirty.
@@ -227,12 +227,12 @@ func (f *file) writeThrough(off BlockOff, b []byte) error {
 	return f.retire(old)
 }
 
-// markClean takes a block that was logged at the given place out of dirty.
-func (f *file) markClean(off BlockOff, at BlockNo) {
+// setClean takes a block that was logged at the given place out of dirty.
+func (f *file) setClean(off BlockOff, at BlockNo) {
 	b := f.dirty[off]
 	delete(f.dirty, off)
 	f.v.dirty--
-	if f.holdsUserData() {
+	if f.isUserData() {
 		f.v.blockBuffers.Put(b)
 	} else {
 		f.v.cache.put(at, b)
@@ -248,7 +248,7 @@ func (f *file) writeData() error {
 		if err != nil {
 			return err
 		}
-		f.markClean(off, w.at)
+		f.setClean(off, w.at)
 	}
 	return nil
 }

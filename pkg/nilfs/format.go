@@ -129,11 +129,11 @@ func (v *Volume) populate() error {
 			w.pos = v.geo.FirstDataBlock
 			return err
 		},
-		func() error { return v.dat.mark(0, true) }, // 0 is the pointer of a hole
+		func() error { return v.dat.setAllocated(0, true) }, // 0 is the pointer of a hole
 		func() error { return v.dat.set(0, ondisk.DATEntry{}) },
 		func() error {
 			for ino := range ondisk.FirstUserIno {
-				if err := t.ifile.mark(uint64(ino), true); err != nil {
+				if err := t.ifile.setAllocated(uint64(ino), true); err != nil {
 					return err
 				}
 				if ino == 1 || ino > ondisk.IFileIno {

@@ -29,13 +29,13 @@ const (
 // Image is a Device in a file or on a block device. Large transfers bypass the
 // page cache, which would only hold a second copy of what a mount caches.
 type Image struct {
-	file   *os.File
-	direct *os.File // the same with O_DIRECT, or nil
-	beside bool     // all reads are direct
+	file        *os.File
+	direct      *os.File // the same with O_DIRECT, or nil
+	directReads bool     // all reads are direct
 
-	writing sync.Mutex // since the primer rewrites what it has read
-	written atomic.Bool
-	primer  primer
+	writing      sync.Mutex // since the primer rewrites what it has read
+	written      atomic.Bool
+	preallocator preallocator
 }
 
 // OpenImage opens an existing file or block device. ReadWrite fails with
@@ -48,7 +48,7 @@ func OpenImage(path string, access Access) (*Image, error) {
 	if !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice {
 		return nil, fmt.Errorf("%s is neither a file nor a block device", path)
 	}
-	i, flags := &Image{beside: access == ReadBeside}, os.O_RDONLY
+	i, flags := &Image{directReads: access == ReadBeside}, os.O_RDONLY
 	if access == ReadWrite {
 		flags = os.O_RDWR
 		i.file, err = openLocked(path, info.Mode().IsRegular())
@@ -114,11 +114,11 @@ func (i *Image) ReadAt(p []byte, off int64) (int, error) {
 func (i *Image) read(p []byte, off int64) (int, error) {
 	switch {
 	case i.direct == nil:
-	case aligned(p, off) && (i.beside || len(p) >= minDirectBytes):
-		if n, err := i.direct.ReadAt(p, off); i.beside || !errors.Is(err, unix.EINVAL) {
+	case aligned(p, off) && (i.directReads || len(p) >= minDirectBytes):
+		if n, err := i.direct.ReadAt(p, off); i.directReads || !errors.Is(err, unix.EINVAL) {
 			return n, err
 		}
-	case i.beside:
+	case i.directReads:
 		return readUnaligned(i.direct, p, off)
 	}
 	return i.file.ReadAt(p, off)
@@ -134,7 +134,7 @@ func (i *Image) WriteAt(p []byte, off int64) (int, error) {
 			return n, err
 		}
 	}
-	i.primer.beforeWrite(i.direct, off, len(p))
+	i.preallocator.beforeWrite(i.direct, off, len(p))
 	n, err := i.file.WriteAt(p, off)
 	if err == nil && len(p) >= maxLogBytes/2 {
 		// Start the disk on it now, so that the next flush finds little to do.
@@ -147,7 +147,7 @@ func (i *Image) WriteAt(p []byte, off int64) (int, error) {
 // Flush implements Device.
 func (i *Image) Flush() error {
 	i.writing.Lock()
-	i.primer.pending = false
+	i.preallocator.pending = false
 	i.writing.Unlock()
 	for {
 		switch err := unix.Fdatasync(int(i.file.Fd())); {

@@ -94,7 +94,7 @@ func (t *Tree) initFile(ino Ino, inode ondisk.Inode, parent Ino) (*file, error) 
 	t.stamp(f, true)
 	t.inodes++
 	t.v.generation++
-	f.Links, f.Generation, f.reshaped = 1, t.v.generation, true
+	f.Links, f.Generation, f.needsCheckpoint = 1, t.v.generation, true
 	if !f.isDir() {
 		return f, nil
 	}
@@ -146,10 +146,10 @@ func (t *Tree) delete(f *file) error {
 	t.inodes--
 	t.ifile.cursor = min(t.ifile.cursor, uint64(f.ino))
 	f.Inode = ondisk.Inode{}
-	if err := t.retreat(f); err != nil {
+	if err := t.writeBack(f); err != nil {
 		return err
 	}
-	return t.ifile.mark(uint64(f.ino), false)
+	return t.ifile.setAllocated(uint64(f.ino), false)
 }
 
 // Hold keeps a file alive after its last name is gone, as an open descriptor
@@ -204,7 +204,7 @@ func (t *Tree) deleteOrphans() error {
 		if t.v.admit(freeing) != nil {
 			break
 		}
-		if err := inOrder(func() error { return t.deleteOrphan(ino) }, t.v.relieve); err != nil {
+		if err := inOrder(func() error { return t.deleteOrphan(ino) }, t.v.spill); err != nil {
 			return err
 		}
 	}

@@ -33,9 +33,9 @@ type logWriter struct {
 	seq           Seq     // of segment
 	pos           BlockNo // the first block that no log has taken
 
-	open    *log
-	closed  []*log // waiting to be sealed
-	holding bool   // seal nothing yet: blocks in closed logs may still change
+	open      *log
+	closed    []*log // waiting to be sealed
+	deferSeal bool   // seal nothing yet: blocks in closed logs may still change
 
 	kind  ondisk.LogFlags // of the logs being written
 	begun bool            // a transaction has logs but no end yet
@@ -97,7 +97,7 @@ func (w *logWriter) openLog() error {
 		}
 	}
 	v := w.v
-	w.open = &log{start: w.pos, buf: v.logBuffers.Get()[:0], header: ondisk.Summary{Flags: w.kind, Seq: w.seq, Checkpoint: v.building()}}
+	w.open = &log{start: w.pos, buf: v.logBuffers.Get()[:0], header: ondisk.Summary{Flags: w.kind, Seq: w.seq, Checkpoint: v.nextCheckpoint()}}
 	w.open.header.Next, _ = v.geo.SegmentRange(w.next)
 	w.open.summary = ondisk.NewSummaryWriter(w.grow().data)
 	if !w.begun {
@@ -127,7 +127,7 @@ func (w *logWriter) rotate() error {
 		if err := w.closeLog(0); err != nil {
 			return err
 		}
-		if !w.holding {
+		if !w.deferSeal {
 			if err := w.seal(); err != nil {
 				return err
 			}

@@ -16,7 +16,7 @@ func (i *Image) readAroundLost(p []byte, off int64) (n int, err error) {
 		at := off + int64(n)
 		page := p[n:min(len(p), n+directAlign-int(at%directAlign))]
 		got, err := i.read(page, at)
-		if errors.Is(err, unix.EIO) && unplaced(i.file, at, len(page)) {
+		if errors.Is(err, unix.EIO) && awaitsAllocation(i.file, at, len(page)) {
 			clear(page)
 		} else if err != nil {
 			return n + got, err
@@ -26,8 +26,8 @@ func (i *Image) readAroundLost(p []byte, off int64) (n int, err error) {
 	return n, nil
 }
 
-// unplaced reports whether a range of f was written, but has no place on the disk.
-func unplaced(f *os.File, off int64, size int) bool {
+// awaitsAllocation reports whether a range of f was written, but has no place on the disk.
+func awaitsAllocation(f *os.File, off int64, size int) bool {
 	const (
 		ioctlFiemap = 0xc020660b // FS_IOC_FIEMAP
 		delayed     = 4          // FIEMAP_EXTENT_DELALLOC

@@ -22,7 +22,7 @@ func TestNothingSyncedPassesForLost(t *testing.T) {
 		t.Fatal(err)
 	}
 	for off := int64(0); off < 2*size; off += directAlign {
-		if unplaced(f, off, directAlign) {
+		if awaitsAllocation(f, off, directAlign) {
 			t.Errorf("the page at %d passes for lost", off)
 		}
 	}

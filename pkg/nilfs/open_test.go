@@ -64,7 +64,7 @@ func TestFormatRefusesBadGeometryBeforeWriting(t *testing.T) {
 	}
 }
 
-func TestSizeForHoldsThatMuch(t *testing.T) {
+func TestSizeForFitsThatMuch(t *testing.T) {
 	for _, blockSize := range []int{1024, 4096} {
 		for _, perSegment := range []int{16, 256} {
 			for _, size := range []int64{1, 16 << 20, 100 << 20} {

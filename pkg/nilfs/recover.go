@@ -79,16 +79,16 @@ func (v *Volume) recover() error {
 	if err != nil {
 		return err
 	}
-	nextHoldsData := false
+	nextHasData := false
 	for _, log := range v.head.Replay {
 		if s := v.geo.SegmentOf(log.Start); s != w.segment {
-			nextHoldsData = true
+			nextHasData = true
 			if err := su.set(s, ondisk.SegmentUsage{Flags: ondisk.SegmentDirty}); err != nil {
 				return err
 			}
 		}
 	}
-	if nextHoldsData {
+	if nextHasData {
 		if w.next, err = su.allocate(); err != nil {
 			return err
 		}
@@ -120,7 +120,7 @@ func (v *Volume) replay() error {
 			if err := v.readBlock(b, replayed[ino][off]); err != nil {
 				return err
 			}
-			if err := v.relieve(); err != nil {
+			if err := v.spill(); err != nil {
 				return err
 			}
 		}

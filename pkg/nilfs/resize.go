@@ -98,7 +98,7 @@ func (v *Volume) PreferSegments(start, end int64) error {
 		}
 		v.sufile.preferred = r
 		for range 2 {
-			if r.holds(v.log.segment) && r.holds(v.log.next) || v.admit(shrinking) != nil {
+			if r.contains(v.log.segment) && r.contains(v.log.next) || v.admit(shrinking) != nil {
 				break
 			}
 			if err := v.stop(inOrder(v.commit, v.log.shift, v.commit)); err != nil {

@@ -3,8 +3,8 @@ package nilfs
 // maxDirtyBytes bounds the changes that wait in memory.
 const maxDirtyBytes = 32 << 20
 
-// claim is what a change asks of the free space.
-type claim struct {
+// spaceRequest is what a change asks of the free space.
+type spaceRequest struct {
 	blocks int // of data that it adds
 	leave  int // how many quarters of the reserve must stay untouched
 }
@@ -12,9 +12,9 @@ type claim struct {
 // The reserve is there for the cleaner. Changes that can lead to more room may
 // take part of it, so that a full volume can always be emptied.
 var (
-	growing   = claim{leave: 4}
-	shrinking = claim{leave: 2}
-	freeing   = claim{leave: 1}
+	growing   = spaceRequest{leave: 4}
+	shrinking = spaceRequest{leave: 2}
+	freeing   = spaceRequest{leave: 1}
 )
 
 // freeBlocks is how many blocks the log can still take.
@@ -28,7 +28,7 @@ func (v *Volume) reservedBlocks() int { return int(v.geo.ReservedSegments()) * v
 // pendingBlocks is about how much of the log the changes in memory will take.
 func (v *Volume) pendingBlocks() int { return v.dirty + v.dat.retiredBlocks() }
 
-func (v *Volume) admit(c claim) error {
+func (v *Volume) admit(c spaceRequest) error {
 	free, err := v.freeBlocks()
 	if err != nil {
 		return err
@@ -39,10 +39,10 @@ func (v *Volume) admit(c claim) error {
 	return nil
 }
 
-// relieve writes changes to the log, without a checkpoint, once they outgrow
+// spill writes changes to the log, without a checkpoint, once they outgrow
 // memory. Logging a block can dirty others, so the limit also shrinks with the
 // free space: whatever is in memory must always fit.
-func (v *Volume) relieve() error {
+func (v *Volume) spill() error {
 	free, err := v.freeBlocks()
 	if err != nil {
 		return err

@@ -21,7 +21,7 @@ type sufile struct {
 // segmentRange is the segments [start, end).
 type segmentRange struct{ start, end SegmentNo }
 
-func (r segmentRange) holds(s SegmentNo) bool { return s >= r.start && s < r.end }
+func (r segmentRange) contains(s SegmentNo) bool { return s >= r.start && s < r.end }
 
 func (s *sufile) header() (ondisk.SUHeader, error) {
 	b, err := s.block(0)
@@ -112,7 +112,7 @@ func (s *sufile) clean() iter.Seq2[SegmentNo, error] {
 			}
 			for i := SegmentNo(1); i <= count && left > 0; i++ {
 				no := (h.LastAlloc + i) % count
-				if s.preferred.holds(no) != preferred {
+				if s.preferred.contains(no) != preferred {
 					continue
 				}
 				u, err := s.get(no)

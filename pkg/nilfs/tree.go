@@ -95,7 +95,7 @@ func (t *Tree) view(ino Ino, get func(Ino) (*file, error), fn func(*file) error)
 }
 
 // change is view for a change.
-func (t *Tree) change(c claim, ino Ino, get func(Ino) (*file, error), fn func(*file) error) error {
+func (t *Tree) change(c spaceRequest, ino Ino, get func(Ino) (*file, error), fn func(*file) error) error {
 	if t.readOnly() {
 		return ErrReadOnly
 	}
@@ -204,8 +204,8 @@ func (t *Tree) store(ino Ino, inode *ondisk.Inode) error {
 	return err
 }
 
-// retreat moves an inode from files into the ifile.
-func (t *Tree) retreat(f *file) error {
+// writeBack moves an inode from files into the ifile.
+func (t *Tree) writeBack(f *file) error {
 	delete(t.files, f.ino)
 	t.v.dirty--
 	return t.store(f.ino, &f.Inode)
@@ -228,7 +228,7 @@ func (t *Tree) flush() error {
 		if err := f.flush(); err != nil {
 			return err
 		}
-		if err := t.retreat(f); err != nil {
+		if err := t.writeBack(f); err != nil {
 			return err
 		}
 	}

@@ -227,7 +227,7 @@ func (v *Volume) Abort() {
 // release waits until nothing touches the device any more.
 func (v *Volume) release() {
 	v.closed = true
-	v.disarm()
+	v.cancelCommit()
 	_ = v.queue.Sync(v.queue.Last()) // whoever needed these writes has its own error
 	v.awaitReads()
 	v.cache.clear()
@@ -315,7 +315,7 @@ func (v *Volume) view(fn func() error) error {
 // change runs fn if the volume has room for it. An error is a plain refusal
 // until fn has edited something; after that it stops the volume, so that half
 // a change never reaches a checkpoint.
-func (v *Volume) change(c claim, fn func() error) error {
+func (v *Volume) change(c spaceRequest, fn func() error) error {
 	return v.locked(func() error {
 		if err := v.writable(); err != nil {
 			return err
@@ -329,8 +329,8 @@ func (v *Volume) change(c claim, fn func() error) error {
 			return err
 		}
 		if err == nil {
-			v.arm()
-			err = v.relieve()
+			v.scheduleCommit()
+			err = v.spill()
 		}
 		return v.stop(err)
 	})

@@ -144,7 +144,7 @@ func (w *mapWalk) resolve(level int, e ondisk.Entry) (ondisk.DATEntry, bool) {
 		return entry, true
 	}
 	// Going on finds more, but crossed pointers must not multiply the work.
-	return entry, w.trespass.add(entry.Block)
+	return entry, w.mismatched.add(entry.Block)
 }
 
 func (w *mapWalk) checkLifetime(vblock nilfs.VBlockNo, e ondisk.DATEntry) {

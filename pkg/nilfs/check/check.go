@@ -35,14 +35,14 @@ type checker struct {
 	report Report
 	faults int // counts problems, reported or not
 	// superFaults is how many of them are the superblocks' own.
-	superFaults int
-	untidy      bool // a note tells of something that only Repair removes
+	superFaults  int
+	needsCleanup bool // a note tells of something that only Repair removes
 
-	dat       allocator
-	summaries summaries
-	reached   bitset[nilfs.VBlockNo] // by the present
-	trespass  bitset[nilfs.BlockNo]  // entered against the word of the summaries
-	sound     map[nilfs.VBlockNo]subtree
+	dat        allocator
+	summaries  summaries
+	reached    bitset[nilfs.VBlockNo] // by the present
+	mismatched bitset[nilfs.BlockNo]  // entered against the word of the summaries
+	sound      map[nilfs.VBlockNo]subtree
 }
 
 // Run checks a volume. Damage goes into the report. An error means that the
@@ -91,7 +91,7 @@ func run(ctx context.Context, dev nilfs.Device, options []Option) (*checker, err
 func newChecker(d *disk, head *chain.Head) *checker {
 	return &checker{
 		disk: d, head: head, report: Report{Newest: head.Checkpoint},
-		reached: bitset[nilfs.VBlockNo]{}, trespass: bitset[nilfs.BlockNo]{}, sound: map[nilfs.VBlockNo]subtree{},
+		reached: bitset[nilfs.VBlockNo]{}, mismatched: bitset[nilfs.BlockNo]{}, sound: map[nilfs.VBlockNo]subtree{},
 		summaries: newSummaries(),
 	}
 }
@@ -99,10 +99,10 @@ func newChecker(d *disk, head *chain.Head) *checker {
 func (c *checker) checkVolume(everyCheckpoint bool) {
 	// Only the sufile says where the logs are, and only the logs can vouch
 	// for the sufile and the DAT. So those two are first read on trust.
-	scout := newChecker(c.disk, c.head)
-	scout.loadDAT()
-	c.dat = scout.dat
-	c.scanLogs(scout.loadSUFile())
+	bootstrap := newChecker(c.disk, c.head)
+	bootstrap.loadDAT()
+	c.dat = bootstrap.dat
+	c.scanLogs(bootstrap.loadSUFile())
 
 	before := c.faults
 	c.loadDAT()

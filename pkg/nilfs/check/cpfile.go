@@ -5,8 +5,8 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// cpCensus adds up the cpfile in ascending order.
-type cpCensus struct {
+// cpTotals adds up the cpfile in ascending order.
+type cpTotals struct {
 	found ondisk.CPHeader
 	next  nilfs.CheckpointNo // the snapshot that the list leads to
 }
@@ -20,7 +20,7 @@ func (c *checker) checkCPFile(cpfile file, every bool) (past []nilfs.CheckpointN
 		return nil
 	}
 	header := ondisk.DecodeCPHeader(b)
-	census := cpCensus{next: header.First}
+	totals := cpTotals{next: header.First}
 	per := c.g.CheckpointsPerBlock()
 	for _, m := range cpfile {
 		block := c.block(m.block)
@@ -35,7 +35,7 @@ func (c *checker) checkCPFile(cpfile file, every bool) (past []nilfs.CheckpointN
 				continue
 			}
 			valid++
-			if c.checkCheckpoint(s, &census, no, &cp) && no != c.head.Checkpoint && (every || cp.Snapshot()) {
+			if c.checkCheckpoint(s, &totals, no, &cp) && no != c.head.Checkpoint && (every || cp.Snapshot()) {
 				past = append(past, no)
 			}
 		}
@@ -43,28 +43,28 @@ func (c *checker) checkCPFile(cpfile file, every bool) (past []nilfs.CheckpointN
 			c.problem(s, "the block at offset %d holds %d checkpoints, but says %d", m.offset, valid, count)
 		}
 	}
-	if found := census.found; found.Checkpoints != header.Checkpoints || found.Snapshots != header.Snapshots {
+	if found := totals.found; found.Checkpoints != header.Checkpoints || found.Snapshots != header.Snapshots {
 		c.problem(s, "there are %d checkpoints and %d snapshots, but the header says %d and %d", found.Checkpoints, found.Snapshots, header.Checkpoints, header.Snapshots)
 	}
-	if census.next != 0 || header.Last != census.found.Last {
-		c.problem(s, "the list of snapshots does not end at the last snapshot, %d", census.found.Last)
+	if totals.next != 0 || header.Last != totals.found.Last {
+		c.problem(s, "the list of snapshots does not end at the last snapshot, %d", totals.found.Last)
 	}
 	return past
 }
 
 // checkCheckpoint reports whether a slot that is in use can be a checkpoint.
-func (c *checker) checkCheckpoint(s *subject, census *cpCensus, no nilfs.CheckpointNo, cp *ondisk.Checkpoint) bool {
-	census.found.Checkpoints++
+func (c *checker) checkCheckpoint(s *subject, totals *cpTotals, no nilfs.CheckpointNo, cp *ondisk.Checkpoint) bool {
+	totals.found.Checkpoints++
 	if cp.No != no || no > c.head.Checkpoint {
 		c.problem(s, "slot %d holds checkpoint %d, and the newest is %d", no, cp.No, c.head.Checkpoint)
 		return false
 	}
 	if cp.Snapshot() {
-		if census.next != no || cp.Prev != census.found.Last {
-			c.problem(s, "the list of snapshots is broken between %d and %d", census.found.Last, no)
+		if totals.next != no || cp.Prev != totals.found.Last {
+			c.problem(s, "the list of snapshots is broken between %d and %d", totals.found.Last, no)
 		}
-		census.found.Snapshots++
-		census.found.Last, census.next = no, cp.Next
+		totals.found.Snapshots++
+		totals.found.Last, totals.next = no, cp.Next
 	}
 	return true
 }

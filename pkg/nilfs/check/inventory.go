@@ -24,32 +24,32 @@ type identity struct {
 // vblock is what is known of one virtual block. With no inode it is unknown.
 type vblock struct {
 	identity
-	at          nilfs.BlockNo
-	born, end   nilfs.CheckpointNo // by its summary, and by the old DAT
-	first, last nilfs.CheckpointNo // of the kept checkpoints that use it
-	confirmed   bool               // the old DAT puts it there
-	claimed     bool               // some pointer has led to it
-	guessed     bool               // put in a map with no pointer or lifetime to say so
-	fresh       bool               // made by this repair
-	condemned   bool               // found wrong
-	vouched     bool               // a mended tree uses it, and has reported any doubt
-	entered     bool               // has its entry in the new DAT
+	at           nilfs.BlockNo
+	created, end nilfs.CheckpointNo // by its summary, and by the old DAT
+	first, last  nilfs.CheckpointNo // of the kept checkpoints that use it
+	confirmed    bool               // the old DAT puts it there
+	referenced   bool               // some pointer has led to it
+	guessed      bool               // put in a map with no pointer or lifetime to say so
+	fresh        bool               // made by this repair
+	invalid      bool               // found wrong
+	accepted     bool               // a mended tree uses it, and has reported any doubt
+	inNewDAT     bool               // has its entry in the new DAT
 }
 
-type verdict uint8
+type validity uint8
 
 const (
-	unverified verdict = iota
+	unverified validity = iota
 	sound
-	provenByMending // the checksum holds once the mended blocks are put in
+	soundOnceMended // the checksum holds once the mended blocks are put in
 	damaged
 )
 
 type foundLog struct {
 	chain.Log
-	verdict verdict
-	blamed  bool // a block of it is visibly wrong, which explains its checksum
-	mended  map[int64][]byte
+	validity    validity
+	hasBadBlock bool // a block of it is visibly wrong, which explains its checksum
+	mended      map[int64][]byte
 }
 
 // inventory knows the virtual blocks twice over, from the summaries and from
@@ -64,17 +64,17 @@ type inventory struct {
 	later     []chain.Log                    // after the head
 	lastSeq   nilfs.Seq
 
-	pages   map[nilfs.VBlockNo]*[pageBlocks]vblock
-	byIno   map[nilfs.Ino][]nilfs.VBlockNo
-	content map[nilfs.VBlockNo][]byte // of mended and fresh blocks
-	twins   map[twin]nilfs.VBlockNo
-	cursor  nilfs.VBlockNo
+	pages     map[nilfs.VBlockNo]*[pageBlocks]vblock
+	byIno     map[nilfs.Ino][]nilfs.VBlockNo
+	content   map[nilfs.VBlockNo][]byte // of mended and fresh blocks
+	byContent map[contentKey]nilfs.VBlockNo
+	cursor    nilfs.VBlockNo
 }
 
 const pageBlocks = 64
 
-// twin lets snapshots that had the same damage share the same cure.
-type twin struct {
+// contentKey lets snapshots that had the same damage share the same cure.
+type contentKey struct {
 	identity
 	content string
 }
@@ -83,7 +83,7 @@ func takeInventory(d *disk, head *chain.Head) *inventory {
 	n := &inventory{
 		disk: d, head: head, old: newChecker(d, head), reader: chain.NewReader(d.dev, d.g), lastSeq: head.Log.Seq,
 		logs: map[nilfs.SegmentNo][]foundLog{}, pages: map[nilfs.VBlockNo]*[pageBlocks]vblock{},
-		byIno: map[nilfs.Ino][]nilfs.VBlockNo{}, content: map[nilfs.VBlockNo][]byte{}, twins: map[twin]nilfs.VBlockNo{},
+		byIno: map[nilfs.Ino][]nilfs.VBlockNo{}, content: map[nilfs.VBlockNo][]byte{}, byContent: map[contentKey]nilfs.VBlockNo{},
 	}
 	n.old.loadDAT()
 	n.oldSUFile = n.old.loadSUFile()
@@ -102,7 +102,7 @@ func takeInventory(d *disk, head *chain.Head) *inventory {
 	slices.SortFunc(all, compareLogs)
 	for _, log := range all {
 		for _, info := range n.infos(log) {
-			n.enlist(info)
+			n.register(info)
 		}
 	}
 	return n
@@ -121,9 +121,9 @@ func (n *inventory) infos(log chain.Log) []ondisk.BlockInfo {
 	return infos
 }
 
-// enlist notes a mention of a block. The last one counts, unless the DAT
+// register notes a mention of a block. The last one counts, unless the DAT
 // agrees with an earlier one.
-func (n *inventory) enlist(info ondisk.BlockInfo) {
+func (n *inventory) register(info ondisk.BlockInfo) {
 	if info.Ino == ondisk.DATIno || info.VBlock == 0 || info.VBlock >= maxNumber {
 		return
 	}
@@ -131,11 +131,11 @@ func (n *inventory) enlist(info ondisk.BlockInfo) {
 	if b.confirmed {
 		return
 	}
-	*b = vblock{identity: identity{info.Ino, info.Offset, info.Node}, at: info.Block, born: info.Checkpoint, end: ondisk.Forever}
+	*b = vblock{identity: identity{info.Ino, info.Offset, info.Node}, at: info.Block, created: info.Checkpoint, end: ondisk.Forever}
 	if e := n.oldEntry(info.VBlock); e.Block == b.at {
 		b.end, b.confirmed = e.End, true
 	} else if n.old.usage(n.oldSUFile, n.g.SegmentOf(b.at)).Flags == 0 && n.oldSUFile != nil {
-		b.end = b.born // only a pointer may bring back what a cleaner has left behind
+		b.end = b.created // only a pointer may bring back what a cleaner has left behind
 	}
 	n.byIno[b.ino] = append(n.byIno[b.ino], info.VBlock)
 }
@@ -185,19 +185,19 @@ func (n *inventory) resolve(p ondisk.Ptr, want identity, no nilfs.CheckpointNo) 
 	if v == 0 || v >= maxNumber || known.fresh {
 		return nil
 	}
-	matches := known.identity == want && known.born <= no
-	if !known.confirmed && !known.claimed {
+	matches := known.identity == want && known.created <= no
+	if !known.confirmed && !known.referenced {
 		// Where the summary is lost, the DAT's word has to do.
 		e := n.oldEntry(v)
-		if n.g.Contains(e.Block) && n.logAt(e.Block) == nil && e.Start <= no && e.Start > 0 && (!matches || known.born != e.Start) {
-			*n.slot(v), matches = vblock{identity: want, at: e.Block, born: e.Start, end: e.End, confirmed: true}, true
+		if n.g.Contains(e.Block) && n.logAt(e.Block) == nil && e.Start <= no && e.Start > 0 && (!matches || known.created != e.Start) {
+			*n.slot(v), matches = vblock{identity: want, at: e.Block, created: e.Start, end: e.End, confirmed: true}, true
 		}
 	}
 	if !matches {
 		return nil
 	}
 	b := n.slot(v)
-	b.claimed = true
+	b.referenced = true
 	n.visited.add(n.g.SegmentOf(b.at))
 	return b
 }
@@ -208,10 +208,10 @@ func (n *inventory) alive(ino nilfs.Ino, no nilfs.CheckpointNo) (data []ondisk.E
 	newest, seen := map[nilfs.BlockOff]nilfs.VBlockNo{}, bitset[nilfs.VBlockNo]{}
 	for _, v := range n.byIno[ino] {
 		switch b := n.peek(v); {
-		case b.ino != ino || b.born > no || b.end <= no || b.offset >= maxNumber || !seen.add(v):
+		case b.ino != ino || b.created > no || b.end <= no || b.offset >= maxNumber || !seen.add(v):
 		case b.node:
 			nodes = append(nodes, ondisk.Ptr(v))
-		case b.born >= n.peek(newest[b.offset]).born:
+		case b.created >= n.peek(newest[b.offset]).created:
 			newest[b.offset] = v
 		}
 	}
@@ -258,21 +258,21 @@ func (n *inventory) logAt(at nilfs.BlockNo) *foundLog {
 	return &logs[i]
 }
 
-func (n *inventory) verify(log *foundLog) verdict {
-	if log.verdict != unverified {
-		return log.verdict
+func (n *inventory) verify(log *foundLog) validity {
+	if log.validity != unverified {
+		return log.validity
 	}
 	err := n.reader.Verify(log.Log)
 	if err == nil && log.Flags&ondisk.LogSuperRoot != 0 {
 		_, err = n.reader.SuperRoot(log.Log)
 	}
-	if log.verdict = sound; n.damaged(err) {
-		log.verdict = provenByMending
+	if log.validity = sound; n.damaged(err) {
+		log.validity = soundOnceMended
 		if log.mended == nil || n.damaged(chain.NewReader(overlay{n.dev, log.mended}, n.g).Verify(log.Log)) {
-			log.verdict = damaged
+			log.validity = damaged
 		}
 	}
-	return log.verdict
+	return log.validity
 }
 
 // doubtful reports whether no checksum vouches for a block.
@@ -285,17 +285,17 @@ func (n *inventory) doubtful(p ondisk.Ptr) bool {
 	return log == nil || b.guessed || n.verify(log) == damaged
 }
 
-// condemn notes that a block is wrong, so that no unmended checkpoint keeps it.
-func (n *inventory) condemn(p ondisk.Ptr) {
+// invalidate notes that a block is wrong, so that no unmended checkpoint keeps it.
+func (n *inventory) invalidate(p ondisk.Ptr) {
 	if p != 0 {
-		n.slot(nilfs.VBlockNo(p)).condemned = true
-		n.blame(p)
+		n.slot(nilfs.VBlockNo(p)).invalid = true
+		n.noteBadBlock(p)
 	}
 }
 
-func (n *inventory) blame(p ondisk.Ptr) {
+func (n *inventory) noteBadBlock(p ondisk.Ptr) {
 	if log := n.logAt(n.peek(nilfs.VBlockNo(p)).at); log != nil {
-		log.blamed = true
+		log.hasBadBlock = true
 	}
 }
 
@@ -307,7 +307,7 @@ func (n *inventory) replace(p ondisk.Ptr, content []byte) {
 		if log.mended == nil {
 			log.mended = map[int64][]byte{}
 		}
-		log.mended[n.g.Offset(n.peek(v).at)], log.blamed, log.verdict = content, true, unverified
+		log.mended[n.g.Offset(n.peek(v).at)], log.hasBadBlock, log.validity = content, true, unverified
 	}
 }
 
@@ -322,10 +322,10 @@ func (n *inventory) reserve(id identity, from nilfs.BlockNo) nilfs.VBlockNo {
 }
 
 func (n *inventory) create(id identity, content []byte) ondisk.Ptr {
-	key := twin{id, string(content)}
-	if n.twins[key] == 0 {
+	key := contentKey{id, string(content)}
+	if n.byContent[key] == 0 {
 		v := n.reserve(id, 0)
-		n.twins[key], n.content[v] = v, content
+		n.byContent[key], n.content[v] = v, content
 	}
-	return ondisk.Ptr(n.twins[key])
+	return ondisk.Ptr(n.byContent[key])
 }

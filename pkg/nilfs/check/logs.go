@@ -12,17 +12,17 @@ import (
 // summaries is what the logs of the dirty segments say, at a little over four
 // bytes for each block.
 type summaries struct {
-	prints   map[nilfs.SegmentNo][]fingerprint // by block, from the segment's start
-	suspect  bitset[nilfs.BlockNo]             // in a log that is damaged
-	named    bitset[nilfs.VBlockNo]            // found where the DAT says
-	strays   subject                           // for disagreements with the DAT
-	replayed map[nilfs.Ino]bool                // files that recovery will write to
+	fingerprints  map[nilfs.SegmentNo][]fingerprint // by block, from the segment's start
+	suspect       bitset[nilfs.BlockNo]             // in a log that is damaged
+	named         bitset[nilfs.VBlockNo]            // found where the DAT says
+	datMismatches subject                           // for disagreements with the DAT
+	replayed      map[nilfs.Ino]bool                // files that recovery will write to
 }
 
 func newSummaries() summaries {
 	return summaries{
-		prints: map[nilfs.SegmentNo][]fingerprint{}, suspect: bitset[nilfs.BlockNo]{}, named: bitset[nilfs.VBlockNo]{},
-		strays: subject{ino: ondisk.DATIno}, replayed: map[nilfs.Ino]bool{},
+		fingerprints: map[nilfs.SegmentNo][]fingerprint{}, suspect: bitset[nilfs.BlockNo]{}, named: bitset[nilfs.VBlockNo]{},
+		datMismatches: subject{ino: ondisk.DATIno}, replayed: map[nilfs.Ino]bool{},
 	}
 }
 
@@ -46,14 +46,14 @@ func fingerprintOf(b ondisk.BlockInfo) fingerprint {
 func (c *checker) described(b nilfs.BlockNo) fingerprint {
 	segment := c.g.SegmentOf(b)
 	start, _ := c.g.SegmentRange(segment)
-	if prints := c.summaries.prints[segment]; uint64(b-start) < uint64(len(prints)) {
-		return prints[b-start]
+	if fingerprints := c.summaries.fingerprints[segment]; uint64(b-start) < uint64(len(fingerprints)) {
+		return fingerprints[b-start]
 	}
 	return 0
 }
 
 // written gives what the sufile says was written of each dirty segment.
-func (c *checker) written(sufile file) (stretches []stretch) {
+func (c *checker) written(sufile file) (ranges []byteRange) {
 	for no := range nilfs.SegmentNo(c.g.Segments) {
 		usage := c.usage(sufile, no)
 		if c.stopped() {
@@ -61,36 +61,36 @@ func (c *checker) written(sufile file) (stretches []stretch) {
 		}
 		if usage.Flags&ondisk.SegmentDirty != 0 && usage.Blocks > 0 {
 			start, end := c.g.SegmentRange(no)
-			stretches = append(stretches, stretch{c.g.Offset(start), c.g.Offset(min(end, start+nilfs.BlockNo(usage.Blocks)))})
+			ranges = append(ranges, byteRange{c.g.Offset(start), c.g.Offset(min(end, start+nilfs.BlockNo(usage.Blocks)))})
 		}
 	}
-	return stretches
+	return ranges
 }
 
 func (c *checker) scanLogs(sufile file) {
-	stretches := c.written(sufile)
-	w := newWindow(c.dev, slices.Clone(stretches))
+	ranges := c.written(sufile)
+	w := newWindow(c.dev, slices.Clone(ranges))
 	defer w.close()
 	logs := chain.NewReader(w, c.g)
 	var infos []ondisk.BlockInfo
-	for _, s := range stretches {
+	for _, s := range ranges {
 		if c.stopped() {
 			return
 		}
 		start, end := nilfs.BlockNo(s.start/int64(c.g.BlockSize)), nilfs.BlockNo(s.end/int64(c.g.BlockSize))
 		no := c.g.SegmentOf(start)
-		prints := make([]fingerprint, end-start)
-		c.summaries.prints[no] = prints
+		fingerprints := make([]fingerprint, end-start)
+		c.summaries.fingerprints[no] = fingerprints
 		next := start
 		for log, err := range logs.Segment(no, uint32(end-start)) {
 			if err != nil {
-				c.distrust(no, next, end, err)
+				c.suspectBlocks(no, next, end, err)
 				break
 			}
 			next = log.End()
 			infos = c.checkLog(logs, log, infos[:0])
 			for _, info := range infos {
-				prints[info.Block-start] = fingerprintOf(info)
+				fingerprints[info.Block-start] = fingerprintOf(info)
 				c.checkNamed(info)
 			}
 		}
@@ -112,14 +112,14 @@ func (c *checker) checkLog(logs *chain.Reader, log chain.Log, infos []ondisk.Blo
 		_, err = logs.SuperRoot(log)
 	}
 	if err != nil {
-		c.distrust(segment, log.Start, log.End(), err)
+		c.suspectBlocks(segment, log.Start, log.End(), err)
 	}
 	return infos
 }
 
-// distrust marks blocks [start, end), since a checksum cannot tell which of
+// suspectBlocks marks blocks [start, end), since a checksum cannot tell which of
 // them is wrong.
-func (c *checker) distrust(segment nilfs.SegmentNo, start, end nilfs.BlockNo, err error) {
+func (c *checker) suspectBlocks(segment nilfs.SegmentNo, start, end nilfs.BlockNo, err error) {
 	if !c.damaged(err) {
 		return
 	}
@@ -138,12 +138,12 @@ func (c *checker) checkNamed(info ondisk.BlockInfo) {
 	}
 	entry, ok := c.translate(info.VBlock)
 	if !ok || entry.Block != info.Block {
-		c.problem(&c.summaries.strays, "the summary of block %d names virtual block %d, which is free or elsewhere", info.Block, info.VBlock)
+		c.problem(&c.summaries.datMismatches, "the summary of block %d names virtual block %d, which is free or elsewhere", info.Block, info.VBlock)
 		return
 	}
 	c.summaries.named.add(info.VBlock)
 	if info.Ino != ondisk.CPFileIno && info.Ino != ondisk.SUFileIno && info.Checkpoint != entry.Start {
-		c.problem(&c.summaries.strays, "virtual block %d starts at checkpoint %d, but its summary says %d", info.VBlock, entry.Start, info.Checkpoint)
+		c.problem(&c.summaries.datMismatches, "virtual block %d starts at checkpoint %d, but its summary says %d", info.VBlock, entry.Start, info.Checkpoint)
 	}
 }
 

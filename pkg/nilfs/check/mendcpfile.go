@@ -22,15 +22,15 @@ func (m *mender) loadPast() {
 		first := nilfs.CheckpointNo(e.Key) * per
 		for no := max(first, 1); no < first+per && no <= head; no++ {
 			cp := ondisk.DecodeCheckpoint(m.read(e.Ptr)[m.g.CheckpointSlot(no).Byte:])
-			believable := cp.No == no || cp.No == 0 && cp.Flags == ondisk.CheckpointInvalid
-			if !believable {
-				m.blame(e.Ptr)
+			plausible := cp.No == no || cp.No == 0 && cp.Flags == ondisk.CheckpointInvalid
+			if !plausible {
+				m.noteBadBlock(e.Ptr)
 				cp = m.earlierSlot(e, no)
 			}
 			switch {
-			case cp.No == no && listed.has(no) && (!believable || m.doubtful(e.Ptr)):
+			case cp.No == no && listed.has(no) && (!plausible || m.doubtful(e.Ptr)):
 				cp.Flags = cp.Flags&^ondisk.CheckpointInvalid | ondisk.CheckpointSnapshot
-			case believable || no == head:
+			case plausible || no == head:
 			case cp.No != no:
 				gone = append(gone, no)
 			case cp.Valid() && !cp.Snapshot():

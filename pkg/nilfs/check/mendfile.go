@@ -23,9 +23,9 @@ type mendedFile struct {
 	names   []name // of a directory
 	stored  int    // how many of them a lost+found had before
 	rewrite bool
-	// holed, unless 0, says that a directory has lost names, and is a
+	// namesLostAt, unless 0, says that a directory has lost names, and is a
 	// checkpoint before which it may still have had them.
-	holed nilfs.CheckpointNo
+	namesLostAt nilfs.CheckpointNo
 }
 
 func (f *mendedFile) isDir() bool { return f.Mode.Type() == ondisk.ModeDir }
@@ -53,7 +53,7 @@ func (t *treeMend) data(f *mendedFile) (entries []ondisk.Entry) {
 // usable reports whether the stored inode can be the file that a directory
 // lists with the given type, or 0 for any.
 func (t *treeMend) usable(ino nilfs.Ino, inode *ondisk.Inode, listed nilfs.Mode) bool {
-	if set, _ := t.marked(ino); !knownType(inode.Mode) || inode.Links == 0 && !set {
+	if set, _ := t.allocated(ino); !knownType(inode.Mode) || inode.Links == 0 && !set {
 		return false
 	}
 	agrees := listed == 0 || listed == inode.Mode.Type()
@@ -78,7 +78,7 @@ func (t *treeMend) adopt(s *subject, listed nilfs.Mode) *mendedFile {
 		if !found {
 			return nil
 		}
-		t.goBack(f, old, "its target was lost")
+		t.revert(f, old, "its target was lost")
 	}
 	if t.files[s.ino] = f; f.isDir() {
 		t.dirs, f.links = append(t.dirs, f), 1
@@ -89,14 +89,14 @@ func (t *treeMend) adopt(s *subject, listed nilfs.Mode) *mendedFile {
 // recoverInode makes up for a lost inode from an earlier one, or from its blocks.
 func (t *treeMend) recoverInode(f *mendedFile, listed nilfs.Mode) bool {
 	ino := f.subject.ino
-	if set, _ := t.marked(ino); set {
-		t.condemn(t.blockOf(ino))
+	if set, _ := t.allocated(ino); set {
+		t.invalidate(t.blockOf(ino))
 	}
 	data, _ := t.alive(ino, t.cp.No)
 	old, found := t.earlier(ino, t.cp.No, doubtfulToo, func(i *ondisk.Inode) bool { return listed == 0 || listed == i.Mode.Type() })
 	f.relinked = true
 	if found && (len(data) == 0 || !old.Mode.HasBlocks() || old.Size > 0 && old.Mode.Type() != ondisk.ModeDir) {
-		t.goBack(f, old, "its inode was lost")
+		t.revert(f, old, "its inode was lost")
 		return true
 	}
 	switch {
@@ -132,7 +132,7 @@ func (t *treeMend) newInode(kind nilfs.Mode) ondisk.Inode {
 	return inode
 }
 
-func (t *treeMend) goBack(f *mendedFile, old version, why string) {
+func (t *treeMend) revert(f *mendedFile, old version, why string) {
 	f.Inode, f.relinked, f.blocks = old.Inode, true, 0
 	if old.Mode.HasBlocks() {
 		s := survey{mender: t.mender, no: old.no, ino: f.subject.ino}
@@ -153,8 +153,8 @@ func (t *treeMend) mendContent(f *mendedFile) {
 	ino := f.subject.ino
 	s := survey{mender: t.mender, no: t.cp.No, ino: ino}
 	all := s.run(&f.Inode)
-	if f.blocks = all.blocks; s.healed > 0 {
-		t.repaired(f.subject, "%d nodes of its block map were rebuilt from the summaries", s.healed)
+	if f.blocks = all.blocks; s.rebuilt > 0 {
+		t.repaired(f.subject, "%d nodes of its block map were rebuilt from the summaries", s.rebuilt)
 	}
 	if all.broken || !sectorsFit(t.g, ino, f.Sectors, all.blocks) {
 		t.rebuildMap(f, all.broken)
@@ -168,7 +168,7 @@ func (t *treeMend) coverData(f *mendedFile, data []ondisk.Entry) {
 	if len(data) > 0 {
 		size = uint64(data[len(data)-1].Key+1) * uint64(t.g.BlockSize)
 	}
-	t.condemn(t.blockOf(f.subject.ino))
+	t.invalidate(t.blockOf(f.subject.ino))
 	t.lose(f.subject, "its size of %d bytes was wrong, and is now %d, the end of its last block", f.Size, size)
 	f.Size = size
 }
@@ -188,7 +188,7 @@ func (t *treeMend) rebuildMap(f *mendedFile, broken bool) {
 		data, _ = t.complete(s.entries, alive)
 	}
 	if !broken {
-		t.condemn(t.blockOf(ino))
+		t.invalidate(t.blockOf(ino))
 	}
 	missing := withoutData(s.gaps, data, t.blocksIn(f.Size))
 	switch {
@@ -197,11 +197,11 @@ func (t *treeMend) rebuildMap(f *mendedFile, broken bool) {
 	case !broken:
 		t.mend(f.subject, "its count of blocks was corrected")
 	case f.isDir():
-		f.holed = t.cp.No
+		f.namesLostAt = t.cp.No
 		t.flaws++
 	default:
 		if old, found := t.earlierCopy(f, t.cp.No); found && t.newestOf(data) <= old.no {
-			t.goBack(f, old, "its last changes were lost")
+			t.revert(f, old, "its last changes were lost")
 			return
 		}
 		t.lose(f.subject, "bytes %s are lost, and read as zeros", t.byteRanges(missing, f.Size))
@@ -212,11 +212,11 @@ func (t *treeMend) rebuildMap(f *mendedFile, broken bool) {
 	}
 }
 
-func (t *treeMend) newestOf(data []ondisk.Entry) (born nilfs.CheckpointNo) {
+func (t *treeMend) newestOf(data []ondisk.Entry) (created nilfs.CheckpointNo) {
 	for _, e := range data {
-		born = max(born, t.peek(nilfs.VBlockNo(e.Ptr)).born)
+		created = max(created, t.peek(nilfs.VBlockNo(e.Ptr)).created)
 	}
-	return born
+	return created
 }
 
 func (t *treeMend) doubtfulAmong(data []ondisk.Entry) []ondisk.Entry {
@@ -225,16 +225,16 @@ func (t *treeMend) doubtfulAmong(data []ondisk.Entry) []ondisk.Entry {
 
 // suspect reports whether a doubtful block may itself be what is wrong.
 func (t *treeMend) suspect(e ondisk.Entry) bool {
-	if log := t.logAt(t.peek(nilfs.VBlockNo(e.Ptr)).at); log != nil && !log.blamed && t.verify(log) == damaged {
+	if log := t.logAt(t.peek(nilfs.VBlockNo(e.Ptr)).at); log != nil && !log.hasBadBlock && t.verify(log) == damaged {
 		return true
 	}
 	return zero.All(t.read(e.Ptr))
 }
 
-// weighDoubt deals with data that no checksum vouches for. A file of the present
+// resolveDoubt deals with data that no checksum vouches for. A file of the present
 // goes back where that undoes only the damaged write. Old blocks are never mixed
 // with new ones: a program's own checksums would pass them.
-func (t *treeMend) weighDoubt(f *mendedFile) {
+func (t *treeMend) resolveDoubt(f *mendedFile) {
 	s := survey{mender: t.mender, no: t.cp.No, ino: f.subject.ino, strict: true}
 	if !f.Mode.HasBlocks() || f.Links == 0 && f.links == 0 || s.whole(&f.Inode) {
 		return
@@ -243,10 +243,10 @@ func (t *treeMend) weighDoubt(f *mendedFile) {
 	doubted := t.doubtfulAmong(data)
 	if t.present && !f.isDir() && !t.replayed[f.subject.ino] && slices.ContainsFunc(doubted, t.suspect) {
 		written := t.newestOf(doubted)
-		older := slices.ContainsFunc(doubted, func(e ondisk.Entry) bool { return t.peek(nilfs.VBlockNo(e.Ptr)).born < written })
+		older := slices.ContainsFunc(doubted, func(e ondisk.Entry) bool { return t.peek(nilfs.VBlockNo(e.Ptr)).created < written })
 		if old, found := t.earlierCopy(f, written); found && !older && t.newestOf(data) == written {
-			t.goBack(f, old, "its last write lay in a damaged log")
-			t.wentBack = true
+			t.revert(f, old, "its last write lay in a damaged log")
+			t.reverted = true
 			return
 		}
 	}
@@ -275,7 +275,7 @@ func (t *treeMend) mendTarget(f *mendedFile) bool {
 	}
 	target, _, _ := bytes.Cut(t.read(data[0].Ptr)[:t.g.BlockSize-1], []byte{0})
 	if f.Size == 0 || f.Size > uint64(len(target)) || len(data) > 1 {
-		t.condemn(t.blockOf(f.subject.ino))
+		t.invalidate(t.blockOf(f.subject.ino))
 		f.Size, f.blocks = uint64(len(target)), t.remap(f.subject.ino, &f.Inode, data[:1])
 		if f.Size > 0 {
 			t.mend(f.subject, "the length of its target was corrected")

@@ -28,7 +28,7 @@ func (m *mender) mendCheckpoints(every bool) []keptCheckpoint {
 	newest := m.past[len(m.past)-1]
 	present, flawed := m.mendTree(newest, true)
 	present.No, present.Flags, present.Time = m.nextNumber(), 0, time.Now().Unix()
-	if m.wentBack {
+	if m.reverted {
 		m.past[len(m.past)-1].Flags |= ondisk.CheckpointSnapshot
 		m.repaired(nil, "checkpoint %d is a snapshot, and holds the doubtful versions of the files that went back", newest.No)
 	}
@@ -43,7 +43,7 @@ func (m *mender) mendCheckpoints(every bool) []keptCheckpoint {
 		}
 	}
 	for _, cp := range kept {
-		m.reach(cp, func(b *vblock) bool { return claim(&b.vouched, true) })
+		m.reach(cp, func(b *vblock) bool { return setIfZero(&b.accepted, true) })
 	}
 	clear(m.shapes[1]) // blocks have been condemned since
 	var dropped []nilfs.CheckpointNo
@@ -62,8 +62,8 @@ func (m *mender) mendCheckpoints(every bool) []keptCheckpoint {
 	return kept
 }
 
-// claim sets a field that is still zero, and reports whether it was.
-func claim[T comparable](field *T, value T) bool {
+// setIfZero sets a field that is still zero, and reports whether it was.
+func setIfZero[T comparable](field *T, value T) bool {
 	var zero T
 	if *field != zero {
 		return false
@@ -191,12 +191,12 @@ func (m *mender) earlier(ino nilfs.Ino, before nilfs.CheckpointNo, trust trust, 
 			continue
 		}
 		b := m.peek(nilfs.VBlockNo(p))
-		if before = b.born; trust == verifiedOnly && m.doubtful(p) {
+		if before = b.created; trust == verifiedOnly && m.doubtful(p) {
 			continue
 		}
 		inode := ondisk.DecodeInode(m.read(p)[slot.Byte:])
 		if inode.Links == 0 || !knownType(inode.Mode) || !same(&inode) {
-			if b.condemned || m.doubtful(p) {
+			if b.invalid || m.doubtful(p) {
 				continue
 			}
 			break

@@ -13,7 +13,7 @@ type extent struct {
 	level       int
 	first, last nilfs.BlockOff
 	blocks      uint64
-	born        nilfs.CheckpointNo // of the newest block
+	created     nilfs.CheckpointNo // of the newest block
 	broken      bool
 	guessed     bool // by salvage
 }
@@ -43,7 +43,7 @@ type survey struct {
 	keep    bool // whether to fill entries
 	entries []ondisk.Entry
 	gaps    []span
-	healed  int
+	rebuilt int
 	path    []ondisk.Ptr // the nodes above
 }
 
@@ -104,7 +104,7 @@ func (s *survey) children(level int, entries []ondisk.Entry, limit nilfs.BlockOf
 		}
 		child := s.child(level-1, e, next)
 		all.blocks += child.blocks
-		all.last, all.born = child.last, max(all.born, child.born)
+		all.last, all.created = child.last, max(all.created, child.created)
 		if all.broken = all.broken || child.broken; all.broken && s.strict {
 			break
 		}
@@ -114,10 +114,10 @@ func (s *survey) children(level int, entries []ondisk.Entry, limit nilfs.BlockOf
 
 func (s *survey) child(level int, e ondisk.Entry, limit nilfs.BlockOff) extent {
 	b := s.follow(level, e)
-	if b == nil || s.strict && (b.condemned || s.trust == verifiedOnly && !b.vouched && s.doubtful(e.Ptr)) {
+	if b == nil || s.strict && (b.invalid || s.trust == verifiedOnly && !b.accepted && s.doubtful(e.Ptr)) {
 		return s.gap(e.Key, limit)
 	}
-	self := extent{level: level, first: e.Key, last: e.Key, blocks: 1, born: b.born}
+	self := extent{level: level, first: e.Key, last: e.Key, blocks: 1, created: b.created}
 	if level == 0 && s.used == nil {
 		if s.keep {
 			s.entries = append(s.entries, e)
@@ -129,7 +129,7 @@ func (s *survey) child(level int, e ondisk.Entry, limit nilfs.BlockOff) extent {
 		shapes = s.shapes[1]
 	}
 	if known, ok := shapes[nilfs.VBlockNo(e.Ptr)]; ok && !s.keep &&
-		known.level == level && known.first == e.Key && known.last < limit && known.born <= s.no {
+		known.level == level && known.first == e.Key && known.last < limit && known.created <= s.no {
 		return known
 	}
 	defer func(depth int) { s.path = s.path[:depth] }(len(s.path))
@@ -139,7 +139,7 @@ func (s *survey) child(level int, e ondisk.Entry, limit nilfs.BlockOff) extent {
 		return s.gap(e.Key, limit)
 	} else {
 		below := s.children(level, entries, limit)
-		self.last, self.blocks, self.born, self.broken = below.last, below.blocks+1, max(self.born, below.born), below.broken
+		self.last, self.blocks, self.created, self.broken = below.last, below.blocks+1, max(self.created, below.created), below.broken
 	}
 	if !self.broken && s.trust == verifiedOnly {
 		shapes[nilfs.VBlockNo(e.Ptr)] = self
@@ -189,7 +189,7 @@ func (s *survey) node(level int, e ondisk.Entry, limit nilfs.BlockOff) (entries 
 		return entries
 	}
 	s.replace(e.Ptr, newNode(s.g, level, found))
-	s.healed++
+	s.rebuilt++
 	return found
 }
 

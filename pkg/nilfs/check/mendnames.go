@@ -45,12 +45,12 @@ func (t *treeMend) mendNames() {
 	root.links++
 	t.readDirectories()
 	for i := 0; i < len(t.dirs); i++ { //nolint:intrange // recalling names may find more directories
-		if dir := t.dirs[i]; dir.holed != 0 {
-			t.recallNames(dir)
+		if dir := t.dirs[i]; dir.namesLostAt != 0 {
+			t.recoverNames(dir)
 			t.readDirectories()
 		}
 	}
-	t.gatherUnnamed(root)
+	t.reconnectUnnamed(root)
 }
 
 func (t *treeMend) readDirectories() {
@@ -59,11 +59,11 @@ func (t *treeMend) readDirectories() {
 	}
 }
 
-// spoil notes that a block of a directory is wrong, and may have lost names.
-func (t *treeMend) spoil(dir *mendedFile, block ondisk.Ptr) {
-	t.condemn(block)
-	born := cmp.Or(t.peek(nilfs.VBlockNo(block)).born, t.cp.No)
-	dir.rewrite, dir.relinked, dir.holed = true, true, min(cmp.Or(dir.holed, born), born)
+// invalidateDirBlock notes that a block of a directory is wrong, and may have lost names.
+func (t *treeMend) invalidateDirBlock(dir *mendedFile, block ondisk.Ptr) {
+	t.invalidate(block)
+	created := cmp.Or(t.peek(nilfs.VBlockNo(block)).created, t.cp.No)
+	dir.rewrite, dir.relinked, dir.namesLostAt = true, true, min(cmp.Or(dir.namesLostAt, created), created)
 }
 
 func (dir *mendedFile) parent() nilfs.Ino { return cmp.Or(dir.subject.parent, dir.subject).ino }
@@ -71,13 +71,13 @@ func (dir *mendedFile) parent() nilfs.Ino { return cmp.Or(dir.subject.parent, di
 func (t *treeMend) readDirectory(dir *mendedFile) {
 	data := t.data(dir)
 	names, bad := t.readNames(data)
-	if n := len(data); n == 0 || dir.holed != 0 || data[n-1].Key != nilfs.BlockOff(n-1) || dir.Size != uint64(n*t.g.BlockSize) {
-		t.condemn(t.blockOf(dir.subject.ino))
-		t.spoil(dir, 0)
+	if n := len(data); n == 0 || dir.namesLostAt != 0 || data[n-1].Key != nilfs.BlockOff(n-1) || dir.Size != uint64(n*t.g.BlockSize) {
+		t.invalidate(t.blockOf(dir.subject.ino))
+		t.invalidateDirBlock(dir, 0)
 		t.lose(dir.subject, "the directory lacked blocks or had the wrong size, so names may be missing")
 	}
 	for _, block := range bad {
-		t.spoil(dir, block)
+		t.invalidateDirBlock(dir, block)
 	}
 	if len(bad) > 0 {
 		t.lose(dir.subject, "%d blocks of the directory were unreadable; a file that gets no name back goes to %s", len(bad), lostAndFound)
@@ -85,7 +85,7 @@ func (t *treeMend) readDirectory(dir *mendedFile) {
 	dots := len(names) >= 2 && names[0].text == "." && names[0].ino == dir.subject.ino &&
 		names[1].text == ".." && names[1].ino == dir.parent() && names[1].block == names[0].block
 	if !dots && !dir.rewrite {
-		t.condemn(data[0].Ptr)
+		t.invalidate(data[0].Ptr)
 		dir.rewrite = true
 		t.mend(dir.subject, `"." and ".." were corrected`)
 	}
@@ -94,12 +94,12 @@ func (t *treeMend) readDirectory(dir *mendedFile) {
 		switch {
 		case n.ino == 0 || i < 2 && (n.text == "." || n.text == ".."):
 		case !validName(n.text) || taken[n.text]:
-			t.spoil(dir, n.block)
+			t.invalidateDirBlock(dir, n.block)
 			t.lose(dir.subject, "the name %q was invalid or there twice, and was removed", n.text)
 		case t.link(dir, n):
 			taken[n.text] = true
 		default:
-			t.spoil(dir, n.block)
+			t.invalidateDirBlock(dir, n.block)
 			t.lose(dir.child(n), "the name led to no file of its own, and was removed")
 		}
 	}
@@ -121,7 +121,7 @@ func (t *treeMend) link(dir *mendedFile, n name) bool {
 		}
 	}
 	if n.kind != 0 && n.kind != f.Mode.Type() {
-		t.condemn(n.block)
+		t.invalidate(n.block)
 		dir.rewrite = true
 		t.mend(dir.child(n), "its type in the directory was corrected")
 	}
@@ -133,10 +133,10 @@ func (t *treeMend) link(dir *mendedFile, n name) bool {
 	return true
 }
 
-// recallNames gives files that lack a name the one that they had in an earlier
+// recoverNames gives files that lack a name the one that they had in an earlier
 // version of a damaged directory.
-func (t *treeMend) recallNames(dir *mendedFile) {
-	old, found := t.earlier(dir.subject.ino, dir.holed, doubtfulToo, func(i *ondisk.Inode) bool {
+func (t *treeMend) recoverNames(dir *mendedFile) {
+	old, found := t.earlier(dir.subject.ino, dir.namesLostAt, doubtfulToo, func(i *ondisk.Inode) bool {
 		return i.Generation == dir.Generation && i.Mode.Type() == ondisk.ModeDir
 	})
 	if !found {
@@ -162,7 +162,7 @@ func (t *treeMend) recallNames(dir *mendedFile) {
 // still exists, with fewer names than it should have.
 func (t *treeMend) lacksName(n name, then nilfs.CheckpointNo) bool {
 	inode := t.storedInode(n.ino)
-	if set, known := t.marked(n.ino); known && !set {
+	if set, known := t.allocated(n.ino); known && !set {
 		return false
 	} else if !t.usable(n.ino, &inode, n.kind) {
 		return t.files[n.ino] == nil
@@ -179,8 +179,8 @@ func (t *treeMend) lacksName(n name, then nilfs.CheckpointNo) bool {
 	return same
 }
 
-// gatherUnnamed deals with the files that no path leads to.
-func (t *treeMend) gatherUnnamed(root *mendedFile) {
+// reconnectUnnamed deals with the files that no path leads to.
+func (t *treeMend) reconnectUnnamed(root *mendedFile) {
 	unnamed := slices.Collect(t.unnamed())
 	inside := bitset[nilfs.Ino]{} // some unnamed directory has a name for it
 	for _, ino := range unnamed {
@@ -194,7 +194,7 @@ func (t *treeMend) gatherUnnamed(root *mendedFile) {
 			}
 		}
 	}
-	var shelter *mendedFile
+	var lostFoundDir *mendedFile
 	for _, last := range []bool{false, true} { // what is left for the second round forms cycles
 		for _, ino := range unnamed {
 			inode := t.storedInode(ino)
@@ -203,13 +203,13 @@ func (t *treeMend) gatherUnnamed(root *mendedFile) {
 			case inode.Links == 0 && knownType(inode.Mode) && (!t.doubtful(t.blockOf(ino)) || !t.present):
 				t.mendOrphan(ino, inode)
 			case !knownType(inode.Mode) && !t.hasTraces(ino):
-				t.condemn(t.blockOf(ino))
+				t.invalidate(t.blockOf(ino))
 				t.mend(t.subject(ino), "the inode held no file, and was freed")
 			default:
-				if shelter == nil {
-					shelter = t.shelter(root)
+				if lostFoundDir == nil {
+					lostFoundDir = t.lostFoundDir(root)
 				}
-				t.takeIn(shelter, ino)
+				t.reconnect(lostFoundDir, ino)
 			}
 		}
 	}
@@ -233,12 +233,12 @@ func (t *treeMend) mendOrphan(ino nilfs.Ino, inode ondisk.Inode) {
 	t.repaired(f.subject, "the file had been deleted while open, and its %d bytes were freed", inode.Sectors*ondisk.SectorBytes)
 }
 
-func (t *treeMend) takeIn(shelter *mendedFile, ino nilfs.Ino) {
+func (t *treeMend) reconnect(lostFoundDir *mendedFile, ino nilfs.Ino) {
 	n := name{text: fmt.Sprint("#", ino), ino: ino}
-	for slices.ContainsFunc(shelter.names[:shelter.stored], func(old name) bool { return old.text == n.text }) {
+	for slices.ContainsFunc(lostFoundDir.names[:lostFoundDir.stored], func(old name) bool { return old.text == n.text }) {
 		n.text += "+"
 	}
-	if !t.link(shelter, n) {
+	if !t.link(lostFoundDir, n) {
 		t.lose(t.subject(ino), "the file had no name, and is lost")
 		return
 	}
@@ -248,8 +248,8 @@ func (t *treeMend) takeIn(shelter *mendedFile, ino nilfs.Ino) {
 	t.readDirectories()
 }
 
-// shelter gives the directory for files without a name, and makes it if need be.
-func (t *treeMend) shelter(root *mendedFile) *mendedFile {
+// lostFoundDir gives the directory for files without a name, and makes it if need be.
+func (t *treeMend) lostFoundDir(root *mendedFile) *mendedFile {
 	n := name{text: lostAndFound, ino: ondisk.FirstUserIno, kind: ondisk.ModeDir}
 	for {
 		i := slices.IndexFunc(root.names, func(old name) bool { return old.text == n.text })
@@ -263,7 +263,7 @@ func (t *treeMend) shelter(root *mendedFile) *mendedFile {
 		n.text += "+"
 	}
 	for ; ; n.ino++ {
-		if set, _ := t.marked(n.ino); !set && t.files[n.ino] == nil && t.storedInode(n.ino).Links == 0 && !t.hasTraces(n.ino) {
+		if set, _ := t.allocated(n.ino); !set && t.files[n.ino] == nil && t.storedInode(n.ino).Links == 0 && !t.hasTraces(n.ino) {
 			break
 		}
 	}

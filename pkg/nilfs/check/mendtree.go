@@ -48,13 +48,13 @@ func (m *mender) mendTree(cp ondisk.Checkpoint, present bool) (_ keptCheckpoint,
 		t.reportRollback()
 	}
 	// Only now is it known which logs the mended blocks have cleared of doubt.
-	t.weighDoubts()
+	t.resolveDoubts()
 	inodes, blocks := t.finishFiles()
 
 	stored := t.storeInodes()
 	if changed := !slices.Equal(stored, entries); changed || all.broken {
 		if t.flaws == 0 && !t.altered {
-			t.condemnReplaced(stored)
+			t.invalidateReplaced(stored)
 			t.mend(t.subject(ondisk.IFileIno), "the bitmaps and their counts were corrected")
 		}
 		all.blocks = m.remap(ondisk.IFileIno, &cp.IFile, stored)
@@ -104,8 +104,8 @@ func (t *treeMend) storedInode(ino nilfs.Ino) ondisk.Inode {
 	return ondisk.Inode{}
 }
 
-// marked gives an inode's bit, and whether its bitmap is there to be asked.
-func (t *treeMend) marked(ino nilfs.Ino) (set, known bool) {
+// allocated gives an inode's bit, and whether its bitmap is there to be asked.
+func (t *treeMend) allocated(ino nilfs.Ino) (set, known bool) {
 	group, bit := t.layout.Locate(uint64(ino))
 	p := t.ifile[t.layout.Bitmap(group)]
 	if p == 0 {
@@ -123,7 +123,7 @@ func (t *treeMend) unnamed() iter.Seq[nilfs.Ino] {
 				if t.files[ino] != nil {
 					continue
 				}
-				set, known := t.marked(ino)
+				set, known := t.allocated(ino)
 				if (set || !known && inode.Links > 0) && !yield(ino) {
 					return
 				}
@@ -132,7 +132,7 @@ func (t *treeMend) unnamed() iter.Seq[nilfs.Ino] {
 	}
 }
 
-func (t *treeMend) weighDoubts() {
+func (t *treeMend) resolveDoubts() {
 	for _, ino := range slices.Sorted(maps.Keys(t.files)) {
 		f := t.files[ino]
 		// Where the earlier copy is the same, it vouches for this one.
@@ -141,7 +141,7 @@ func (t *treeMend) weighDoubts() {
 				t.lost(f.subject, "nothing vouches for its inode: its size, owner, mode and times are kept, but may be wrong")
 			}
 		}
-		t.weighDoubt(f)
+		t.resolveDoubt(f)
 	}
 }
 
@@ -155,7 +155,7 @@ func (t *treeMend) finishFiles() (inodes, blocks uint64) {
 	for _, ino := range slices.Sorted(maps.Keys(t.files)) {
 		f := t.files[ino]
 		if int(f.Links) != f.links && !f.relinked {
-			t.condemn(t.blockOf(ino))
+			t.invalidate(t.blockOf(ino))
 			t.mend(f.subject, "the link count was %d, and is now %d", f.Links, f.links)
 		}
 		f.Links = uint16(f.links)
@@ -208,17 +208,17 @@ func (t *treeMend) inodeBlock(off nilfs.BlockOff) []byte {
 		stored := ondisk.DecodeInode(slot)
 		if f := t.files[ino]; f != nil && f.Inode != stored {
 			f.Encode(slot)
-		} else if set, _ := t.marked(ino); f == nil && nameable(ino) && (set || stored.Links > 0) {
+		} else if set, _ := t.allocated(ino); f == nil && nameable(ino) && (set || stored.Links > 0) {
 			clear(slot)
 		}
 	}
 	return block
 }
 
-func (t *treeMend) condemnReplaced(stored []ondisk.Entry) {
+func (t *treeMend) invalidateReplaced(stored []ondisk.Entry) {
 	for _, e := range stored {
 		if old := t.ifile[e.Key]; old != e.Ptr {
-			t.condemn(old)
+			t.invalidate(old)
 		}
 	}
 }

@@ -36,7 +36,7 @@ func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome,
 	if err != nil {
 		return nil, err
 	}
-	if c.head == nil || c.faults == 0 && !c.untidy && c.head.Super().State&ondisk.StateError == 0 {
+	if c.head == nil || c.faults == 0 && !c.needsCleanup && c.head.Super().State&ondisk.StateError == 0 {
 		return &Outcome{Before: &c.report, After: &c.report}, nil
 	}
 	size, err := dev.Size()
@@ -44,7 +44,7 @@ func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome,
 		return nil, err
 	}
 	o, sb := &Outcome{Before: &c.report}, *c.head.Super()
-	if c.faults > c.superFaults || c.untidy || c.head.Loss() != nil {
+	if c.faults > c.superFaults || c.needsCleanup || c.head.Loss() != nil {
 		every := slices.Contains(options, EveryCheckpoint)
 		err := rebuild(c, dev, &sb, o, every)
 		if _, short := errors.AsType[noRoom](err); short && c.g.SegmentsIn(size) > sb.Segments {
@@ -130,9 +130,9 @@ type mender struct {
 	outcome *Outcome
 	past    []ondisk.Checkpoint          // as the old cpfile has them, ascending
 	shapes  [2]map[nilfs.VBlockNo]extent // of whole subtrees: found by mending, and strictly
-	// wentBack says that the present took an earlier copy in place of bytes
+	// reverted says that the present took an earlier copy in place of bytes
 	// that may yet be right.
-	wentBack bool
+	reverted bool
 }
 
 // rebuild writes a mended checkpoint, and makes sb lead to it.

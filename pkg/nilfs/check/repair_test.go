@@ -190,11 +190,11 @@ func TestZeroedDirectory(t *testing.T) {
 	})
 	clear(f.topBlock(f.newest, "/dir"))
 	o := f.repair()
-	shelter := fmt.Sprint("lost+found/#", f.inos["/dir/late"])
-	f.mustFind(o.Losses, shelter, "lost its name")
+	lostFoundDir := fmt.Sprint("lost+found/#", f.inos["/dir/late"])
+	f.mustFind(o.Losses, lostFoundDir, "lost its name")
 	f.mustFind(o.Repairs, big, "got its name back")
 	got := f.trees(f.dev)[0]
-	if _, revived := got["./dir/two"]; revived || got["./dir/big"].Size != 300<<10 || got["./"+shelter+"/moved"].Size != 2000 {
+	if _, revived := got["./dir/two"]; revived || got["./dir/big"].Size != 300<<10 || got["./"+lostFoundDir+"/moved"].Size != 2000 {
 		t.Errorf("got %v", slices.Sorted(maps.Keys(got)))
 	}
 }

@@ -62,7 +62,7 @@ type subject struct {
 	ino        nilfs.Ino
 	parent     *subject
 	name       string
-	told       []string // the kinds of problem already reported
+	reported   []string // the kinds of problem already reported
 }
 
 func (s *subject) path() string {
@@ -82,10 +82,10 @@ func (s *subject) path() string {
 func (c *checker) problem(s *subject, format string, args ...any) {
 	c.faults++
 	if s != nil {
-		if slices.Contains(s.told, format) {
+		if slices.Contains(s.reported, format) {
 			return
 		}
-		s.told = append(s.told, format)
+		s.reported = append(s.reported, format)
 	}
 	c.add(&c.report.Problems, s, format, args...)
 }

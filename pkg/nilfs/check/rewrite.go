@@ -31,10 +31,10 @@ func newWriter(n *inventory, checkpoints []keptCheckpoint) *writer {
 	// Checkpoints share subtrees, and the first to come to one in each
 	// direction gives the ends of the lifetime of all that is in it.
 	for _, cp := range checkpoints {
-		n.reach(cp, func(b *vblock) bool { return claim(&b.first, cp.No) })
+		n.reach(cp, func(b *vblock) bool { return setIfZero(&b.first, cp.No) })
 	}
 	for _, cp := range slices.Backward(checkpoints) {
-		n.reach(cp, func(b *vblock) bool { return claim(&b.last, cp.No) })
+		n.reach(cp, func(b *vblock) bool { return setIfZero(&b.last, cp.No) })
 	}
 	lastNeeded := map[nilfs.SegmentNo]nilfs.BlockNo{}
 	for _, b := range n.all() {
@@ -72,7 +72,7 @@ func (w *writer) keepSegment(s nilfs.SegmentNo, last nilfs.BlockNo) {
 	}
 	for v, info := range named {
 		b := w.slot(v)
-		b.at, b.born, b.entered = info.Block, max(info.Checkpoint, 1), true
+		b.at, b.created, b.inNewDAT = info.Block, max(info.Checkpoint, 1), true
 	}
 	w.usage[s] = ondisk.SegmentUsage{Time: written, Blocks: uint32(end - start), Flags: ondisk.SegmentDirty}
 }
@@ -82,7 +82,7 @@ func (w *writer) canStay(info ondisk.BlockInfo) bool {
 	b := w.peek(info.VBlock)
 	versioned := info.Ino != ondisk.CPFileIno && info.Ino != ondisk.SUFileIno
 	switch {
-	case b.ino == 0 || b.entered || b.fresh || info.Checkpoint >= w.no || versioned && info.Checkpoint == 0:
+	case b.ino == 0 || b.inNewDAT || b.fresh || info.Checkpoint >= w.no || versioned && info.Checkpoint == 0:
 		return false
 	case b.first == 0:
 		return true
@@ -91,8 +91,8 @@ func (w *writer) canStay(info ondisk.BlockInfo) bool {
 	}
 	// The kernel cannot clean two live blocks of one file, offset and first
 	// checkpoint, as this one and its replacement would be.
-	_, replaced := slices.BinarySearchFunc(w.checkpoints, b.born, func(cp keptCheckpoint, no nilfs.CheckpointNo) int { return cmp.Compare(cp.No, no) })
-	return b.node || b.first == b.born || !replaced
+	_, replaced := slices.BinarySearchFunc(w.checkpoints, b.created, func(cp keptCheckpoint, no nilfs.CheckpointNo) int { return cmp.Compare(cp.No, no) })
+	return b.node || b.first == b.created || !replaced
 }
 
 // metadataFile makes a cpfile or sufile. Its blocks may be filled later.
@@ -152,7 +152,7 @@ func (w *writer) cpfileBlocks() map[nilfs.BlockOff][]byte {
 
 // datEntry gives the entry of a block that has its final place.
 func (w *writer) datEntry(b vblock) ondisk.DATEntry {
-	e := ondisk.DATEntry{Block: b.at, Start: b.born, End: b.last + 1}
+	e := ondisk.DATEntry{Block: b.at, Start: b.created, End: b.last + 1}
 	switch b.last {
 	case 0:
 		e.End = e.Start
@@ -167,7 +167,7 @@ func (w *writer) fillDAT(off nilfs.BlockOff, block []byte) {
 	first, count := layout.EntriesIn(off)
 	clear(block)
 	for n := first; n < first+count; n++ {
-		if b := w.peek(nilfs.VBlockNo(n)); b.entered {
+		if b := w.peek(nilfs.VBlockNo(n)); b.inNewDAT {
 			w.datEntry(b).Encode(block[layout.Entry(n).Byte:])
 		}
 	}
@@ -180,14 +180,14 @@ func (w *writer) plan(p *planner) {
 	tables.add(0)
 	offsets := []nilfs.BlockOff{layout.Entry(0).Block}
 	for v, b := range w.all() {
-		if !b.entered && b.first != 0 {
+		if !b.inNewDAT && b.first != 0 {
 			info := ondisk.BlockInfo{Ino: b.ino, VBlock: v, Offset: b.offset, Node: b.node}
 			if b.ino != ondisk.CPFileIno && b.ino != ondisk.SUFileIno {
 				info.Checkpoint = b.first
 			}
-			b.at, b.born, b.entered = p.add(info, source{content: w.content[v], from: b.at}), b.first, true
+			b.at, b.created, b.inNewDAT = p.add(info, source{content: w.content[v], from: b.at}), b.first, true
 		}
-		if b.entered {
+		if b.inNewDAT {
 			tables.add(uint64(v))
 			if off := layout.Entry(uint64(v)).Block; off != offsets[len(offsets)-1] {
 				offsets = append(offsets, off)

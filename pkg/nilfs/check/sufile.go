@@ -34,7 +34,7 @@ func (c *checker) checkSUFile(sufile file) {
 			dirty++
 		}
 		if u.Flags&ondisk.SegmentError != 0 {
-			c.untidy = true
+			c.needsCleanup = true
 			c.note(s, "segment %d is set aside after an error", no)
 		}
 		if start, end := c.g.SegmentRange(no); nilfs.BlockNo(u.Blocks) > end-start {

@@ -114,7 +114,7 @@ func (w *treeWalk) walkRest() uint64 {
 		case inode.Links > 0:
 			w.problem(s, "the inode has a link count of %d, but no path leads to it", inode.Links)
 		case w.no == w.head.Checkpoint:
-			w.untidy = true
+			w.needsCleanup = true
 			w.note(s, "the file was deleted while open, and still holds %d bytes", inode.Sectors*ondisk.SectorBytes)
 		}
 		w.checkInode(s, &inode, false)

@@ -11,12 +11,12 @@ const (
 	windowChunks  = 6
 )
 
-// stretch is the bytes [start, end) of the device.
-type stretch struct{ start, end int64 }
+// byteRange is the bytes [start, end) of the device.
+type byteRange struct{ start, end int64 }
 
 // chunk is a part of a stretch that is being read.
 type chunk struct {
-	stretch
+	byteRange
 	buf  []byte
 	done chan struct{}
 	err  error // set before done is closed
@@ -26,17 +26,17 @@ type chunk struct {
 // large reads under way ahead of the scan.
 type window struct {
 	dev    io.ReaderAt
-	ahead  []stretch
+	ahead  []byteRange
 	chunks []*chunk
 	free   func()
 }
 
-func newWindow(dev io.ReaderAt, stretches []stretch) *window {
+func newWindow(dev io.ReaderAt, ranges []byteRange) *window {
 	var size, total int64
-	for _, s := range stretches {
+	for _, s := range ranges {
 		size, total = min(max(size, s.end-s.start), maxChunkBytes), total+s.end-s.start
 	}
-	w := &window{dev: dev, ahead: stretches}
+	w := &window{dev: dev, ahead: ranges}
 	var memory []byte
 	memory, w.free = huge.Alloc(int(size * min(windowChunks, total/max(size, 1)+1)))
 	for ; len(memory) > 0; memory = memory[size:] {
@@ -50,7 +50,7 @@ func (w *window) readNext(buf []byte) {
 		return
 	}
 	s := &w.ahead[0]
-	c := &chunk{stretch: stretch{s.start, min(s.end, s.start+int64(len(buf)))}, buf: buf, done: make(chan struct{})}
+	c := &chunk{byteRange: byteRange{s.start, min(s.end, s.start+int64(len(buf)))}, buf: buf, done: make(chan struct{})}
 	if s.start = c.end; s.start == s.end {
 		w.ahead = w.ahead[1:]
 	}

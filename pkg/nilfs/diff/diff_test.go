@@ -186,24 +186,24 @@ func replay(t *testing.T, from, to *nilfs.Tree, entries []Entry) error {
 	is, errTo := fsmodel.Read(to)
 	must(t, errors.Join(errFrom, errTo))
 	same := func(a, b nilfs.Attr) bool { return a.Ino == b.Ino && a.Generation == b.Generation }
-	told := map[Kind]map[string]string{Added: {}, Removed: {}, Renamed: {}, Changed: {}}
+	reported := map[Kind]map[string]string{Added: {}, Removed: {}, Renamed: {}, Changed: {}}
 	for _, e := range entries {
 		name := strings.TrimSuffix("./"+string(e.Path), "/.")
 		key := name
 		if e.Kind == Renamed {
 			key = "./" + string(e.From)
 		}
-		if _, twice := told[e.Kind][key]; twice {
+		if _, twice := reported[e.Kind][key]; twice {
 			return fmt.Errorf("twice: %v", e)
 		}
-		told[e.Kind][key] = name
+		reported[e.Kind][key] = name
 	}
-	now, reached := map[string]string{".": "."}, slices.Collect(maps.Keys(told[Added]))
+	now, reached := map[string]string{".": "."}, slices.Collect(maps.Keys(reported[Added]))
 	for _, old := range slices.Sorted(maps.Keys(before)) {
-		name, renamed := told[Renamed][old]
-		if _, removed := told[Removed][old]; removed {
-			delete(told[Removed], old)
-			for added := range told[Added] {
+		name, renamed := reported[Renamed][old]
+		if _, removed := reported[Removed][old]; removed {
+			delete(reported[Removed], old)
+			for added := range reported[Added] {
 				if same(before[old], after[added]) {
 					return fmt.Errorf("%q was renamed to %q", old, added)
 				}
@@ -219,8 +219,8 @@ func replay(t *testing.T, from, to *nilfs.Tree, entries []Entry) error {
 		a, b, identical := was[old], is[name], same(before[old], after[name])
 		differs := !identical || a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || before[old].Flags != after[name].Flags ||
 			!isDir(after[name]) && (a.Size != b.Size || a.Content != b.Content || a.MTime != b.MTime)
-		_, changed := told[Changed][name]
-		delete(told[Changed], name)
+		_, changed := reported[Changed][name]
+		delete(reported[Changed], name)
 		if changed && !differs { // written again with the same bytes, at the same time
 			differs = rewritten(t, from, to, after[name].Ino)
 		}
@@ -228,8 +228,8 @@ func replay(t *testing.T, from, to *nilfs.Tree, entries []Entry) error {
 			return fmt.Errorf("%q (%+v) became %q (%+v); changed: %t", old, a, name, b, changed)
 		}
 	}
-	if len(told[Removed])+len(told[Changed]) > 0 {
-		return fmt.Errorf("needless: %v and %v", told[Removed], told[Changed])
+	if len(reported[Removed])+len(reported[Changed]) > 0 {
+		return fmt.Errorf("needless: %v and %v", reported[Removed], reported[Changed])
 	}
 	slices.Sort(reached)
 	if d := cmp.Diff(slices.Sorted(maps.Keys(after)), reached); d != "" {

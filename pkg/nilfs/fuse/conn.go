@@ -11,16 +11,16 @@ import (
 const (
 	// maxWorkers bounds the requests under way, and so their memory.
 	maxWorkers = 64
-	// crowdReaders may wait for a request at once while callers overlap.
-	crowdReaders = 2
-	// crowdTime is how long an overlap is taken as a sign of more.
-	crowdTime = 20 * time.Millisecond
-	// patience is the time after which a request counts as stuck.
-	patience = 2 * time.Millisecond
-	// linger is how long a lone worker looks out for the next request before it sleeps.
-	linger = 100 * time.Microsecond
-	// usualWorkers keep up with the kernel's read-ahead.
-	usualWorkers = readAheadBytes/maxRequest + crowdReaders + 1
+	// concurrentReaders may wait for a request at once while callers overlap.
+	concurrentReaders = 2
+	// concurrentTime is how long an overlap is taken as a sign of more.
+	concurrentTime = 20 * time.Millisecond
+	// stuckAfter is the time after which a request counts as stuck.
+	stuckAfter = 2 * time.Millisecond
+	// spinTime is how long a lone worker looks out for the next request before it sleeps.
+	spinTime = 100 * time.Microsecond
+	// pooledBuffers keep up with the kernel's read-ahead.
+	pooledBuffers = readAheadBytes/maxRequest + concurrentReaders + 1
 )
 
 // conn carries the requests and replies of one mount.
@@ -30,24 +30,24 @@ const (
 // the last came soon. Others join it only once a request has had to wait behind
 // one that is slow or stuck, and leave when that has not happened for a while.
 type conn struct {
-	dev      device
-	restless device // or noDevice, where staying awake cannot help
+	dev         device
+	nonblocking device // or noDevice, where staying awake cannot help
 	responder
 	buffers *huge.Pool
 	ended   sync.WaitGroup
 
-	mu       sync.Mutex
-	workers  int
-	readers  int       // workers that wait for a request
-	crowded  time.Time // until when a request starts a reader in its place
-	taken    uint64    // counts requests
-	watching bool      // watch is due
+	mu              sync.Mutex
+	workers         int
+	readers         int       // workers that wait for a request
+	concurrentUntil time.Time // until when a request starts a reader in its place
+	taken           uint64    // counts requests
+	watching        bool      // watch is due
 }
 
 func newConn(dev device, r responder) *conn {
-	c := &conn{dev: dev, restless: noDevice, responder: r, buffers: huge.NewPool(bufferSize, usualWorkers)}
+	c := &conn{dev: dev, nonblocking: noDevice, responder: r, buffers: huge.NewPool(bufferSize, pooledBuffers)}
 	if runtime.NumCPU() > 1 {
-		c.restless = dev.restless()
+		c.nonblocking = dev.nonblocking()
 	}
 	return c
 }
@@ -59,7 +59,7 @@ func (c *conn) serve() {
 	c.mu.Unlock()
 	c.ended.Wait()
 	c.dev.close()
-	c.restless.close()
+	c.nonblocking.close()
 }
 
 func (c *conn) addWorker() {
@@ -73,11 +73,11 @@ func (c *conn) addWorker() {
 func (c *conn) work() {
 	buf := c.buffers.Get()
 	defer c.buffers.Put(buf)
-	for eager := false; ; {
+	for spin := false; ; {
 		began := time.Now()
-		from, n := c.restless, 0
-		if eager {
-			n = from.snatch(buf[requestStart:], began, linger)
+		from, n := c.nonblocking, 0
+		if spin {
+			n = from.spinRead(buf[requestStart:], began, spinTime)
 		}
 		if n == 0 {
 			from = c.dev
@@ -88,13 +88,13 @@ func (c *conn) work() {
 		if n == 0 {
 			return
 		}
-		eager = alone && now.Sub(began) < 2*linger && c.restless != noDevice
+		spin = alone && now.Sub(began) < 2*spinTime && c.nonblocking != noDevice
 		x := newExchange(buf, n)
 		reply := c.answer(x)
 		// Once it has the reply, the same caller may be the one that waits.
-		heldUp := x.waitsForDevice() && alone && c.dev.pending()
+		blockedOthers := x.waitsForDevice() && alone && c.dev.pending()
 		from.write(reply)
-		if !c.resume(heldUp, x.waitsForDevice()) {
+		if !c.resume(blockedOthers, x.waitsForDevice()) {
 			return
 		}
 	}
@@ -110,7 +110,7 @@ func (c *conn) take(got bool, now time.Time) (alone bool) {
 		return false
 	}
 	c.taken++
-	if c.readers == 0 && now.Before(c.crowded) {
+	if c.readers == 0 && now.Before(c.concurrentUntil) {
 		c.addWorker()
 	}
 	if !c.watching {
@@ -120,15 +120,15 @@ func (c *conn) take(got bool, now time.Time) (alone bool) {
 }
 
 // resume reports whether a worker that has replied should read again.
-func (c *conn) resume(heldUp, slow bool) bool {
+func (c *conn) resume(blockedOthers, slow bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now, wanted := time.Now(), 1
-	if othersBusy := c.workers-c.readers > 1; heldUp || slow && othersBusy {
-		c.crowded = now.Add(crowdTime)
+	if othersBusy := c.workers-c.readers > 1; blockedOthers || slow && othersBusy {
+		c.concurrentUntil = now.Add(concurrentTime)
 	}
-	if now.Before(c.crowded) {
-		wanted = crowdReaders
+	if now.Before(c.concurrentUntil) {
+		wanted = concurrentReaders
 	}
 	if c.readers >= wanted {
 		c.workers--
@@ -141,7 +141,7 @@ func (c *conn) resume(heldUp, slow bool) bool {
 func (c *conn) watchLater() {
 	c.watching = true
 	taken := c.taken
-	time.AfterFunc(patience, func() { c.watch(taken) })
+	time.AfterFunc(stuckAfter, func() { c.watch(taken) })
 }
 
 // watch sees to it that a stuck request holds up no other.
@@ -154,7 +154,7 @@ func (c *conn) watch(takenBefore uint64) {
 		c.watchLater()
 	case c.readers == 0:
 		if c.dev.pending() {
-			c.crowded = time.Now().Add(crowdTime)
+			c.concurrentUntil = time.Now().Add(concurrentTime)
 		}
 		c.addWorker()
 	}

@@ -26,7 +26,7 @@ func (d *stalling) Flush() error {
 	return d.Device.Flush()
 }
 
-func TestStuckRequestsHoldUpNoOther(t *testing.T) {
+func TestStuckRequestsBlockNoOther(t *testing.T) {
 	v := newVolume(t, 64<<20)
 	image, err := nilfs.OpenImage(v.image, nilfs.ReadWrite)
 	must(t, err)

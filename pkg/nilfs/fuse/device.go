@@ -26,9 +26,9 @@ func openDevice(flags int) (device, error) {
 	return device(fd), nil
 }
 
-// restless opens the same connection again, for reads that do not sleep. It
+// nonblocking opens the same connection again, for reads that do not sleep. It
 // gives noDevice if it cannot.
-func (d device) restless() device {
+func (d device) nonblocking() device {
 	clone, err := openDevice(unix.O_NONBLOCK)
 	if err == nil && unix.IoctlSetPointerInt(int(clone), ioctlClone, int(d)) != nil {
 		clone.close()
@@ -49,8 +49,8 @@ func (d device) pending() bool {
 	return n > 0
 }
 
-// snatch reads a restless device until it gets a request or the time is up.
-func (d device) snatch(buf []byte, since time.Time, limit time.Duration) (n int) {
+// spinRead reads a restless device until it gets a request or the time is up.
+func (d device) spinRead(buf []byte, since time.Time, limit time.Duration) (n int) {
 	for time.Since(since) < limit {
 		if n, err := unix.Read(int(d), buf); err == nil {
 			return n

@@ -16,7 +16,7 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *gofuse.InHeader, name string
 	if len(name) > ondisk.MaxNameLen {
 		return status(fs.lookupAlias(name, out))
 	}
-	st := status(fs.enter(out, func() (nilfs.Attr, error) { return fs.tree.Lookup(inoOf(in.NodeId), name) }))
+	st := status(fs.fillEntry(out, func() (nilfs.Attr, error) { return fs.tree.Lookup(inoOf(in.NodeId), name) }))
 	if st == gofuse.ENOENT {
 		*out = gofuse.EntryOut{EntryValid: cacheSeconds} // node 0: the kernel caches the absence
 		return gofuse.OK
@@ -26,10 +26,10 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *gofuse.InHeader, name string
 
 // add makes a name in a directory.
 func (fs *fileSystem) add(cancel <-chan struct{}, dir nilfs.Ino, out *gofuse.EntryOut, op func() (nilfs.Attr, error)) gofuse.Status {
-	if err := fs.refuse(dir, flagImmutable); err != nil {
+	if err := fs.checkFlags(dir, flagImmutable); err != nil {
 		return status(err)
 	}
-	st := fs.changeDir(cancel, dir, func() error { return fs.enter(out, op) })
+	st := fs.changeDir(cancel, dir, func() error { return fs.fillEntry(out, op) })
 	if !st.Ok() && out.NodeId != 0 {
 		fs.Forget(out.NodeId, 1) // made but not synced, so the kernel never hears of it
 	}
@@ -70,7 +70,7 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, in *gofuse.InHeader) ([]byte, 
 
 func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name string, out *gofuse.EntryOut) gofuse.Status {
 	dir, ino := inoOf(in.NodeId), inoOf(in.Oldnodeid)
-	if err := fs.refuse(ino, flagImmutable|flagAppend); err != nil {
+	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
 	return fs.add(cancel, dir, out, func() (nilfs.Attr, error) { return fs.tree.Link(dir, name, ino) })
@@ -92,7 +92,7 @@ func (fs *fileSystem) Rmdir(cancel <-chan struct{}, in *gofuse.InHeader, name st
 }
 
 func (fs *fileSystem) remove(cancel <-chan struct{}, dir nilfs.Ino, name string, op func(nilfs.Ino, string) error) gofuse.Status {
-	if err := fs.refuseRemoval(dir, name); err != nil {
+	if err := fs.checkRemovalFlags(dir, name); err != nil {
 		return status(err)
 	}
 	return fs.changeDir(cancel, dir, func() error { return op(dir, name) })
@@ -103,12 +103,12 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *gofuse.RenameIn, oldNam
 		return gofuse.EINVAL
 	}
 	oldDir, newDir := inoOf(in.NodeId), inoOf(in.Newdir)
-	if err := fs.refuseRemoval(oldDir, oldName); err != nil {
+	if err := fs.checkRemovalFlags(oldDir, oldName); err != nil {
 		return status(err)
 	}
-	err := fs.refuseRemoval(newDir, newName)
+	err := fs.checkRemovalFlags(newDir, newName)
 	if errors.Is(err, syscall.ENOENT) {
-		err = fs.refuse(newDir, flagImmutable)
+		err = fs.checkFlags(newDir, flagImmutable)
 	}
 	if err != nil {
 		return status(err)
@@ -132,7 +132,7 @@ func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *gofuse.ReadIn, out *gof
 		entry := out.AddDirLookupEntry(e)
 		if entry != nil && e.Name != "." && e.Name != ".." { // the kernel counts no lookup for those
 			// A damaged inode is listed bare, and fails when it is looked up.
-			_ = fs.enter(entry, func() (nilfs.Attr, error) { return fs.tree.Stat(nilfs.Ino(e.Ino)) })
+			_ = fs.fillEntry(entry, func() (nilfs.Attr, error) { return fs.tree.Stat(nilfs.Ino(e.Ino)) })
 		}
 		return entry != nil
 	})

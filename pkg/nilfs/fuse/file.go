@@ -22,7 +22,7 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.Ope
 		if in.Flags&unix.O_APPEND != 0 {
 			forbidden = flagImmutable
 		}
-		if err := fs.refuse(ino, forbidden); err != nil {
+		if err := fs.checkFlags(ino, forbidden); err != nil {
 			return status(err)
 		}
 	}
@@ -61,7 +61,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 	if in.Flags&unix.O_APPEND != 0 {
 		forbidden = flagImmutable
 	}
-	if err := fs.refuse(ino, forbidden); err != nil {
+	if err := fs.checkFlags(ino, forbidden); err != nil {
 		return 0, status(err)
 	}
 	st := fs.change(cancel, func() error {
@@ -87,7 +87,7 @@ func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *gofuse.FallocateIn) 
 		return gofuse.ENOTSUP
 	}
 	ino := inoOf(in.NodeId)
-	if err := fs.refuse(ino, flagImmutable|flagAppend); err != nil {
+	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
 	return fs.change(cancel, func() error { return fs.tree.PunchHole(ino, int64(in.Offset), int64(in.Length)) })

@@ -29,13 +29,13 @@ type fileSystem struct {
 	dirSync   bool
 	makeRoom  func() bool
 
-	// forgetting is shared from finding an inode until holding it, and
+	// forgetMu is shared from finding an inode until holding it, and
 	// exclusive to release one. That closes the gap between the two, since the
 	// kernel holds whatever it unlinks, and so only a release frees an inode.
-	forgetting sync.RWMutex
-	// flagged is set once the kernel knows of an immutable or append-only
+	forgetMu sync.RWMutex
+	// anyFlags is set once the kernel knows of an immutable or append-only
 	// inode. Until then no request needs to look for those flags.
-	flagged  atomic.Bool
+	anyFlags atomic.Bool
 	mappable *mappable
 	// gate is shared by every change, and exclusive for Client.Hold.
 	gate sync.RWMutex
@@ -146,11 +146,11 @@ func (fs *fileSystem) changeDir(cancel <-chan struct{}, dir nilfs.Ino, op func()
 	return fs.change(cancel, func() error { return fs.tree.Fsync(dir, false) })
 }
 
-// enter tells the kernel of the inode that find gives, and holds it until the
+// fillEntry tells the kernel of the inode that find gives, and holds it until the
 // kernel forgets it.
-func (fs *fileSystem) enter(out *gofuse.EntryOut, find func() (nilfs.Attr, error)) error {
-	fs.forgetting.RLock()
-	defer fs.forgetting.RUnlock()
+func (fs *fileSystem) fillEntry(out *gofuse.EntryOut, find func() (nilfs.Attr, error)) error {
+	fs.forgetMu.RLock()
+	defer fs.forgetMu.RUnlock()
 	a, err := find()
 	if err != nil {
 		return err
@@ -169,8 +169,8 @@ func (fs *fileSystem) Forget(node, count uint64) {
 		return
 	}
 	fs.change(nil, func() error {
-		fs.forgetting.Lock()
-		defer fs.forgetting.Unlock()
+		fs.forgetMu.Lock()
+		defer fs.forgetMu.Unlock()
 		err := fs.tree.Release(inoOf(node), count)
 		count = 0 // the holds are gone even if the deletion has to be tried again
 		return err
@@ -196,7 +196,7 @@ func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *gofuse.GetAttrIn, out *gofu
 
 func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out *gofuse.AttrOut) gofuse.Status {
 	ino := inoOf(in.NodeId)
-	if err := fs.refuse(ino, flagImmutable|flagAppend); err != nil {
+	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
 	var c nilfs.AttrChange

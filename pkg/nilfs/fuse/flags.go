@@ -26,13 +26,13 @@ const (
 
 func (fs *fileSystem) noteFlags(flags uint32) {
 	if flags&(flagImmutable|flagAppend) != 0 {
-		fs.flagged.Store(true)
+		fs.anyFlags.Store(true)
 	}
 }
 
-// refuse gives EPERM if the inode has one of the flags.
-func (fs *fileSystem) refuse(ino nilfs.Ino, flags uint32) error {
-	if !fs.flagged.Load() {
+// checkFlags gives EPERM if the inode has one of the flags.
+func (fs *fileSystem) checkFlags(ino nilfs.Ino, flags uint32) error {
+	if !fs.anyFlags.Load() {
 		return nil
 	}
 	a, err := fs.tree.Stat(ino)
@@ -42,9 +42,9 @@ func (fs *fileSystem) refuse(ino nilfs.Ino, flags uint32) error {
 	return err
 }
 
-// refuseRemoval gives EPERM if a flag keeps the name in its directory.
-func (fs *fileSystem) refuseRemoval(dir nilfs.Ino, name string) error {
-	if !fs.flagged.Load() {
+// checkRemovalFlags gives EPERM if a flag keeps the name in its directory.
+func (fs *fileSystem) checkRemovalFlags(dir nilfs.Ino, name string) error {
+	if !fs.anyFlags.Load() {
 		return nil
 	}
 	a, err := fs.tree.Lookup(dir, name)
@@ -54,7 +54,7 @@ func (fs *fileSystem) refuseRemoval(dir nilfs.Ino, name string) error {
 	if a.Flags&(flagImmutable|flagAppend) != 0 {
 		return syscall.EPERM
 	}
-	return fs.refuse(dir, flagImmutable|flagAppend)
+	return fs.checkFlags(dir, flagImmutable|flagAppend)
 }
 
 func (fs *fileSystem) Ioctl(cancel <-chan struct{}, in *gofuse.IoctlIn, arg []byte, _ *gofuse.IoctlOut, out []byte) gofuse.Status {

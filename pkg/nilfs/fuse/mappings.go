@@ -93,7 +93,7 @@ func (m *mappable) resolve(alias string) (nilfs.Ino, error) {
 }
 
 func (fs *fileSystem) lookupAlias(name string, out *gofuse.EntryOut) error {
-	err := fs.enter(out, func() (nilfs.Attr, error) {
+	err := fs.fillEntry(out, func() (nilfs.Attr, error) {
 		ino, err := fs.mappable.resolve(name)
 		if err != nil {
 			return nilfs.Attr{}, err

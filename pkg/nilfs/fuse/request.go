@@ -17,8 +17,8 @@ const (
 	replyHeader  = int(unsafe.Sizeof(gofuse.OutHeader{}))
 )
 
-// madeUpNode is the node of the file that Server.tune polls.
-const madeUpNode = math.MaxUint64
+// pollHackNode is the node of the file that Server.tune polls.
+const pollHackNode = math.MaxUint64
 
 // Opcodes of the FUSE protocol.
 const (
@@ -89,7 +89,7 @@ func (r responder) answer(x exchange) []byte {
 	// What go-fuse allocates for each request is a tenth of the time of a small
 	// one, so the commonest go past it. It does keep the file that it makes up.
 	switch h := x.header(); {
-	case h.NodeId == madeUpNode:
+	case h.NodeId == pollHackNode:
 	case h.Opcode == opGetAttr:
 		return fixed(x, r.fs.GetAttr)
 	case h.Opcode == opSetAttr:

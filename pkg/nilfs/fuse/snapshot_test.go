@@ -61,7 +61,7 @@ func TestMappingsAgreeWithReadsAndWrites(t *testing.T) {
 	wantFile(t, v.path("file"), want)
 }
 
-func TestSnapshotHoldsUnsyncedMappedWrites(t *testing.T) {
+func TestSnapshotContainsUnsyncedMappedWrites(t *testing.T) {
 	v := newVolume(t, 128<<20)
 	v.serve("")
 	must(t, os.Mkdir(v.path("dir"), 0o700))

@@ -42,7 +42,7 @@ type candidate struct {
 // ranked gives the segments up to a live fraction by their estimates, best first.
 func (t *table) ranked(p *pass, policy Policy, limit float64) (list []candidate) {
 	for _, s := range t.segments {
-		if l := s.estimate(p.held); p.fraction(l) <= limit {
+		if l := s.estimate(p.existing); p.fraction(l) <= limit {
 			list = append(list, candidate{s.Segment, l, p.score(policy, l)})
 		}
 	}
@@ -112,14 +112,14 @@ func (c *Cleaner) choose(p *pass, want int, limit float64) (*batch, error) {
 	waiting := c.table.ranked(p, c.Policy, limit)
 	var counted []*victim // best first
 	better := func(a, b *victim) int { return cmp.Compare(p.score(c.Policy, b.load), p.score(c.Policy, a.load)) }
-	for misfits := 0; !b.full() && (want == 0 || b.gain() < want) && (misfits < 2 || len(b.victims) == 0); {
-		if len(counted) > 0 && (len(waiting) == 0 || p.score(c.Policy, counted[0].load) >= waiting[0].score || len(counted) > turnover) {
+	for rejected := 0; !b.full() && (want == 0 || b.gain() < want) && (rejected < 2 || len(b.victims) == 0); {
+		if len(counted) > 0 && (len(waiting) == 0 || p.score(c.Policy, counted[0].load) >= waiting[0].score || len(counted) > replacedPerPass) {
 			added, err := b.add(counted[0])
 			if err != nil {
 				return nil, err
 			}
 			if counted = counted[1:]; !added {
-				misfits++
+				rejected++
 			}
 			continue
 		}
@@ -142,8 +142,8 @@ func (c *Cleaner) choose(p *pass, want int, limit float64) (*batch, error) {
 	if b.gain() <= 0 {
 		if c.Policy != Greedy && len(b.victims) > 0 {
 			// The budget went on segments that gain too little.
-			thrifty := Cleaner{Config: Config{Policy: Greedy}, table: c.table}
-			return thrifty.choose(p, want, limit)
+			greedy := Cleaner{Config: Config{Policy: Greedy}, table: c.table}
+			return greedy.choose(p, want, limit)
 		}
 		return newBatch(p), nil
 	}
@@ -172,7 +172,7 @@ func (c *Cleaner) levelWear(p *pass, b *batch) error {
 		return nil
 	}
 	for _, s := range c.table.ranked(p, Timestamp, 1) {
-		if p.fraction(s.load) <= calmLimit || slices.ContainsFunc(b.victims, func(v *victim) bool { return v.No == s.No }) {
+		if p.fraction(s.load) <= normalLimit || slices.ContainsFunc(b.victims, func(v *victim) bool { return v.No == s.No }) {
 			continue
 		}
 		v, err := c.count(p, s.Segment)

@@ -66,10 +66,10 @@ type Cleaner struct {
 	Config
 	table table
 	picks int // since the last one for wear levelling
-	// pressed says that space was needed since the volume was last found tidy.
-	pressed bool
-	// tidy is the newest checkpoint at which nothing was left to tidy up.
-	tidy nilfs.CheckpointNo
+	// underPressure says that space was needed since the volume was last found tidy.
+	underPressure bool
+	// idleAt is the newest checkpoint at which nothing was left to tidy up.
+	idleAt nilfs.CheckpointNo
 	// unreadable segments are left alone until the given time, so that one of
 	// them does not fail every pass.
 	unreadable map[nilfs.SegmentNo]time.Time
@@ -105,9 +105,9 @@ func (r Result) Progress() bool { return len(r.Cleaned) > 0 || r.Cut > 0 || len(
 // The highest live fraction of a victim. Cleaning at u writes u/(1-u) bytes
 // for each byte that it gains.
 const (
-	tidyLimit    = 0.15 // when no space is needed
+	idleLimit    = 0.15 // when no space is needed
 	historyLimit = 0.75 // beyond this, history gives way first
-	calmLimit    = 0.90
+	normalLimit  = 0.90
 	urgentLimit  = 0.98
 )
 
@@ -118,8 +118,8 @@ func (c *Cleaner) Pass(v Volume, now time.Time, goal Goal) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	if len(p.spurned) > 0 {
-		err := p.reinstate()
+	if len(p.writeFailed) > 0 {
+		err := p.reuseWriteFailed()
 		return p.result, err
 	}
 	maps.DeleteFunc(c.unreadable, func(_ nilfs.SegmentNo, until time.Time) bool { return now.After(until) })
@@ -148,17 +148,17 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	if err := p.delete(newTimeline(p.checkpoints, now).expired(max(c.History, c.MinHistory))); err != nil {
 		return err
 	}
-	if goal.Bytes == 0 && p.result.Deleted == 0 && p.held.newest() == c.tidy {
+	if goal.Bytes == 0 && p.result.Deleted == 0 && p.existing.newest() == c.idleAt {
 		c.table = table{} // an idle volume costs no memory
 		return nil
 	}
 	if err := c.table.refresh(p); err != nil {
 		return err
 	}
-	want, limit := p.blocksIn(goal.Bytes), tidyLimit
+	want, limit := p.blocksIn(goal.Bytes), idleLimit
 	if want > 0 {
 		var err error
-		if limit, err = c.yieldHistory(p, now, want, goal.Urgent); err != nil {
+		if limit, err = c.cutHistory(p, now, want, goal.Urgent); err != nil {
 			return err
 		}
 	}
@@ -168,23 +168,23 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	}
 	if len(victims.victims) == 0 {
 		// The table is worth its memory only while space keeps running short.
-		if c.tidy = p.held.newest(); want == 0 && !c.pressed {
+		if c.idleAt = p.existing.newest(); want == 0 && !c.underPressure {
 			c.table = table{}
 		}
-		c.pressed = false
+		c.underPressure = false
 	}
-	c.pressed = c.pressed || want > 0
+	c.underPressure = c.underPressure || want > 0
 	return p.clean(victims)
 }
 
-// yieldHistory deletes as few checkpoints as make the wanted gain cheap, and
+// cutHistory deletes as few checkpoints as make the wanted gain cheap, and
 // gives the limit for victims.
-func (c *Cleaner) yieldHistory(p *pass, now time.Time, want int, urgent bool) (limit float64, err error) {
-	limit = calmLimit
+func (c *Cleaner) cutHistory(p *pass, now time.Time, want int, urgent bool) (limit float64, err error) {
+	limit = normalLimit
 	if urgent {
 		limit = urgentLimit
 	}
-	order := newTimeline(p.checkpoints, now).sacrifices(c.MinHistory)
+	order := newTimeline(p.checkpoints, now).evictionOrder(c.MinHistory)
 	order = slices.DeleteFunc(order, func(no nilfs.CheckpointNo) bool { return p.busy[no] })
 	if len(order) == 0 {
 		return limit, nil
@@ -196,7 +196,7 @@ func (c *Cleaner) yieldHistory(p *pass, now time.Time, want int, urgent bool) (l
 		share = 4
 	}
 	want = min(want, max(len(c.table.segments)/share, 2)*p.geo.BlocksPerSegment)
-	gain := func(count int, limit float64) int { return c.table.gain(p, p.held.without(order[:count]), limit) }
+	gain := func(count int, limit float64) int { return c.table.gain(p, p.existing.without(order[:count]), limit) }
 	if gain(len(order), historyLimit) >= want {
 		limit = historyLimit
 	}

@@ -84,13 +84,13 @@ func TestHistoryIsNotCutInVain(t *testing.T) {
 	}
 }
 
-// interloper takes a snapshot between the plan and its execution.
-type interloper struct {
+// racingControl takes a snapshot between the plan and its execution.
+type racingControl struct {
 	nilfs.Control
 	act func()
 }
 
-func (c interloper) CleanSegments(p nilfs.Pass) error {
+func (c racingControl) CleanSegments(p nilfs.Pass) error {
 	c.act()
 	return c.Control.CleanSegments(p)
 }
@@ -103,7 +103,7 @@ func TestSnapshotDuringAPassStaysWhole(t *testing.T) {
 	_, err := f.ReadAt(want, 0)
 	must(t, err)
 	var snapshot nilfs.CheckpointNo
-	v := gc.Volume{Device: b.dev, Control: interloper{b.v, func() {
+	v := gc.Volume{Device: b.dev, Control: racingControl{b.v, func() {
 		snapshot = b.checkpoints()[0].No
 		must(t, b.v.SetSnapshot(snapshot, true))
 		must(t, load.Overwrite(4*mib))

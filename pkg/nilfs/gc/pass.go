@@ -29,10 +29,10 @@ type pass struct {
 	idle        []nilfs.Segment // in use, and neither active nor set aside
 	newestSeq   nilfs.Seq       // that has been seen
 	setAside    []nilfs.SegmentNo
-	spurned     []nilfs.SegmentNo // empty, and shunned by the kernel since it failed to write there
+	writeFailed []nilfs.SegmentNo // empty, and shunned by the kernel since it failed to write there
 	used        int64             // blocks written in all segments
 	checkpoints []nilfs.Checkpoint
-	held        checkpointSet
+	existing    checkpointSet
 	busy        map[nilfs.CheckpointNo]bool // could not be deleted
 
 	infos  []ondisk.BlockInfo // scratch
@@ -75,7 +75,7 @@ func newPass(v Volume) (*pass, error) {
 		case s.Flags == ondisk.SegmentDirty:
 			p.idle = append(p.idle, s)
 		case s.Flags == ondisk.SegmentError:
-			p.spurned = append(p.spurned, s.No)
+			p.writeFailed = append(p.writeFailed, s.No)
 		case s.Flags&ondisk.SegmentError != 0:
 			p.setAside = append(p.setAside, s.No)
 		}
@@ -83,11 +83,11 @@ func newPass(v Volume) (*pass, error) {
 	return p, nil
 }
 
-// reinstate makes the spurned segments clean. The kernel spurns fresh ones at
+// reuseWriteFailed makes the spurned segments clean. The kernel spurns fresh ones at
 // each retry of a write, so a moment's lack of room under a thin image would
 // otherwise cost a volume most of its segments for good.
-func (p *pass) reinstate() error {
-	for _, no := range p.spurned {
+func (p *pass) reuseWriteFailed() error {
+	for _, no := range p.writeFailed {
 		if err := p.SetSegmentFlags(no, 0); err != nil {
 			return err
 		}
@@ -108,14 +108,14 @@ func (p *pass) blocksIn(bytes int64) int {
 }
 
 func (p *pass) listCheckpoints() error {
-	p.checkpoints, p.held = p.checkpoints[:0], p.held[:0]
+	p.checkpoints, p.existing = p.checkpoints[:0], p.existing[:0]
 	for cp, err := range nilfs.AllCheckpoints(p, 0) {
 		if err != nil {
 			return err
 		}
-		p.checkpoints, p.held = append(p.checkpoints, cp), append(p.held, cp.No)
+		p.checkpoints, p.existing = append(p.checkpoints, cp), append(p.existing, cp.No)
 	}
-	if len(p.held) == 0 {
+	if len(p.existing) == 0 {
 		return ondisk.Corruptf("the volume lists no checkpoint")
 	}
 	return nil
@@ -146,7 +146,7 @@ func (p *pass) delete(nos []nilfs.CheckpointNo) error {
 		return err
 	}
 	for _, no := range nos {
-		if _, remains := slices.BinarySearch(p.held, no); remains {
+		if _, remains := slices.BinarySearch(p.existing, no); remains {
 			p.busy[no] = true
 		} else {
 			p.result.Deleted++
@@ -196,7 +196,7 @@ func (p *pass) clean(b *batch) error {
 // arrange puts blocks of about the same age together, the oldest first, and
 // among those each file's blocks in order.
 func (p *pass) arrange(blocks []ondisk.BlockInfo) {
-	newest := p.held.newest()
+	newest := p.existing.newest()
 	class := func(b *ondisk.BlockInfo) int {
 		if b.Checkpoint == 0 || b.Node {
 			return -1 // metadata dies soonest

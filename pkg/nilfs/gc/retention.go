@@ -10,14 +10,14 @@ import (
 
 // A gap between checkpoints is at most its age divided by this.
 const (
-	roomyDivisor = 10
-	tightDivisor = 2
+	normalDivisor   = 10
+	pressureDivisor = 2
 )
 
-// maxEchoes is how many checkpoints equal to the present may pile up.
-const maxEchoes = 64
+// maxUnchanged is how many checkpoints equal to the present may pile up.
+const maxUnchanged = 64
 
-type moment struct {
+type timelineEntry struct {
 	no       nilfs.CheckpointNo
 	age      time.Duration
 	snapshot bool
@@ -25,7 +25,7 @@ type moment struct {
 
 // timeline is a volume's checkpoints, oldest first.
 type timeline struct {
-	moments []moment
+	entries []timelineEntry
 	// present is the first of the newest checkpoints that all hold the same
 	// files. Deleting those frees nothing and makes yet another.
 	present int
@@ -34,7 +34,7 @@ type timeline struct {
 // newTimeline gives ages that never rise from one checkpoint to the next, even
 // where the clock has jumped.
 func newTimeline(list []nilfs.Checkpoint, now time.Time) timeline {
-	t := timeline{moments: make([]moment, len(list)), present: len(list) - 1}
+	t := timeline{entries: make([]timelineEntry, len(list)), present: len(list) - 1}
 	var age time.Duration
 	later := now
 	for i, cp := range slices.Backward(list) {
@@ -43,12 +43,12 @@ func newTimeline(list []nilfs.Checkpoint, now time.Time) timeline {
 		} else {
 			age = max(age, now.Sub(cp.Time))
 		}
-		t.moments[i], later = moment{cp.No, age, cp.Snapshot}, cp.Time
+		t.entries[i], later = timelineEntry{cp.No, age, cp.Snapshot}, cp.Time
 		if i == t.present && i > 0 && cp.Minor && list[i-1].No+1 == cp.No {
 			t.present--
 		}
 	}
-	if len(list)-t.present > maxEchoes {
+	if len(list)-t.present > maxUnchanged {
 		t.present = len(list) - 1
 	}
 	return t
@@ -57,12 +57,12 @@ func newTimeline(list []nilfs.Checkpoint, now time.Time) timeline {
 // start is the checkpoint that holds the state at the start of a window.
 func (t timeline) start(window time.Duration) int {
 	if window == 0 {
-		return len(t.moments) - 1
+		return len(t.entries) - 1
 	}
 	// A time of 12:00:00 may stand for 12:00:00.999.
-	inside := slices.IndexFunc(t.moments, func(m moment) bool { return m.age < window+time.Second })
+	inside := slices.IndexFunc(t.entries, func(e timelineEntry) bool { return e.age < window+time.Second })
 	if inside < 0 {
-		return len(t.moments) - 1
+		return len(t.entries) - 1
 	}
 	return max(inside-1, 0)
 }
@@ -72,14 +72,14 @@ func (t timeline) start(window time.Duration) int {
 func (t timeline) split(first, end int, divisor time.Duration) (thinned, kept []nilfs.CheckpointNo) {
 	last := first
 	for i := first; i < min(end, t.present); i++ {
-		m, next := t.moments[i], t.moments[i+1]
-		switch gap := t.moments[last].age - next.age + time.Second; {
-		case m.snapshot:
+		e, next := t.entries[i], t.entries[i+1]
+		switch gap := t.entries[last].age - next.age + time.Second; {
+		case e.snapshot:
 			last = i
 		case i > first && gap <= (next.age-time.Second)/divisor:
-			thinned = append(thinned, m.no)
+			thinned = append(thinned, e.no)
 		default:
-			last, kept = i, append(kept, m.no)
+			last, kept = i, append(kept, e.no)
 		}
 	}
 	return thinned, kept
@@ -88,15 +88,15 @@ func (t timeline) split(first, end int, divisor time.Duration) (thinned, kept []
 // expired gives the checkpoints that go although there is room.
 func (t timeline) expired(history time.Duration) []nilfs.CheckpointNo {
 	start := t.start(history)
-	thinned, _ := t.split(start, len(t.moments), roomyDivisor)
+	thinned, _ := t.split(start, len(t.entries), normalDivisor)
 	before, alsoBefore := t.split(0, start, 1)
 	return slices.Concat(before, alsoBefore, thinned)
 }
 
-// sacrifices gives the checkpoints that may go under pressure, in the order in
+// evictionOrder gives the checkpoints that may go under pressure, in the order in
 // which they do: history first gets coarser and then shorter, from its old end.
-func (t timeline) sacrifices(minHistory time.Duration) []nilfs.CheckpointNo {
-	thinned, kept := t.split(0, t.start(minHistory), tightDivisor)
+func (t timeline) evictionOrder(minHistory time.Duration) []nilfs.CheckpointNo {
+	thinned, kept := t.split(0, t.start(minHistory), pressureDivisor)
 	return append(thinned, kept...)
 }
 
@@ -109,7 +109,7 @@ type checkpointSet []nilfs.CheckpointNo
 
 func (s checkpointSet) newest() nilfs.CheckpointNo { return s[len(s)-1] }
 
-func (s checkpointSet) holds(l lifetime) bool {
+func (s checkpointSet) overlaps(l lifetime) bool {
 	if l.end == ondisk.Forever || l.end > max(l.start, s.newest()+1) {
 		return true
 	}

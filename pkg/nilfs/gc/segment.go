@@ -52,7 +52,7 @@ func (p *pass) lifetimes(blocks []ondisk.BlockInfo) ([]lifetime, error) {
 	for i, b := range blocks {
 		if b.Ino == ondisk.DATIno {
 			if places[0] == b.Block {
-				lives[i] = lifetime{p.held.newest(), ondisk.Forever}
+				lives[i] = lifetime{p.existing.newest(), ondisk.Forever}
 			}
 			places = places[1:]
 			continue
@@ -74,8 +74,8 @@ type victim struct {
 	dead []nilfs.VBlockNo
 	// lives belongs to live.
 	lives []lifetime
-	// unsure are the logs that are not known to be sound.
-	unsure []chain.Log
+	// unverified are the logs that are not known to be sound.
+	unverified []chain.Log
 }
 
 // load is what the policies know of a segment.
@@ -85,10 +85,10 @@ type load struct {
 }
 
 func (p *pass) measure(s nilfs.Segment) (*victim, error) {
-	var unsure []chain.Log
+	var unverified []chain.Log
 	seq, blocks, err := p.readSummaries(s, func(log chain.Log) error {
 		if !log.Short() || p.logs.Verify(log) != nil {
-			unsure = append(unsure, log)
+			unverified = append(unverified, log)
 		}
 		return nil
 	})
@@ -99,9 +99,9 @@ func (p *pass) measure(s nilfs.Segment) (*victim, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &victim{Segment: s, load: load{seq: seq}, unsure: unsure}
+	v := &victim{Segment: s, load: load{seq: seq}, unverified: unverified}
 	for i, b := range blocks {
-		if p.held.holds(lives[i]) {
+		if p.existing.overlaps(lives[i]) {
 			v.live, v.lives = append(v.live, b), append(v.lives, lives[i])
 		} else if b.Ino != ondisk.DATIno {
 			v.dead = append(v.dead, b.VBlock)
@@ -114,7 +114,7 @@ func (p *pass) measure(s nilfs.Segment) (*victim, error) {
 // verify checks the logs that hold live blocks, since moving a block gives it
 // a fresh checksum whatever it holds.
 func (p *pass) verify(v *victim) error {
-	for _, log := range v.unsure {
+	for _, log := range v.unverified {
 		i, _ := slices.BinarySearchFunc(v.live, log.Start, func(b ondisk.BlockInfo, at nilfs.BlockNo) int { return cmp.Compare(b.Block, at) })
 		if i < len(v.live) && v.live[i].Block < log.End() {
 			if err := p.logs.Verify(log); err != nil {

@@ -64,8 +64,8 @@ func (s *shrinker) step() (done bool, err error) {
 		return false, err
 	}
 	end := nilfs.SegmentNo(s.after.Segments)
-	if len(p.spurned) > 0 {
-		return false, p.reinstate()
+	if len(p.writeFailed) > 0 {
+		return false, p.reuseWriteFailed()
 	}
 	if i := slices.IndexFunc(p.setAside, func(no nilfs.SegmentNo) bool { return no >= end }); i >= 0 {
 		return false, ondisk.Corruptf("segment %d is damaged and cannot be moved", p.setAside[i])

@@ -15,7 +15,7 @@ const surveySegments = 256
 // Usage says what fills a volume, in bytes. Snapshots and History are estimates.
 type Usage struct {
 	Live      int64 // the newest checkpoint
-	Snapshots int64 // held by snapshots, but not by the present
+	Snapshots int64 // existing by snapshots, but not by the present
 	History   int64 // held by other checkpoints only
 	Free      int64 // that writers may take without any cleaning
 	Oldest    time.Time
@@ -55,7 +55,7 @@ func Survey(v Volume) (Usage, error) {
 			case s.end == ondisk.Forever:
 			case anyWithin(snapshots, s.lifetime):
 				inSnapshots += t.weight
-			case p.held.holds(s.lifetime):
+			case p.existing.overlaps(s.lifetime):
 				inHistory += t.weight
 			}
 		}

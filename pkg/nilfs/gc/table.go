@@ -12,9 +12,9 @@ import (
 const (
 	maxTracked        = 512
 	samplesPerSegment = 32
-	// turnover is how many segments make way for others in each pass, where
+	// replacedPerPass is how many segments make way for others in each pass, where
 	// not all of them fit the table.
-	turnover = 32
+	replacedPerPass = 32
 )
 
 // table follows the decay of segments through a few blocks of each, so that a
@@ -79,10 +79,10 @@ func (t *table) correct(v *victim) {
 	t.segments[v.No] = entry
 }
 
-func (t *tracked) estimate(held checkpointSet) load {
+func (t *tracked) estimate(existing checkpointSet) load {
 	count := float64(len(t.dat))
 	for _, s := range t.samples {
-		if held.holds(s.lifetime) {
+		if existing.overlaps(s.lifetime) {
 			count++
 		}
 	}
@@ -90,9 +90,9 @@ func (t *tracked) estimate(held checkpointSet) load {
 }
 
 // gain is the blocks that cleaning the segments up to a live fraction would win.
-func (t *table) gain(p *pass, held checkpointSet, limit float64) (blocks int) {
+func (t *table) gain(p *pass, existing checkpointSet, limit float64) (blocks int) {
 	for _, s := range t.segments {
-		if l := s.estimate(held); p.fraction(l) <= limit {
+		if l := s.estimate(existing); p.fraction(l) <= limit {
 			blocks += p.geo.BlocksPerSegment - int(l.blocks)
 		}
 	}
@@ -116,7 +116,7 @@ func (t *table) refresh(p *pass) error {
 		clear(t.segments)
 		return t.refresh(p)
 	}
-	if excess := len(t.segments) + min(len(unknown), turnover) - maxTracked; excess > 0 {
+	if excess := len(t.segments) + min(len(unknown), replacedPerPass) - maxTracked; excess > 0 {
 		for _, s := range t.ranked(p, Greedy, 1)[len(t.segments)-excess:] {
 			delete(t.segments, s.No)
 		}

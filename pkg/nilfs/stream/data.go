@@ -29,7 +29,7 @@ type batch struct {
 	padded []nilfs.Piece
 }
 
-func (b batch) emptied() batch { return batch{b.buf[:0], b.pieces[:0], b.padded[:0]} }
+func (b batch) reset() batch { return batch{b.buf[:0], b.pieces[:0], b.padded[:0]} }
 
 // dataSender gathers ranges of files into batches, and sends each batch while
 // the next is read.
@@ -53,7 +53,7 @@ func (d *dataSender) add(ino nilfs.Ino, r nilfs.Range) error {
 		size := int(min(r.End-r.Start, maxData-r.Start%maxData))
 		room := (size + blockSize - 1) / blockSize * blockSize
 		if len(b.buf)+room > batchBytes {
-			if err := d.turn(); err != nil {
+			if err := d.swapBatches(); err != nil {
 				return err
 			}
 		}
@@ -66,8 +66,8 @@ func (d *dataSender) add(ino nilfs.Ino, r nilfs.Range) error {
 	return nil
 }
 
-// turn reads the batch that was filling, and sends the one that was ready.
-func (d *dataSender) turn() (err error) {
+// swapBatches reads the batch that was filling, and sends the one that was ready.
+func (d *dataSender) swapBatches() (err error) {
 	var reading errgroup.Group
 	if len(d.filling.padded) > 0 {
 		reading.Go(func() error { return d.Guard(func() error { return d.tree.ReadPieces(d.filling.padded) }) })
@@ -76,18 +76,18 @@ func (d *dataSender) turn() (err error) {
 		err = d.send(d.ready.pieces[i])
 	}
 	if err := errors.Join(err, reading.Wait()); err != nil {
-		d.filling, d.ready = d.filling.emptied(), d.ready.emptied()
+		d.filling, d.ready = d.filling.reset(), d.ready.reset()
 		return err
 	}
-	d.filling, d.ready = d.ready.emptied(), d.filling
+	d.filling, d.ready = d.ready.reset(), d.filling
 	return nil
 }
 
 func (d *dataSender) flush() error {
-	if err := d.turn(); err != nil {
+	if err := d.swapBatches(); err != nil {
 		return err
 	}
-	return d.turn()
+	return d.swapBatches()
 }
 
 // run is neighbouring blocks that go into one record.

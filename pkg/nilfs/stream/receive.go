@@ -156,17 +156,17 @@ func (r *Reader) apply(ctx context.Context, v *nilfs.Volume, from nilfs.Checkpoi
 			return 0, err
 		case t == typeEnd:
 			no := editor.Checkpoint()
-			return no, blame(to.finish(r.At.tag(no), !o.Unmarked), at)
+			return no, classifyError(to.finish(r.At.tag(no), !o.Unmarked), at)
 		}
 		if err := to.apply(t, payload); err != nil {
-			return 0, blame(err, at)
+			return 0, classifyError(err, at)
 		}
 	}
 	return 0, ctx.Err()
 }
 
-// blame tells a record that makes no sense from trouble with the destination.
-func blame(err error, at int64) error {
+// classifyError tells a record that makes no sense from trouble with the destination.
+func classifyError(err error, at int64) error {
 	errno, refused := errors.AsType[syscall.Errno](err)
 	switch {
 	case errno == syscall.ENOSPC:

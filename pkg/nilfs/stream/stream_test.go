@@ -253,7 +253,7 @@ func (p slowPipe) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
-func TestCleanerIsHeldOffForShortStepsOnly(t *testing.T) {
+func TestCleanerIsBlockedForShortStepsOnly(t *testing.T) {
 	dev := blank(t)
 	v := open(t, dev, nilfs.Options{})
 	a, err := v.Present().Create(nilfs.RootIno, "f", nilfs.NewFile{Mode: ondisk.ModeRegular})

@@ -16,7 +16,7 @@ type Super struct {
 	Offset int64
 	Err    error // why the copy is unusable
 
-	miscounts bool // its log is another checkpoint's
+	wrongCheckpoint bool // its log is another checkpoint's
 }
 
 // ReadSupers reads both copies from a device of the given size.
@@ -49,12 +49,12 @@ func (s *Super) read(r io.ReaderAt, size int64) (err error) {
 	return nil
 }
 
-// oddities counts what no known writer would put in a superblock. Of two copies
+// anomalies counts what no known writer would put in a superblock. Of two copies
 // with good checksums, it tells the one that holds nonsense.
-func (s *Super) oddities() (n int) {
+func (s *Super) anomalies() (n int) {
 	g := s.Geometry()
 	for _, odd := range [...]bool{
-		s.miscounts, s.Revision != ondisk.Revision, g.Segments != g.SegmentsIn(int64(s.DeviceSize)),
+		s.wrongCheckpoint, s.Revision != ondisk.Revision, g.Segments != g.SegmentsIn(int64(s.DeviceSize)),
 		g.Offset(g.FirstDataBlock) != max(4096, int64(g.BlockSize)), g.InodeSize != ondisk.InodeSize,
 		g.DATEntrySize != ondisk.DATEntrySize, g.CheckpointSize != ondisk.CheckpointSize,
 		g.SegmentUsageSize != ondisk.SegmentUsageSize, s.FirstIno != uint32(ondisk.FirstUserIno),
@@ -66,8 +66,8 @@ func (s *Super) oddities() (n int) {
 	return n
 }
 
-// rejectNonsense gives up the odder of two usable copies.
-func (h *Head) rejectNonsense(r io.ReaderAt) error {
+// rejectImplausible gives up the odder of two usable copies.
+func (h *Head) rejectImplausible(r io.ReaderAt) error {
 	a, b := &h.Supers[0], &h.Supers[1]
 	if a.Err != nil || b.Err != nil {
 		return nil
@@ -80,12 +80,12 @@ func (h *Head) rejectNonsense(r io.ReaderAt) error {
 		if err != nil && !errors.Is(err, ondisk.ErrCorrupt) {
 			return err
 		}
-		s.miscounts = err == nil && log.Seq == s.LastSeq && log.Checkpoint != 0 && log.Checkpoint != s.LastCheckpoint
+		s.wrongCheckpoint = err == nil && log.Seq == s.LastSeq && log.Checkpoint != 0 && log.Checkpoint != s.LastCheckpoint
 	}
-	if a.oddities() < b.oddities() {
+	if a.anomalies() < b.anomalies() {
 		a, b = b, a
 	}
-	if a.oddities() > b.oddities() {
+	if a.anomalies() > b.anomalies() {
 		a.Err = ondisk.Corruptf("superblock holds nonsense under a good checksum")
 	}
 	return nil
@@ -142,7 +142,7 @@ func (h *Head) Clean() bool { return h.Super().State&ondisk.StateValid != 0 }
 // taken for the end of the chain, since that would drop what follows it.
 func Find(r io.ReaderAt, size int64) (*Head, error) {
 	h := &Head{Supers: ReadSupers(r, size)}
-	if err := h.rejectNonsense(r); err != nil {
+	if err := h.rejectImplausible(r); err != nil {
 		return h, err
 	}
 	order := []int{0, 1}

@@ -22,7 +22,7 @@ func Salvage(r io.ReaderAt, size int64) (*Head, error) {
 	}
 	if !found {
 		h.Chosen = 0
-		if a, b := &h.Supers[0], &h.Supers[1]; b.Err == nil && (a.Err != nil || a.oddities() > b.oddities()) {
+		if a, b := &h.Supers[0], &h.Supers[1]; b.Err == nil && (a.Err != nil || a.anomalies() > b.anomalies()) {
 			h.Chosen = 1
 		}
 	}

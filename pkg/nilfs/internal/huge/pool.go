@@ -17,7 +17,7 @@ type Pool struct {
 	plain       sync.Pool
 
 	mu      sync.Mutex
-	lent    int
+	inUse   int
 	memory  []byte
 	spare   [][]byte // in memory; the one returned last comes last
 	free    func()
@@ -33,7 +33,7 @@ func NewPool(size, slots int) *Pool { return &Pool{size: size, slots: slots} }
 func (p *Pool) Get() []byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.lent++; p.memory == nil && p.lent*p.size > pageSize/2 {
+	if p.inUse++; p.memory == nil && p.inUse*p.size > pageSize/2 {
 		p.memory, p.free = Alloc(p.slots * p.size)
 		p.cleanup = runtime.AddCleanup(p, func(free func()) { free() }, p.free)
 		for i := p.slots - 1; i >= 0; i-- {
@@ -55,7 +55,7 @@ func (p *Pool) Get() []byte {
 func (p *Pool) Put(b []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.lent--
+	p.inUse--
 	if address(b)-address(p.memory) >= uintptr(len(p.memory)) {
 		p.plain.Put(new(b[:p.size]))
 		return

@@ -13,15 +13,15 @@ func TestPoolLendsEachBufferOnceAndLetsGoWhenIdle(t *testing.T) {
 		p := NewPool(size, slots)
 		pattern := func(i int) []byte { return bytes.Repeat([]byte{byte(i)}, size) }
 		for range 2 {
-			lent := make([][]byte, 3*slots)
-			for i := range lent {
-				lent[i] = p.Get()
-				copy(lent[i], pattern(i))
+			inUse := make([][]byte, 3*slots)
+			for i := range inUse {
+				inUse[i] = p.Get()
+				copy(inUse[i], pattern(i))
 			}
 			if p.memory == nil || address(p.memory)%pageSize != 0 {
 				t.Fatal("heavy use took no huge pages")
 			}
-			for i, b := range lent {
+			for i, b := range inUse {
 				if !bytes.Equal(b, pattern(i)) {
 					t.Fatalf("buffer %d overlaps another", i)
 				}
