@@ -9,7 +9,7 @@ const (
 	nearBlocks = 8
 )
 
-// readAhead holds runs of blocks, for the last few places from which single
+// readAhead contains runs of blocks, for the last few places from which single
 // blocks were asked for. The one used last comes first.
 type readAhead [8]run
 

@@ -10,7 +10,7 @@ import (
 
 const defaultCommitInterval = 5 * time.Second
 
-// nextCheckpoint is the number of the checkpoint that will hold the present changes.
+// nextCheckpoint is the number of the checkpoint that will contain the present changes.
 func (v *Volume) nextCheckpoint() CheckpointNo { return v.newest + 1 }
 
 // scheduleCommit schedules a checkpoint, unless one is scheduled.
@@ -99,7 +99,7 @@ func (v *Volume) addCheckpoint() error {
 }
 
 // writeRoot logs the sufile, the DAT and the super root. The sufile has to
-// describe these very logs, so they are held back until their size is known
+// describe these very logs, so they stay unsealed until their size is known
 // and its blocks are then copied in again.
 func (v *Volume) writeRoot() error {
 	su := &v.sufile

@@ -76,7 +76,7 @@ type Checkpoint struct {
 	Snapshot  bool
 	Minor     bool   // no file changed since the one before
 	NewBlocks uint64 // written for it
-	Blocks    uint64 // that its tree holds
+	Blocks    uint64 // that its tree uses
 	Inodes    uint64
 }
 

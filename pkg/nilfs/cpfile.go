@@ -239,11 +239,11 @@ func (v *Volume) Snapshots(from CheckpointNo, limit int) (list []Checkpoint, err
 
 // SetSnapshot implements Control.
 func (v *Volume) SetSnapshot(no CheckpointNo, snapshot bool) error {
-	c := shrinking
+	need := shrinking
 	if !snapshot {
-		c = freeing
+		need = freeing
 	}
-	return v.change(c, func() error {
+	return v.change(need, func() error {
 		cp, err := v.cpfile.get(no)
 		switch {
 		case err != nil || cp.Snapshot() == snapshot:

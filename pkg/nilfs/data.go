@@ -175,9 +175,9 @@ func (t *Tree) WriteAt(ino Ino, p []byte, off int64) (n int, err error) {
 	for err == nil && n < len(p) {
 		at, size := off+int64(n), t.v.writeStep
 		step := p[n : n+int(min(int64(len(p)-n), size-at%size))]
-		c := growing
-		c.blocks = len(step) / t.v.blockSize
-		err = t.change(c, ino, t.regular, func(f *file) error { return t.write(f, step, at) })
+		need := growing
+		need.blocks = len(step) / t.v.blockSize
+		err = t.change(need, ino, t.regular, func(f *file) error { return t.write(f, step, at) })
 		if err == nil {
 			n += len(step)
 		}

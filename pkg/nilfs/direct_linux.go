@@ -59,7 +59,7 @@ const (
 
 // preallocator makes small synced logs cheaper in a part of the image that was never
 // written. There each flush has to record in the host's file system that some
-// more blocks hold data, which doubles its cost. So it writes that part ahead.
+// more blocks contain data, which doubles its cost. So it writes that part ahead.
 type preallocator struct {
 	next        int64 // where the last write ended
 	streak      int

@@ -13,7 +13,7 @@ const (
 
 var nameSeed = maphash.MakeSeed()
 
-// dirIndex says which block of a directory holds a name, and which have room.
+// dirIndex says which block of a directory contains a name, and which have room.
 // Directories on disk are plain lists, so it lives in memory only.
 type dirIndex struct {
 	blocks map[uint64]uint32 // by the hash of a name
@@ -57,7 +57,7 @@ func (x *dirIndex) measure(dir *file, off BlockOff) error {
 	return nil
 }
 
-// dirIndexes holds the indexes of one tree.
+// dirIndexes contains the indexes of one tree.
 type dirIndexes struct {
 	byIno map[Ino]*dirIndex
 	names int

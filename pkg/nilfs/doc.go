@@ -14,7 +14,7 @@
 //	 \------ checkpoint 7 ------/   \------------ checkpoint 8 ------------/
 //
 // A checkpoint is made at Sync, Fsync and Close, and five seconds after a
-// change. Its logs may hold more than fits in memory. A data-sync log makes
+// change. Its logs may contain more than fits in memory. A data-sync log makes
 // overwritten blocks of one file durable without a checkpoint, and is replayed
 // after a crash. No block that a checkpoint needs is ever overwritten; space
 // returns only through Control.CleanSegments.

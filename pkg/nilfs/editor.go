@@ -110,7 +110,7 @@ func (e *Editor) named(f *file) (bool, error) {
 	return f.ino == RootIno || up.Ino != f.ino, err
 }
 
-// Delete deletes a file that has no name and, if it is a directory, holds none.
+// Delete deletes a file that has no name and, if it is a directory, contains none.
 func (e *Editor) Delete(ino Ino) error {
 	return e.t.change(shrinking, ino, e.t.get, func(f *file) error {
 		if named, err := e.named(f); err != nil || named {

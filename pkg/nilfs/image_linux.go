@@ -27,13 +27,13 @@ const (
 )
 
 // Image is a Device in a file or on a block device. Large transfers bypass the
-// page cache, which would only hold a second copy of what a mount caches.
+// page cache, which would only keep a second copy of what a mount caches.
 type Image struct {
 	file        *os.File
 	direct      *os.File // the same with O_DIRECT, or nil
 	directReads bool     // all reads are direct
 
-	writing      sync.Mutex // since the primer rewrites what it has read
+	writing      sync.Mutex // since the preallocator rewrites what it has read
 	written      atomic.Bool
 	preallocator preallocator
 }
@@ -80,7 +80,7 @@ func openLocked(path string, regular bool) (*os.File, error) {
 		}
 		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
 	}
-	// Linux keeps the pages of a failed write in its cache, marked as clean. A
+	// Linux keeps the pages of a failed write in its cache, flagged as clean. A
 	// writer that believed them would build on logs that the disk never got.
 	// Whether this flush fails no longer matters once the cache is dropped.
 	_ = f.Sync()
@@ -90,13 +90,13 @@ func openLocked(path string, regular bool) (*os.File, error) {
 	return f, nil
 }
 
-// File gives the open file, which holds the lock.
+// File gives the open file, which carries the lock.
 func (i *Image) File() *os.File { return i.file }
 
 // Close closes the file.
 func (i *Image) Close() error {
 	if i.direct != nil {
-		_ = i.direct.Close() // it holds nothing back
+		_ = i.direct.Close() // it buffers nothing
 	}
 	return i.file.Close()
 }

@@ -9,7 +9,7 @@ import (
 )
 
 // readAroundLost reads p a page at a time, with zeros for the pages that a
-// failed write left unreadable. Zeros are what the disk holds there, but ext4
+// failed write left unreadable. Zeros are what the disk contains there, but ext4
 // on Linux 7.3 answers EIO until they are written again or it is remounted.
 func (i *Image) readAroundLost(p []byte, off int64) (n int, err error) {
 	for n < len(p) {

@@ -126,7 +126,7 @@ func (f *file) checkMap() (err error) {
 	return cmp.Or(err, scanErr)
 }
 
-// verifyBlock checks the log that holds a block against its checksum.
+// verifyBlock checks the log that contains a block against its checksum.
 func (v *Volume) verifyBlock(at BlockNo) error {
 	logs, segment := chain.NewReader(v.dev, v.geo), v.geo.SegmentOf(at)
 	start, end := v.geo.SegmentRange(segment)

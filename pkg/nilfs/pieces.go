@@ -22,7 +22,7 @@ type Piece struct {
 // ReadPieces reads many pieces with few reads of the device, several at once.
 // Blocks that were written together lie side by side in the log, whatever their
 // files and offsets, and are read as one if their pieces are neighbours in
-// memory too. Past the end of a file a piece holds nothing in particular.
+// memory too. Past the end of a file a piece contains nothing in particular.
 func (t *Tree) ReadPieces(pieces []Piece) error {
 	v := t.v
 	var extents []extent

@@ -11,7 +11,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// findReplayed notes where the data-sync logs hold newer blocks of the
+// findReplayed notes where the data-sync logs contain newer blocks of the
 // present tree. Reads look there first, so they need no recovery.
 func (v *Volume) findReplayed() error {
 	logs := chain.NewReader(v.dev, v.geo)
@@ -36,7 +36,7 @@ func (v *Volume) findReplayed() error {
 	return nil
 }
 
-// startWriting marks the volume as in use, after recovering it if need be.
+// startWriting flags the volume as in use, after recovering it if need be.
 func (v *Volume) startWriting(size int64) error {
 	sb := &v.supers.template
 	sb.MountTime = v.opts.Now().Unix()
@@ -62,7 +62,7 @@ func (v *Volume) startWriting(size int64) error {
 	return v.settle(false)
 }
 
-// recover prepares a checkpoint that holds the data-sync logs' blocks, and no
+// recover prepares a checkpoint that contains the data-sync logs' blocks, and no
 // files that were open but deleted.
 //
 // Logs of any later sequence number may have landed before the crash. Lest a

@@ -87,14 +87,14 @@ func (v *Volume) checkRollback(old *Tree) error {
 	if err != nil {
 		return err
 	}
-	c := freeing
-	c.blocks = 2 * len(touched)
-	return v.admit(c)
+	need := freeing
+	need.blocks = 2 * len(touched)
+	return v.admit(need)
 }
 
 // rollBack takes over the old inode file. The blocks that come back with it
 // have had their lifetimes ended, and any cleaner would free them, so those
-// are opened again. They then also span checkpoints that do not hold the block,
+// are opened again. They then also span checkpoints that do not contain the block,
 // which only keeps it a while longer.
 func (v *Volume) rollBack(old *Tree, cp *ondisk.Checkpoint, marked bool) error {
 	if !marked {

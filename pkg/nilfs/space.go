@@ -28,12 +28,12 @@ func (v *Volume) reservedBlocks() int { return int(v.geo.ReservedSegments()) * v
 // pendingBlocks is about how much of the log the changes in memory will take.
 func (v *Volume) pendingBlocks() int { return v.dirty + v.dat.retiredBlocks() }
 
-func (v *Volume) admit(c spaceRequest) error {
+func (v *Volume) admit(need spaceRequest) error {
 	free, err := v.freeBlocks()
 	if err != nil {
 		return err
 	}
-	if free-v.pendingBlocks()-c.blocks < v.reservedBlocks()*c.leave/4 {
+	if free-v.pendingBlocks()-need.blocks < v.reservedBlocks()*need.leave/4 {
 		return ErrNoSpace
 	}
 	return nil

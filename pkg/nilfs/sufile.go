@@ -13,7 +13,7 @@ import (
 type sufile struct {
 	*file
 	preferred segmentRange // empty if there is no preference
-	// freeing holds the segments that the checkpoint being built makes clean.
+	// freeing contains the segments that the checkpoint being built makes clean.
 	// The one before still needs them.
 	freeing victims
 }

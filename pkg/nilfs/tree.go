@@ -80,7 +80,7 @@ func (t *Tree) Close() error {
 
 func (t *Tree) readOnly() bool { return t.no != 0 || t.v.opts.ReadOnly }
 
-// view runs fn on one inode with the metadata held still.
+// view runs fn on one inode under the volume's mutex.
 func (t *Tree) view(ino Ino, get func(Ino) (*file, error), fn func(*file) error) error {
 	return t.v.view(func() error {
 		if t.closed {
@@ -95,11 +95,11 @@ func (t *Tree) view(ino Ino, get func(Ino) (*file, error), fn func(*file) error)
 }
 
 // change is view for a change.
-func (t *Tree) change(c spaceRequest, ino Ino, get func(Ino) (*file, error), fn func(*file) error) error {
+func (t *Tree) change(need spaceRequest, ino Ino, get func(Ino) (*file, error), fn func(*file) error) error {
 	if t.readOnly() {
 		return ErrReadOnly
 	}
-	return t.v.change(c, func() error {
+	return t.v.change(need, func() error {
 		f, err := get(ino)
 		if err != nil {
 			return err

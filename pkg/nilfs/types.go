@@ -66,7 +66,7 @@ type Usage struct {
 	Total     int64 // of all segments
 	Reserved  int64 // kept back for the cleaner
 	Free      int64 // in clean segments, the reserve included
-	Live      int64 // held by the present tree
+	Live      int64 // used by the present tree
 	Files     uint64
 	BlockSize int
 }

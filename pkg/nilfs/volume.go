@@ -43,7 +43,7 @@ type Volume struct {
 	// The memory that the data of files passes through: dirty blocks, and then logs.
 	blockBuffers, logBuffers *huge.Pool
 
-	// reading is held shared by reads of file data. They take it under mu and
+	// reading is shared by reads of file data. They take it under mu and
 	// keep it after, so that their segments are not reused meanwhile.
 	reading sync.RWMutex
 
@@ -196,7 +196,7 @@ func (v *Volume) Refresh() error {
 	})
 }
 
-// Close makes a last checkpoint and marks the file system as clean.
+// Close makes a last checkpoint and flags the file system as clean.
 func (v *Volume) Close() error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -216,7 +216,7 @@ func (v *Volume) Close() error {
 	return v.settle(true)
 }
 
-// Abort closes the volume as a crash would: what no checkpoint or Fsync holds
+// Abort closes the volume as a crash would: what no checkpoint or Fsync covers
 // is dropped.
 func (v *Volume) Abort() {
 	v.mu.Lock()
@@ -302,7 +302,7 @@ func (v *Volume) locked(fn func() error) error {
 	return err
 }
 
-// view runs fn with the metadata held still.
+// view runs fn under v.mu, unless the volume is closed.
 func (v *Volume) view(fn func() error) error {
 	return v.locked(func() error {
 		if v.closed {
@@ -315,12 +315,12 @@ func (v *Volume) view(fn func() error) error {
 // change runs fn if the volume has room for it. An error is a plain refusal
 // until fn has edited something; after that it stops the volume, so that half
 // a change never reaches a checkpoint.
-func (v *Volume) change(c spaceRequest, fn func() error) error {
+func (v *Volume) change(need spaceRequest, fn func() error) error {
 	return v.locked(func() error {
 		if err := v.writable(); err != nil {
 			return err
 		}
-		if err := v.admit(c); err != nil {
+		if err := v.admit(need); err != nil {
 			return err
 		}
 		before := v.edits

@@ -48,7 +48,7 @@ func (c *checker) entry(a *allocator, n uint64) []byte {
 	return c.at(a.file, a.layout.Entry(n))
 }
 
-// loadAllocator reads the bitmaps and holds the descriptors against them.
+// loadAllocator reads the bitmaps and checks the descriptors against them.
 func (c *checker) loadAllocator(s *subject, f file, layout ondisk.AllocLayout) allocator {
 	a := allocator{layout, f, map[ondisk.Group][]byte{}}
 	runBlocks := layout.Descriptor(ondisk.Group(layout.GroupsPerDesc)).Block
@@ -98,7 +98,7 @@ func (c *checker) translate(v nilfs.VBlockNo) (ondisk.DATEntry, bool) {
 }
 
 // checkDATEntries looks for entries that no cleaner would ever free. Only if
-// the present was walked whole is it known which ones the present holds.
+// the present was walked whole is it known which ones the present uses.
 func (c *checker) checkDATEntries(walkedWhole bool) {
 	s := &subject{ino: ondisk.DATIno}
 	if !c.dat.has(0) {

@@ -4,7 +4,7 @@
 //
 // Run never writes. It reads every log once, in order, to verify the checksums
 // and to remember what the summaries say of each block. Then it walks the
-// metadata files, the newest checkpoint and every snapshot, and holds each block
+// metadata files, the newest checkpoint and every snapshot, and checks each block
 // that it reaches against the DAT and the summaries.
 //
 // Repair rests on the format saying most things twice. A summary names each
@@ -46,7 +46,7 @@ type checker struct {
 }
 
 // Run checks a volume. Damage goes into the report. An error means that the
-// check could not be made: the device failed or holds no NILFS2 that this
+// check could not be made: the device failed or contains no NILFS2 that this
 // code knows, or ctx ended.
 func Run(ctx context.Context, dev nilfs.Device, options ...Option) (*Report, error) {
 	c, err := run(ctx, dev, options)

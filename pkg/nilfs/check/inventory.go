@@ -41,7 +41,7 @@ type validity uint8
 const (
 	unverified validity = iota
 	sound
-	soundOnceMended // the checksum holds once the mended blocks are put in
+	soundOnceMended // the checksum matches once the mended blocks are put in
 	damaged
 )
 
@@ -73,7 +73,7 @@ type inventory struct {
 
 const pageBlocks = 64
 
-// contentKey lets snapshots that had the same damage share the same cure.
+// contentKey lets snapshots that had the same damage share the same repair.
 type contentKey struct {
 	identity
 	content string

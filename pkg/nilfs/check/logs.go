@@ -117,8 +117,8 @@ func (c *checker) checkLog(logs *chain.Reader, log chain.Log, infos []ondisk.Blo
 	return infos
 }
 
-// suspectBlocks marks blocks [start, end), since a checksum cannot tell which of
-// them is wrong.
+// suspectBlocks records all of [start, end) as suspect, since a checksum cannot
+// tell which block is wrong.
 func (c *checker) suspectBlocks(segment nilfs.SegmentNo, start, end nilfs.BlockNo, err error) {
 	if !c.damaged(err) {
 		return

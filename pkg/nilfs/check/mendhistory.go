@@ -45,7 +45,7 @@ func (m *mender) mendCheckpoints(every bool) []keptCheckpoint {
 	for _, cp := range kept {
 		m.reach(cp, func(b *vblock) bool { return setIfZero(&b.accepted, true) })
 	}
-	clear(m.shapes[1]) // blocks have been condemned since
+	clear(m.shapes[1]) // blocks have been invalidated since
 	var dropped []nilfs.CheckpointNo
 	for _, cp := range slices.Backward(ordinary) {
 		s := survey{mender: m, no: cp.No, ino: ondisk.IFileIno, strict: true, used: m.usedIn(cp)}

@@ -9,7 +9,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// source says what a planned block is to hold: given bytes, else those of
+// source says what a planned block is to contain: given bytes, else those of
 // another block, else entries of the DAT.
 type source struct {
 	content   []byte

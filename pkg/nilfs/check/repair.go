@@ -25,12 +25,12 @@ type Outcome struct {
 }
 
 // Repair checks a volume and mends what it finds. It also frees the files that
-// were deleted while open, and clears the marks of past errors. Errors are as
+// were deleted while open, and clears the flags of past errors. Errors are as
 // for Run, or wrap nilfs.ErrNoSpace where the device must first be enlarged.
 //
 // It writes one new checkpoint, with new metadata files, to segments that the
 // volume does not use, and checks the result. Only then do the superblocks lead
-// there, so it may be interrupted at any moment.
+// there, so it may be interrupted at any point.
 func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome, error) {
 	c, err := run(ctx, dev, options)
 	if err != nil {

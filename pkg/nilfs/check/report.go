@@ -38,7 +38,7 @@ var metadataNames = map[nilfs.Ino]string{
 	ondisk.DATIno: "DAT", ondisk.CPFileIno: "cpfile", ondisk.SUFileIno: "sufile", ondisk.IFileIno: "ifile",
 }
 
-// String gives the finding as one line, whatever bytes its path holds.
+// String gives the finding as one line, whatever bytes its path contains.
 func (f Finding) String() string {
 	var parts []string
 	if f.Checkpoint != 0 {

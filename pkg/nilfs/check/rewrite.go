@@ -213,7 +213,7 @@ func (w *writer) plan(p *planner) {
 }
 
 // spareSegments gives those that can be overwritten while the old state has to
-// stay: the clean ones, then those that hold only garbage.
+// stay: the clean ones, then those that contain only garbage.
 func (w *writer) spareSegments(g ondisk.Geometry) (spare []nilfs.SegmentNo) {
 	for _, log := range append(slices.Clip(w.head.Replay), w.head.Log) {
 		w.visited.add(g.SegmentOf(log.Start))

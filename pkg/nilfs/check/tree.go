@@ -15,7 +15,7 @@ type treeWalk struct {
 	no      nilfs.CheckpointNo
 	ifile   allocator
 	seen    bitset[nilfs.Ino]
-	linked  map[nilfs.Ino]*linkCount // only files that claim several names
+	linked  map[nilfs.Ino]*linkCount // only files with a link count above one
 	pending []*subject               // directories not yet read
 	blocks  uint64
 }

@@ -14,7 +14,7 @@ const (
 // byteRange is the bytes [start, end) of the device.
 type byteRange struct{ start, end int64 }
 
-// chunk is a part of a stretch that is being read.
+// chunk is a part of a byteRange that is being read.
 type chunk struct {
 	byteRange
 	buf  []byte
@@ -22,7 +22,7 @@ type chunk struct {
 	err  error // set before done is closed
 }
 
-// window serves a scan that goes through some stretches in order. It keeps several
+// window serves a scan that goes through some ranges in order. It keeps several
 // large reads under way ahead of the scan.
 type window struct {
 	dev    io.ReaderAt

@@ -72,7 +72,7 @@ func TypeOf(mode nilfs.Mode) Type {
 	return Special
 }
 
-// Path leads from the root, which is ".", and may hold any bytes. As text, and
+// Path leads from the root, which is ".", and may contain any bytes. As text, and
 // so in JSON, a backslash is doubled and each byte of anything that is not a
 // printable character is \xHH. Convert it to a string for the bytes themselves.
 type Path string

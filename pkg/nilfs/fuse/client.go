@@ -110,7 +110,7 @@ func (c *Client) call(q request) (response, error) {
 	return r, err
 }
 
-// Hold waits for the changes under way through the mount, and holds back
+// Hold waits for the changes under way through the mount, and blocks
 // further ones until release is called, the process ends or five seconds pass.
 // Calls of [nilfs.Control] go on.
 func (c *Client) Hold() (release func() error, err error) {

@@ -47,7 +47,7 @@ type conn struct {
 func newConn(dev device, r responder) *conn {
 	c := &conn{dev: dev, nonblocking: noDevice, responder: r, buffers: huge.NewPool(bufferSize, pooledBuffers)}
 	if runtime.NumCPU() > 1 {
-		c.nonblocking = dev.nonblocking()
+		c.nonblocking = dev.cloneNonblocking()
 	}
 	return c
 }
@@ -144,7 +144,7 @@ func (c *conn) watchLater() {
 	time.AfterFunc(stuckAfter, func() { c.watch(taken) })
 }
 
-// watch sees to it that a stuck request holds up no other.
+// watch sees to it that a stuck request blocks no other.
 func (c *conn) watch(takenBefore uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -19,7 +19,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-// maxHold bounds a hold whose client has stopped.
+// maxHold bounds a Client.Hold whose client has stopped.
 const maxHold = 5 * time.Second
 
 // controlServer answers Clients.

@@ -26,9 +26,9 @@ func openDevice(flags int) (device, error) {
 	return device(fd), nil
 }
 
-// nonblocking opens the same connection again, for reads that do not sleep. It
+// cloneNonblocking opens the same connection again, for reads that do not sleep. It
 // gives noDevice if it cannot.
-func (d device) nonblocking() device {
+func (d device) cloneNonblocking() device {
 	clone, err := openDevice(unix.O_NONBLOCK)
 	if err == nil && unix.IoctlSetPointerInt(int(clone), ioctlClone, int(d)) != nil {
 		clone.close()
@@ -39,7 +39,7 @@ func (d device) nonblocking() device {
 
 func (d device) close() {
 	if d != noDevice {
-		_ = unix.Close(int(d)) // it holds nothing back
+		_ = unix.Close(int(d)) // it buffers nothing
 	}
 }
 
@@ -49,7 +49,7 @@ func (d device) pending() bool {
 	return n > 0
 }
 
-// spinRead reads a restless device until it gets a request or the time is up.
+// spinRead reads a nonblocking device until it gets a request or the time is up.
 func (d device) spinRead(buf []byte, since time.Time, limit time.Duration) (n int) {
 	for time.Since(since) < limit {
 		if n, err := unix.Read(int(d), buf); err == nil {

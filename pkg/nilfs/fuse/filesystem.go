@@ -121,8 +121,8 @@ func status(err error) gofuse.Status {
 	return gofuse.EIO
 }
 
-// change runs every operation that may run out of space. An op holds no lock
-// of the server's when it returns, and may be run again after ErrNoSpace.
+// change runs every operation that may run out of space. An op releases the
+// server's locks before it returns, and may be run again after ErrNoSpace.
 func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
 	for {
 		st := fs.attempt(op)

@@ -58,7 +58,7 @@ func (fs *fileSystem) checkRemovalFlags(dir nilfs.Ino, name string) error {
 }
 
 func (fs *fileSystem) Ioctl(cancel <-chan struct{}, in *gofuse.IoctlIn, arg []byte, _ *gofuse.IoctlOut, out []byte) gofuse.Status {
-	clear(out) // all of it is sent, and it may hold another file's data
+	clear(out) // all of it is sent, and it may contain another file's data
 	ino := inoOf(in.NodeId)
 	switch {
 	case in.Cmd == ioctlIdentify && ino == nilfs.RootIno:

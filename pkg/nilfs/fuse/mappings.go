@@ -105,7 +105,7 @@ func (fs *fileSystem) lookupAlias(name string, out *gofuse.EntryOut) error {
 }
 
 // FlushMappings makes the kernel hand the server every page that was dirtied
-// through mmap before the call, so that the next checkpoint holds it. dir is
+// through mmap before the call, so that the next checkpoint contains it. dir is
 // the root of the server's mount, and the caller must be allowed to read any
 // file in it.
 func (c *Client) FlushMappings(dir string) error {

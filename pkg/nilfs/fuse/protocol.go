@@ -135,5 +135,5 @@ func (e *remoteError) Unwrap() (errs []error) {
 	return errs
 }
 
-// fdPath is a short path to an open file. A socket's address holds 108 bytes.
+// fdPath is a short path to an open file. A socket's address has room for 108 bytes.
 func fdPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }

@@ -9,7 +9,7 @@ import (
 
 const (
 	pageSize = 4096
-	// A buffer holds a request and then its reply, of which at most one is long.
+	// A buffer contains a request and then its reply, of which at most one is long.
 	// The data of a write and of a read's reply start on a page.
 	bufferSize   = maxRequest + 8*pageSize
 	requestStart = pageSize - writeHeader

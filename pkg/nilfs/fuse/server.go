@@ -4,7 +4,7 @@
 // The kernel checks permissions, clears set-ID bits and keeps file locks.
 // Nothing changes a volume except through its mount, so the kernel caches
 // names, attributes and pages for as long as it likes. It does not cache
-// writes: a checkpoint holds every write(2) that returned before it. Pages
+// writes: a checkpoint contains every write(2) that returned before it. Pages
 // dirtied through mmap are the exception; see [Client.FlushMappings].
 //
 // A process must not map files of a mount that it serves itself, because a
@@ -45,7 +45,7 @@ type Options struct {
 	AllowOther bool
 	// Flags are those of mount(2), such as MS_RDONLY and MS_NOSUID.
 	Flags uintptr
-	// Data holds further options for mount(2), such as SELinux's context=.
+	// Data lists further options for mount(2), such as SELinux's context=.
 	Data []string
 	// Checkpoint, unless 0, is mounted read-only in place of the present.
 	Checkpoint nilfs.CheckpointNo

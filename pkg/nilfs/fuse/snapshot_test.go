@@ -103,7 +103,7 @@ func TestRemovedFileKeepsItsSpaceOnlyWhileOpen(t *testing.T) {
 	}
 	must(t, unix.Munmap(m))
 	eventually(t, "the space is free", func() bool { return v.used() < mapSize })
-	v.crashed = true // the second snapshot holds a file with no name
+	v.crashed = true // the second snapshot contains a file with no name
 }
 
 func TestSnapshotFreesWhatAKilledOneHeld(t *testing.T) {
@@ -128,7 +128,7 @@ func TestSnapshotFreesWhatAKilledOneHeld(t *testing.T) {
 
 	v.snapshot()
 	eventually(t, "the space is free", func() bool { return v.used() < mapSize })
-	v.crashed = true // the snapshot may hold a file with no name
+	v.crashed = true // the snapshot may contain a file with no name
 }
 
 func TestUnmountFreesFilesThatWereRemovedWhileOpen(t *testing.T) {

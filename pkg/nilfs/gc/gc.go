@@ -2,7 +2,7 @@
 // segments to clean, and carries that out through nilfs.Control. It works alike
 // on a kernel mount, a FUSE mount and an unmounted image.
 //
-// A block is live while the present or any remaining checkpoint holds it. A
+// A block is live while the present or any remaining checkpoint uses it. A
 // pass first deletes the checkpoints that retention gives up, then lists what
 // remains, and frees only what none of those needs. So every listed checkpoint
 // stays whole, and one that becomes a snapshot during a pass is safe.
@@ -66,9 +66,9 @@ type Cleaner struct {
 	Config
 	table table
 	picks int // since the last one for wear levelling
-	// underPressure says that space was needed since the volume was last found tidy.
+	// underPressure says that space was needed since the volume last had nothing to clean.
 	underPressure bool
-	// idleAt is the newest checkpoint at which nothing was left to tidy up.
+	// idleAt is the newest checkpoint at which nothing was left to clean.
 	idleAt nilfs.CheckpointNo
 	// unreadable segments are left alone until the given time, so that one of
 	// them does not fail every pass.

@@ -29,7 +29,7 @@ type pass struct {
 	idle        []nilfs.Segment // in use, and neither active nor set aside
 	newestSeq   nilfs.Seq       // that has been seen
 	setAside    []nilfs.SegmentNo
-	writeFailed []nilfs.SegmentNo // empty, and shunned by the kernel since it failed to write there
+	writeFailed []nilfs.SegmentNo // empty, and avoided by the kernel since it failed to write there
 	used        int64             // blocks written in all segments
 	checkpoints []nilfs.Checkpoint
 	existing    checkpointSet
@@ -83,9 +83,9 @@ func newPass(v Volume) (*pass, error) {
 	return p, nil
 }
 
-// reuseWriteFailed makes the spurned segments clean. The kernel spurns fresh ones at
-// each retry of a write, so a moment's lack of room under a thin image would
-// otherwise cost a volume most of its segments for good.
+// reuseWriteFailed makes the writeFailed segments clean. The kernel gives up
+// fresh ones at each retry of a write, so a brief lack of room under a thin image
+// would otherwise cost a volume most of its segments for good.
 func (p *pass) reuseWriteFailed() error {
 	for _, no := range p.writeFailed {
 		if err := p.SetSegmentFlags(no, 0); err != nil {

@@ -26,7 +26,7 @@ type timelineEntry struct {
 // timeline is a volume's checkpoints, oldest first.
 type timeline struct {
 	entries []timelineEntry
-	// present is the first of the newest checkpoints that all hold the same
+	// present is the first of the newest checkpoints that all contain the same
 	// files. Deleting those frees nothing and makes yet another.
 	present int
 }
@@ -54,7 +54,7 @@ func newTimeline(list []nilfs.Checkpoint, now time.Time) timeline {
 	return t
 }
 
-// start is the checkpoint that holds the state at the start of a window.
+// start is the checkpoint that contains the state at the start of a window.
 func (t timeline) start(window time.Duration) int {
 	if window == 0 {
 		return len(t.entries) - 1
@@ -100,7 +100,7 @@ func (t timeline) evictionOrder(minHistory time.Duration) []nilfs.CheckpointNo {
 	return append(thinned, kept...)
 }
 
-// lifetime is the checkpoints [start, end) that hold a block.
+// lifetime is the checkpoints [start, end) that use a block.
 type lifetime struct{ start, end nilfs.CheckpointNo }
 
 // checkpointSet is the checkpoints that exist, in ascending order. Those after

@@ -111,8 +111,8 @@ func (p *pass) measure(s nilfs.Segment) (*victim, error) {
 	return v, nil
 }
 
-// verify checks the logs that hold live blocks, since moving a block gives it
-// a fresh checksum whatever it holds.
+// verify checks the logs that contain live blocks, since moving a block gives it
+// a fresh checksum whatever it contains.
 func (p *pass) verify(v *victim) error {
 	for _, log := range v.unverified {
 		i, _ := slices.BinarySearchFunc(v.live, log.Start, func(b ondisk.BlockInfo, at nilfs.BlockNo) int { return cmp.Compare(b.Block, at) })

@@ -16,7 +16,7 @@ const surveySegments = 256
 type Usage struct {
 	Live      int64 // the newest checkpoint
 	Snapshots int64 // existing by snapshots, but not by the present
-	History   int64 // held by other checkpoints only
+	History   int64 // used by other checkpoints only
 	Free      int64 // that writers may take without any cleaning
 	Oldest    time.Time
 	SetAside  []nilfs.SegmentNo // damaged segments

@@ -19,7 +19,7 @@ const (
 
 // table follows the decay of segments through a few blocks of each, so that a
 // pass has to count the live blocks of the most promising ones only. On a large
-// volume it holds a changing random choice of segments that favours good victims.
+// volume it keeps a changing random choice of segments that favours good victims.
 type table struct {
 	segments map[nilfs.SegmentNo]*tracked
 }

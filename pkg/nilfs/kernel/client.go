@@ -22,7 +22,7 @@ type Client struct {
 	dir  *os.File
 	conn syscall.RawConn
 
-	sizing    sync.Mutex // held across each use of RESIZE and SET_ALLOC_RANGE
+	sizing    sync.Mutex // locked across each use of RESIZE and SET_ALLOC_RANGE
 	preferred *[2]int64  // what PreferSegments asked for since the last Resize
 }
 
@@ -60,8 +60,8 @@ func (c *Client) Sync() (nilfs.CheckpointNo, error) {
 	return no, err
 }
 
-// Freeze waits for the changes under way, writes everything out and then holds
-// back every further change, those of this interface too, until Thaw. That
+// Freeze waits for the changes under way, writes everything out and then
+// blocks every further change, those of this interface too, until Thaw. That
 // outlasts the process. It fails with nilfs.ErrBusy if the volume is frozen.
 func (c *Client) Freeze() error { return freeze.call(c, new(int32)) }
 

@@ -73,7 +73,7 @@ func (c *Client) Settle() error {
 	return err
 }
 
-// presentSize gives a size that holds exactly the segments that there are.
+// presentSize gives a size that contains exactly the segments that there are.
 // The device's own will not do, since it grows before the file system does.
 func (c *Client) presentSize() (int64, error) {
 	stat, err := c.SegmentStat()

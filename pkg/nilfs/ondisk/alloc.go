@@ -51,7 +51,7 @@ func (l AllocLayout) Entry(n uint64) Slot {
 	return Slot{l.Bitmap(g) + 1 + BlockOff(bit/l.EntriesPerBlock), int(bit%l.EntriesPerBlock) * l.EntrySize}
 }
 
-// EntriesIn gives the entries that a block holds: none for descriptors and bitmaps.
+// EntriesIn gives the entries that a block contains: none for descriptors and bitmaps.
 func (l AllocLayout) EntriesIn(off BlockOff) (first, count uint64) {
 	perRun := l.GroupsPerDesc*l.blocksPerGroup + 1
 	run, rest := uint64(off)/perRun, uint64(off)%perRun
@@ -66,7 +66,7 @@ func (l AllocLayout) EntriesIn(off BlockOff) (first, count uint64) {
 const DATEntrySize = 32
 
 // DATEntry says where a virtual block lies, and that checkpoints
-// [Start, End) hold it.
+// [Start, End) use it.
 type DATEntry struct {
 	Block      BlockNo // 0 if not written
 	Start, End CheckpointNo

@@ -21,7 +21,7 @@ func (i BlockInfo) size() int {
 }
 
 // DecodeBlockInfos checks a log's summary against its checksum and appends a
-// description of each payload block to infos. b holds at least s.Bytes bytes
+// description of each payload block to infos. b has at least s.Bytes bytes
 // of the log that starts at the given block.
 func (g Geometry) DecodeBlockInfos(infos []BlockInfo, b []byte, s Summary, at BlockNo) ([]BlockInfo, error) {
 	if s.SummarySum != Checksum(g.Seed, b[8:s.Bytes]) {

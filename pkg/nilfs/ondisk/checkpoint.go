@@ -53,7 +53,7 @@ func (c *Checkpoint) Encode(b []byte) {
 	c.IFile.Encode(b[64:])
 }
 
-// Valid reports whether the slot holds a checkpoint.
+// Valid reports whether the slot contains a checkpoint.
 func (c *Checkpoint) Valid() bool { return c.Flags&CheckpointInvalid == 0 }
 
 // Snapshot reports whether the checkpoint is marked as a snapshot.

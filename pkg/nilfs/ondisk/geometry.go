@@ -33,7 +33,7 @@ func (g Geometry) SegmentRange(s SegmentNo) (start, end BlockNo) {
 	return max(start, g.FirstDataBlock), start + BlockNo(g.BlocksPerSegment)
 }
 
-// SegmentOf gives the segment that holds a block.
+// SegmentOf gives the segment that contains a block.
 func (g Geometry) SegmentOf(b BlockNo) SegmentNo { return SegmentNo(b / BlockNo(g.BlocksPerSegment)) }
 
 // Contains reports whether a block lies in some segment.
@@ -41,7 +41,7 @@ func (g Geometry) Contains(b BlockNo) bool {
 	return b >= g.FirstDataBlock && uint64(g.SegmentOf(b)) < g.Segments
 }
 
-// SegmentsIn is the number of segments that a device of the given size holds.
+// SegmentsIn is the number of segments that fit on a device of the given size.
 func (g Geometry) SegmentsIn(deviceSize int64) uint64 {
 	return uint64(max(SecondSuperblockOffset(deviceSize), 0) / g.SegmentBytes())
 }

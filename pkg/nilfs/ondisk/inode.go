@@ -8,7 +8,7 @@ const (
 	SectorBytes = 512 // the unit of Inode.Sectors
 )
 
-// Mode holds a file's type and permissions, as st_mode does.
+// Mode is a file's type and permissions, as st_mode does.
 type Mode uint16
 
 // The types of file, and the bits of a Mode that give the permissions.

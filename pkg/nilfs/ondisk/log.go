@@ -19,7 +19,7 @@ const (
 	LogBegin     LogFlags = 1 << iota // starts a transaction
 	LogEnd                            // ends one
 	LogSuperRoot                      // its last block commits a checkpoint
-	LogDataSync                       // holds file data alone, for recovery to replay
+	LogDataSync                       // contains file data alone, for recovery to replay
 	LogCleaner                        // written by a cleaning pass
 )
 
@@ -99,7 +99,7 @@ func (g Geometry) SealLog(log []byte, s Summary) {
 	le.PutUint32(log, Checksum(g.Seed, log[4:]))
 }
 
-// SuperRoot holds the inodes of the three files that have one version only.
+// SuperRoot contains the inodes of the three files that have one version only.
 type SuperRoot struct {
 	WriteTime           int64 // of the last log that no cleaner wrote
 	DAT, CPFile, SUFile Inode

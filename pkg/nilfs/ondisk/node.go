@@ -4,7 +4,7 @@ import "sort"
 
 // Limits of block maps.
 const (
-	DirectPointers = 6  // a direct map holds offsets 0 to 5
+	DirectPointers = 6  // a direct map contains offsets 0 to 5
 	RootChildren   = 3  // in the root of a B-tree
 	MaxLevel       = 13 // level 1 points at data
 
@@ -69,10 +69,10 @@ func (r Root) Encode() (b [BMapSize]byte) {
 	return b
 }
 
-// NodeCapacity is the most children that a node block holds.
+// NodeCapacity is the most children that a node block can have.
 func NodeCapacity(blockSize int) int { return (blockSize - nodeKeysAt) / 16 }
 
-// Node is a whole block that holds a B-tree node, read in place.
+// Node is a whole block that contains a B-tree node, read in place.
 //
 //	| flags | level | children | padding to 16 | keys ... | pointers ... |
 type Node []byte

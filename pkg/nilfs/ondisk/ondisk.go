@@ -1,4 +1,4 @@
-// Package ondisk holds the byte layouts and checksums of the NILFS2 format.
+// Package ondisk defines the byte layouts and checksums of the NILFS2 format.
 // It does no I/O, and it trusts nothing that it decodes beyond the length of
 // the slice, which each decoder documents.
 //

@@ -61,7 +61,7 @@ func (r *Reader) Apply(ctx context.Context, dev nilfs.Device, o Options) (nilfs.
 		return no, v.Close()
 	}
 	v.Abort()
-	// Recovery marks the volume as clean again. If it fails, the next open does it.
+	// Recovery flags the volume as clean again. If it fails, the next open does it.
 	if v, openErr := nilfs.Open(dev, nilfs.Options{Manual: true}); openErr == nil {
 		err = errors.Join(err, v.Close())
 	}

@@ -37,7 +37,7 @@ const (
 	typeZero
 	typeCopy
 
-	// skippable marks the types that a reader passes over if it does not know
+	// skippable is set in the types that a reader passes over if it does not know
 	// them. It must refuse any other.
 	skippable recordType = 1 << 15
 )

@@ -23,7 +23,7 @@ var (
 	ErrDamaged = errors.New("damaged stream")
 	// ErrNewer means that a stream needs a later version of this code.
 	ErrNewer = errors.New("the stream is from a newer version")
-	// ErrWrongBase means that the destination does not hold what the stream builds on.
+	// ErrWrongBase means that the destination does not have what the stream builds on.
 	ErrWrongBase = errors.New("the stream does not fit the destination")
 	// ErrChanged means that the destination was written to since it received the base.
 	ErrChanged = errors.New("the destination has changed since it received the base")
@@ -40,7 +40,7 @@ type Point struct {
 type Header struct {
 	At   Point
 	From Point // zero in a full stream
-	// Size is the size of the source's device, and Live what its checkpoint holds.
+	// Size is the size of the source's device, and Live what its checkpoint contains.
 	Size, Live int64
 	BlockSize  uint32 // of the source
 }

@@ -12,7 +12,7 @@ const (
 	chunkBlocks  = 256
 )
 
-// window holds the last whole blocks that data records carried, numbered from
+// window contains the last whole blocks that data records carried, numbered from
 // 0 at the start of the stream. Both sides keep it alike.
 type window struct {
 	chunks [windowBlocks / chunkBlocks][]byte // made as needed, and never copied to grow

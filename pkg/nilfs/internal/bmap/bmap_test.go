@@ -12,7 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// tinyBlock holds 15 children, so a few thousand keys make four levels.
+// tinyBlock has room for 15 children, so a few thousand keys make four levels.
 const tinyBlock = 256
 
 type memStore struct {

@@ -20,7 +20,7 @@ type item struct {
 	level int
 }
 
-// cursor holds the unvisited parts of a map, the first on top.
+// cursor contains the unvisited parts of a map, the first on top.
 type cursor struct {
 	m     *Map
 	stack []item

@@ -50,7 +50,7 @@ func (s *Super) read(r io.ReaderAt, size int64) (err error) {
 }
 
 // anomalies counts what no known writer would put in a superblock. Of two copies
-// with good checksums, it tells the one that holds nonsense.
+// with good checksums, it tells the one that contains nonsense.
 func (s *Super) anomalies() (n int) {
 	g := s.Geometry()
 	for _, odd := range [...]bool{
@@ -101,7 +101,7 @@ type Head struct {
 	Chosen     int // the index of the superblock that led here
 	Geometry   ondisk.Geometry
 	Checkpoint ondisk.CheckpointNo
-	Log        Log // holds the super root
+	Log        Log // contains the super root
 	Root       ondisk.SuperRoot
 	// Replay lists the complete data-sync logs after the super root, in order.
 	Replay []Log

@@ -36,7 +36,7 @@ type Reader struct {
 	buf []byte
 
 	// While Segment runs, what it goes through does not change. So buf is known
-	// to hold the blocks [from, to), and a read may go on up to ahead.
+	// to contain the blocks [from, to), and a read may go on up to ahead.
 	scanning        bool
 	from, to, ahead ondisk.BlockNo
 }

@@ -58,7 +58,7 @@ func (h *Head) walkOn(logs *Reader) error {
 }
 
 // Unverified gives the head that the newer superblock leads to, whatever the
-// payload of its log holds.
+// payload of its log matches.
 func (h Head) Unverified(r io.ReaderAt) (_ *Head, err error) {
 	if a, b := &h.Supers[0], &h.Supers[1]; b.Err == nil && (a.Err != nil || b.LastCheckpoint > a.LastCheckpoint) {
 		h.Chosen = 1

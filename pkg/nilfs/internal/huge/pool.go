@@ -7,11 +7,11 @@ import (
 	"unsafe"
 )
 
-// keepTime is how long huge pages are kept at least, once none is lent.
+// keepTime is how long huge pages are kept at least, once none is in use.
 const keepTime = 10 * time.Second
 
 // Pool lends buffers of one size, and is safe for concurrent use. It takes huge
-// pages only while much is lent at once, so light use costs little memory.
+// pages only while much is in use at once, so light use costs little memory.
 type Pool struct {
 	size, slots int
 	plain       sync.Pool

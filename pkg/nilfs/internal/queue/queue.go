@@ -1,5 +1,5 @@
 // Package queue orders the writes and flushes of one device, so that a writer
-// can hand over its logs and wait for them without holding its own locks.
+// can hand over its logs and wait for them outside its own locks.
 //
 // Requests are carried out in order, by whoever waits for them. After the
 // first failure nothing more reaches the device and every wait fails: a flush
@@ -35,7 +35,7 @@ type request struct {
 type Queue struct {
 	dev Device
 
-	io      sync.Mutex // held while requests are carried out
+	io      sync.Mutex // locked while requests are carried out
 	written Ticket     // the last write that was carried out
 	flushed Ticket     // the last write that is durable
 
