@@ -53,7 +53,7 @@ func needsFlag(name string) cobra.PositionalArgs {
 	}
 }
 
-// openBoth resolves through the target, which for a mount of one checkpoint
+// openBoth resolves through the volume, which for a mount of one checkpoint
 // reveals no other.
 func openBoth(cmd *cobra.Command, path string) (from nilfs.CheckpointNo, at *volume.Past, err error) {
 	now := time.Now()

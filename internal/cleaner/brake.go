@@ -17,10 +17,9 @@ import (
 // brake makes writers on a kernel mount wait for the cleaner, where the kernel
 // would refuse them, by freezing the file system.
 //
-// A freeze holds back the cleaner's own changes too. But it shuts out new
-// changes at once and then waits for those under way. So a thaw that a freeze
-// follows closely lets the waiting pass in, runs it to its end, and lets each
-// writer have little more than one call.
+// Freezing also blocks the cleaner's own ioctls. To run one, the brake thaws and
+// at once freezes again. The new freeze shuts out new changes and waits for those
+// under way, so the ioctl finishes while each writer gets little more than one call.
 type brake struct {
 	client  *kernel.Client
 	image   string       // for the lease; empty outside a pool, where nobody watches

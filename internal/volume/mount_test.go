@@ -45,7 +45,7 @@ func TestKernelMount(t *testing.T) {
 	t.Run("together with a FUSE mount", func(t *testing.T) { testTogether(t, dir, mountFUSE(t, newImage(t), "")) })
 
 	_, err = volume.Image(device).OpenDevice(false)
-	wantErr(t, "claiming the mounted device", err, nilfs.ErrLocked)
+	wantErr(t, "opening the mounted device", err, nilfs.ErrLocked)
 	byDevice, err := volume.OpenMount(dir, volume.Image(device))
 	must(t, err)
 	defer byDevice.Close()
@@ -83,7 +83,7 @@ func testMount(t *testing.T, image string, mount func(options string) (dir strin
 	dir := mount("")
 	for _, write := range []bool{false, true} {
 		_, err := volume.Image(image).OpenDevice(write)
-		wantErr(t, "claiming the mounted image", err, nilfs.ErrLocked)
+		wantErr(t, "opening the mounted image", err, nilfs.ErrLocked)
 	}
 	must(t, os.Mkdir(dir+"/inside", 0o755))
 	for want, args := range map[string][2]string{

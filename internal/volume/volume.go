@@ -76,7 +76,7 @@ func (v *Volume) Sync() (nilfs.CheckpointNo, error) {
 	return v.Control.Sync()
 }
 
-// Writable reports whether the volume can be changed through this target.
+// Writable reports whether the volume can be changed through v.
 func (v *Volume) Writable() bool { return v.writable }
 
 func find(c nilfs.Control, no nilfs.CheckpointNo) (nilfs.Checkpoint, error) {

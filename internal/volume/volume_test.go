@@ -74,7 +74,7 @@ func TestOneWriterAndAnyReaders(t *testing.T) {
 	_, err := volume.Image(image).OpenInProcess(true)
 	wantErr(t, "a second writer", err, nilfs.ErrLocked)
 	_, err = volume.Image(image).OpenDevice(false)
-	wantErr(t, "a claim to read", err, nilfs.ErrLocked)
+	wantErr(t, "opening the device to read", err, nilfs.ErrLocked)
 
 	reader := open(t, image, false)
 	_, err = reader.Snapshot(t.Context())
@@ -86,11 +86,11 @@ func TestOneWriterAndAnyReaders(t *testing.T) {
 	}
 
 	must(t, writer.Close())
-	claim, err := volume.Image(image).OpenDevice(false)
+	reading, err := volume.Image(image).OpenDevice(false)
 	must(t, err)
-	defer claim.Close()
+	defer reading.Close()
 	_, err = volume.Image(image).OpenInProcess(true)
-	wantErr(t, "a writer beside a claim", err, nilfs.ErrLocked)
+	wantErr(t, "a writer beside an exclusive reader", err, nilfs.ErrLocked)
 }
 
 func TestPinnedCheckpointStays(t *testing.T) {

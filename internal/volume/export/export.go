@@ -22,7 +22,7 @@ const (
 	stepEntries = 256
 )
 
-// Source lends a tree for short steps, as a target.Past does.
+// Source lends a tree for short steps, as a volume.Past does.
 type Source interface {
 	Do(ctx context.Context, step func(*nilfs.Tree) error) error
 }
