@@ -72,7 +72,7 @@ func sidecar(t *testing.T, d *drivertest.Driver, flags ...string) (p process, me
 		defer response.Body.Close()
 		page, err := io.ReadAll(response.Body)
 		must(t, err)
-		match := regexp.MustCompile(name + `\{.*testVolume="` + drivertest.KeyOf(v.ID) + `"\} (.*)`).FindSubmatch(page)
+		match := regexp.MustCompile(name + `\{.*volume="` + drivertest.KeyOf(v.ID) + `"\} (.*)`).FindSubmatch(page)
 		if match == nil {
 			return 0
 		}
