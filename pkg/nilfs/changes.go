@@ -149,3 +149,22 @@ func (t *Tree) ChangedRanges(old *Tree, ino Ino, from int64, limit int) (list []
 	})
 	return list, err
 }
+
+// WrittenIn gives the checkpoint in which the block at a byte of a file was
+// written, or 0 for a hole. The tree must be that of a checkpoint.
+func (t *Tree) WrittenIn(ino Ino, off int64) (no CheckpointNo, err error) {
+	if t.no == 0 || off < 0 {
+		return 0, syscall.EINVAL
+	}
+	err = t.view(ino, t.get, func(f *file) error {
+		block, _ := f.split(off)
+		p, err := f.blocks.Get(block)
+		if p == 0 {
+			return err
+		}
+		e, err := t.v.dat.get(VBlockNo(p))
+		no = e.Start
+		return err
+	})
+	return no, err
+}

@@ -16,7 +16,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"sort"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -64,6 +63,8 @@ type Volume struct {
 // about half a MiB at most. It is not safe for concurrent use.
 type Cleaner struct {
 	Config
+	// Rank, if set, is asked about every checkpoint in each pass.
+	Rank  Ranker
 	table table
 	picks int // since the last one for wear levelling
 	// underPressure says that space was needed since the volume last had nothing to clean.
@@ -82,6 +83,12 @@ type Goal struct {
 	Bytes int64
 	// Urgent accepts any gain, because writes are about to be refused.
 	Urgent bool
+	// Cheap lets every class of checkpoint give way, but cleans only segments
+	// that are well worth it. It is for space that no writer is waiting for.
+	Cheap bool
+	// KeepHistory lets no history give way. Where some would have to, the pass
+	// cleans nothing and reports Crowded, so that its caller can grow the volume.
+	KeepHistory bool
 }
 
 // Damage is a segment that failed its checks and was set aside, unchanged.
@@ -97,6 +104,7 @@ type Result struct {
 	Deleted int   // checkpoints
 	Cut     int   // of Deleted, those that would have stayed if there had been room
 	Damaged []Damage
+	Crowded bool // see Goal.KeepHistory
 }
 
 // Progress reports whether another pass may achieve more.
@@ -145,7 +153,7 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	if p.budget < fixedCost {
 		return nil // even a checkpoint may not fit
 	}
-	if err := p.delete(newTimeline(p.checkpoints, now).expired(max(c.History, c.MinHistory))); err != nil {
+	if err := p.delete(c.timeline(p, now).expired(max(c.History, c.MinHistory))); err != nil {
 		return err
 	}
 	if goal.Bytes == 0 && p.result.Deleted == 0 && p.existing.newest() == c.idleAt {
@@ -155,18 +163,12 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	if err := c.table.refresh(p); err != nil {
 		return err
 	}
-	want, limit := p.blocksIn(goal.Bytes), idleLimit
-	if want > 0 {
-		var err error
-		if limit, err = c.cutHistory(p, now, want, goal.Urgent); err != nil {
-			return err
-		}
-	}
-	victims, err := c.choose(p, want, limit)
+	want := p.blocksIn(goal.Bytes)
+	victims, err := c.victims(p, now, goal)
 	if err != nil {
 		return err
 	}
-	if len(victims.victims) == 0 {
+	if len(victims.victims) == 0 && !p.result.Crowded {
 		// The table is worth its memory only while space keeps running short.
 		if c.idleAt = p.existing.newest(); want == 0 && !c.underPressure {
 			c.table = table{}
@@ -177,37 +179,22 @@ func (c *Cleaner) run(p *pass, now time.Time, goal Goal) error {
 	return p.clean(victims)
 }
 
-// cutHistory deletes as few checkpoints as make the wanted gain cheap, and
-// gives the limit for victims.
-func (c *Cleaner) cutHistory(p *pass, now time.Time, want int, urgent bool) (limit float64, err error) {
-	limit = normalLimit
-	if urgent {
-		limit = urgentLimit
+func (c *Cleaner) victims(p *pass, now time.Time, goal Goal) (*batch, error) {
+	switch {
+	case goal.Bytes <= 0:
+		return c.choose(p, 0, idleLimit)
+	case goal.KeepHistory:
+		return c.newCutter(p, goal).sparing(c.timeline(p, now), goal)
 	}
-	order := newTimeline(p.checkpoints, now).evictionOrder(c.MinHistory)
-	order = slices.DeleteFunc(order, func(no nilfs.CheckpointNo) bool { return p.busy[no] })
-	if len(order) == 0 {
-		return limit, nil
+	return c.newCutter(p, goal).cutting(c.timeline(p, now), goal)
+}
+
+func (c *Cleaner) timeline(p *pass, now time.Time) timeline {
+	t := newTimeline(p.checkpoints, now)
+	if c.Rank != nil {
+		for i := range t.entries {
+			t.entries[i].rank = c.Rank(t.entries[i].no)
+		}
 	}
-	// The table may be a sample, and then stands for many times its own size.
-	// An urgent pass must gain more than writers take between two of them.
-	share := 16
-	if urgent {
-		share = 4
-	}
-	want = min(want, max(len(c.table.segments)/share, 2)*p.geo.BlocksPerSegment)
-	gain := func(count int, limit float64) int { return c.table.gain(p, p.existing.without(order[:count]), limit) }
-	if gain(len(order), historyLimit) >= want {
-		limit = historyLimit
-	}
-	most := gain(len(order), limit)
-	if most-gain(0, limit) < p.geo.BlocksPerSegment {
-		return limit, nil // all of it is not worth a segment
-	}
-	want = min(want, most)
-	count := sort.Search(len(order), func(count int) bool { return gain(count, limit) >= want })
-	before := p.result.Deleted
-	err = p.delete(order[:count])
-	p.result.Cut = p.result.Deleted - before
-	return limit, err
+	return t
 }

@@ -65,7 +65,7 @@ func TestRetention(t *testing.T) {
 			t.Fatalf("%d checkpoints are older than the history", len(outside))
 		}
 
-		kept = drop(kept, newTimeline(kept, now).evictionOrder(minHistory))
+		kept = drop(kept, numbers(newTimeline(kept, now).ranked(minHistory)))
 		checkGaps(t, all, kept, now, minHistory)
 		if kept[len(kept)-1] != all[len(all)-1] {
 			t.Fatal("the newest checkpoint went")

@@ -17,13 +17,18 @@ type Usage struct {
 	Live      int64 // the newest checkpoint
 	Snapshots int64 // existing by snapshots, but not by the present
 	History   int64 // used by other checkpoints only
-	Free      int64 // that writers may take without any cleaning
-	Oldest    time.Time
-	SetAside  []nilfs.SegmentNo // damaged segments
+	// Required is the part of History that Config.MinHistory keeps. Only Cleaner.Survey gives it.
+	Required int64
+	Free     int64 // that writers may take without any cleaning
+	Oldest   time.Time
+	SetAside []nilfs.SegmentNo // damaged segments
 }
 
 // Survey finds out what fills a volume. It changes nothing.
-func Survey(v Volume) (Usage, error) {
+func Survey(v Volume) (Usage, error) { return new(Cleaner).Survey(v, time.Time{}) }
+
+// Survey is the function of that name, and also measures Usage.Required.
+func (c *Cleaner) Survey(v Volume, now time.Time) (Usage, error) {
 	p, err := newPass(v)
 	if err != nil {
 		return Usage{}, err
@@ -43,7 +48,8 @@ func Survey(v Volume) (Usage, error) {
 			snapshots = append(snapshots, cp.No)
 		}
 	}
-	var seen, inSnapshots, inHistory float64
+	required := p.existing[newTimeline(p.checkpoints, now).start(c.MinHistory) : len(p.existing)-1]
+	var seen, inSnapshots, inHistory, inRequired float64
 	for _, i := range spreadOver(len(p.idle), surveySegments) {
 		t, err := p.sample(p.idle[i])
 		if err != nil {
@@ -56,12 +62,14 @@ func Survey(v Volume) (Usage, error) {
 			case anyWithin(snapshots, s.lifetime):
 				inSnapshots += t.weight
 			case p.existing.overlaps(s.lifetime):
-				inHistory += t.weight
+				if inHistory += t.weight; anyWithin(required, s.lifetime) {
+					inRequired += t.weight
+				}
 			}
 		}
 	}
 	scale := float64(p.used*blockSize) / max(seen, 1)
-	u.Snapshots, u.History = int64(inSnapshots*scale), int64(inHistory*scale)
+	u.Snapshots, u.History, u.Required = int64(inSnapshots*scale), int64(inHistory*scale), int64(inRequired*scale)
 	return u, nil
 }
 
