@@ -3,7 +3,7 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|volume|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
+NO_RACE := /test/(chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|volume|volume/landmark|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 30m
 
@@ -45,8 +45,8 @@ bench: deps
 	@mkdir -p bin
 	@.ci/install-postgresql
 	go test -tags long -count=1 -timeout 2h -v ./test/bench -chart $(CURDIR)/bin/figures.svg
-	go test -tags long -count=1 -timeout 1h -v -run Scale ./test/node/faults
-	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory' ./test/node/cleaner
+	go test -tags long -count=1 -timeout 2h -v -run 'Scale|DroppedTable' ./test/node/faults
+	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory|Reach' ./test/node/cleaner
 	go test -p 1 -run '^$$' -bench . ./pkg/nilfs/gc ./pkg/nilfs/diff
 
 soak: deps
@@ -55,6 +55,7 @@ soak: deps
 	go test ./test/engine/crash -count=1 -timeout 0 -v -run FailsInTurn -fault-runs 20
 	go test -tags long ./test/node/faults -count=1 -timeout 3h -v -run 'KeepsItsCommits|DriverIsKilled' -kills 100 -every-step
 	go test -tags long ./test/node/driver -count=1 -timeout 30m -run TestKernel/groupsKeepWriteOrder
+	go test -tags long ./test/node/history -count=1 -timeout 1h -run BulkUnderTheKernel
 	go test -race ./pkg/driver -count=1 -timeout 30m -run AgreeWithAModel -load 5m
 
 # Go fuzzes one target at a time. Unless limited, it can spend all of that time shrinking one input.

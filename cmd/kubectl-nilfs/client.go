@@ -17,6 +17,7 @@ import (
 	"k8s.io/client-go/util/flowcontrol"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 )
 
@@ -57,7 +58,7 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 		{"--server", *flags.APIServer}, {"-n", *flags.Namespace},
 	} {
 		if flag[1] != "" {
-			c.connectionFlags += " " + flag[0] + " " + shellQuote(flag[1])
+			c.connectionFlags += " " + flag[0] + " " + display.ShellQuote(flag[1])
 		}
 	}
 	httpClient, err := rest.HTTPClientFor(config)
@@ -78,7 +79,7 @@ func (c *client) open(ctx context.Context, op kubectlapi.Operation, claim string
 
 // upload is open for a request that may have a body.
 func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query, content io.Reader) (io.ReadCloser, error) {
-	if len(validation.IsDNS1123Subdomain(claim)) > 0 {
+	if len(validation.IsDNS1123Subdomain(claim)) > 0 && claim != kubectlapi.AnyClaim {
 		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
 	}
 	request := c.aggregated.Verb(kubectlapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))

@@ -17,6 +17,8 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -24,6 +26,7 @@ import (
 
 	authorizationv1 "k8s.io/api/authorization/v1"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/cli-runtime/pkg/genericclioptions"
 	"k8s.io/client-go/rest"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
@@ -57,6 +60,7 @@ type rig struct {
 	mu      sync.Mutex
 	objects map[string]string // by path
 	deleted []string
+	said    bytes.Buffer // by the last command, beside its result
 	// cutAfter, if set, is how much of a reply the API server passes on.
 	cutAfter int64
 }
@@ -185,6 +189,15 @@ func (r *rig) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		fmt.Fprintf(w, `{"status": {"allowed": %t}}`, allowed(review.Spec))
 	case request.Method == http.MethodDelete:
 		r.deleted = append(r.deleted, path)
+		if strings.Contains(r.objects[path], `"undeleted-`) {
+			delete(r.objects, path)
+		}
+	case request.Method == http.MethodPatch && path != apiServicePath:
+		r.objects["PATCH "+path] = string(body)
+		fmt.Fprint(w, r.objects[path])
+	case request.Method == http.MethodPost && bytes.Contains(body, []byte(`"undeleted-`)):
+		r.objects[path] = string(body)
+		fmt.Fprint(w, r.createBound(path, body))
 	case request.Method != http.MethodGet:
 		r.objects[path] = string(body)
 		fmt.Fprint(w, string(body))
@@ -195,11 +208,29 @@ func (r *rig) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	}
 }
 
+// createBound stores a claim or a PersistentVolume, as if the two had been bound at once.
+func (r *rig) createBound(collection string, body []byte) string {
+	var object struct{ Metadata struct{ Name string } }
+	_ = json.Unmarshal(body, &object)
+	stored := strings.NewReplacer(`"metadata":{`, `"metadata":{"uid":"2","namespace":"shop",`, `"status":{}`, `"status":{"phase":"Bound"}`).Replace(string(body))
+	r.objects[collection+"/"+object.Metadata.Name] = stored
+	return stored
+}
+
+// client gives the owner's, for a call that no command makes.
+func (r *rig) client() *client {
+	flags := genericclioptions.NewConfigFlags(false)
+	*flags.KubeConfig, *flags.APIServer, *flags.Namespace, *flags.Impersonate = os.DevNull, r.api.URL, "shop", "owner"
+	c, err := newClient(flags)
+	r.Must(err)
+	return c
+}
+
 // allowed lets the owner do anything, and a group do what its name says.
 func allowed(review authorizationv1.SubjectAccessReviewSpec) bool {
 	a := review.ResourceAttributes
 	grant := fmt.Sprintf("%s %s/%s.%s %s/%s", a.Verb, a.Resource, a.Subresource, a.Group, a.Namespace, a.Name)
-	return review.Extra["example.com/scope"] == nil && (review.User == "owner" || strings.Join(review.Groups, "") == grant)
+	return review.Extra["example.com/scope"] == nil && (review.User == "owner" || slices.Contains(review.Groups, grant))
 }
 
 func (r *rig) aggregate(w http.ResponseWriter, request *http.Request) {
@@ -229,7 +260,8 @@ func (r *rig) try(input string, args ...string) (string, error) {
 	cmd.SetArgs(append([]string{"--kubeconfig=/dev/null", "--server=" + r.api.URL, "--namespace=shop", "--as=owner"}, args...))
 	cmd.SetIn(strings.NewReader(input))
 	cmd.SetOut(&out)
-	cmd.SetErr(io.Discard)
+	r.said.Reset()
+	cmd.SetErr(&r.said)
 	ctx, cancel := context.WithTimeout(r.t.Context(), drivertest.Patience)
 	defer cancel()
 	err := cmd.ExecuteContext(ctx)

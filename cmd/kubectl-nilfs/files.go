@@ -26,7 +26,9 @@ func (p *plugin) diffCommand() *cobra.Command {
 		Short: "List what was added, changed, removed and renamed",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			changes, err := callAll[kubectlapi.Change](cmd.Context(), p.client, kubectlapi.OpDiff, claimName(args[0]), kubectlapi.Query{From: string(from), At: string(at)})
+			ctx, claim := cmd.Context(), claimName(args[0])
+			q := kubectlapi.Query{From: string(p.resolve(ctx, claim, from)), At: string(p.resolve(ctx, claim, at))}
+			changes, err := callAll[kubectlapi.Change](ctx, p.client, kubectlapi.OpDiff, claim, q)
 			if err != nil {
 				return err
 			}
@@ -54,9 +56,10 @@ func (p *plugin) cpCommand() *cobra.Command {
 		Long: `Copy a file or a directory out of a claim's past.
 
 PATH starts at the root of the volume, wherever a pod mounts that. If DEST is a
-directory, PATH goes into it. If DEST is -, a tar archive goes to standard output.`,
+directory, PATH goes into it. If DEST is -, a tar archive goes to standard output.
+To put files back into the claim itself, use undo.`,
 		Example: `  kubectl nilfs cp data:reports . --at 10m
-  kubectl nilfs cp data:reports - --at 10m | kubectl exec -i app -- tar -xf - -C /data`,
+  kubectl nilfs cp data:reports - --at 10m | gzip >reports.tar.gz`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			claim, name, ok := strings.Cut(args[0], ":")
@@ -76,6 +79,7 @@ func (p *plugin) cp(ctx context.Context, claim string, q kubectlapi.Query, dest 
 	if f, ok := p.out.(*os.File); ok && dest == "-" && progress.IsTerminal(f) {
 		return errors.New("standard output is a terminal: send the archive to a file or a pipe")
 	}
+	q.At = string(p.resolve(ctx, claim, moment(q.At)))
 	archive, err := p.open(ctx, kubectlapi.OpExport, claim, q)
 	if err != nil {
 		return err
@@ -95,6 +99,6 @@ func (p *plugin) cp(ctx context.Context, claim string, q kubectlapi.Query, dest 
 		for _, name := range result.Skipped {
 			p.notef("Skipped %s, which is a device or a FIFO.", display.Name(name))
 		}
-		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", pluralize(result.Files, "file"), display.Bytes(result.Bytes), display.Name(result.Path))
+		fmt.Fprintf(w, "Copied %s (%s) to %s.\n", display.Count(result.Files, "file"), display.Bytes(result.Bytes), display.Name(result.Path))
 	})
 }

@@ -34,7 +34,7 @@ func (p *plugin) historyCommand() *cobra.Command {
 			return p.timeline(cmd.Context(), claimName(args[0]), all)
 		},
 	}
-	cmd.Flags().BoolVar(&all, "all", false, fmt.Sprintf("list more than the snapshots and the newest %d checkpoints", newestRows))
+	cmd.Flags().BoolVar(&all, "all", false, fmt.Sprintf("list more than the snapshots, the unusual landmarks and the newest %d checkpoints", newestRows))
 	return cmd
 }
 
@@ -48,7 +48,7 @@ func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
 		chart(w, rows, time.Now())
 		fmt.Fprintln(w, "CHECKPOINT\tTIME\tAGE\tWRITTEN\tKEPT AS")
 		for i, row := range rows {
-			if !all && i > 0 && i < len(rows)-newestRows && !row.Snapshot {
+			if !all && i > 0 && i < len(rows)-newestRows && !row.Snapshot && !kubectlapi.Unusual(row.Losses) {
 				hidden++
 				continue
 			}
@@ -69,7 +69,10 @@ func keptAs(row kubectlapi.Moment, names map[string]string) string {
 		holders = append(holders, "the state before a rollback")
 	}
 	if row.Snapshot && len(holders) == 0 {
-		return "a snapshot"
+		holders = append(holders, "a snapshot")
+	}
+	if len(row.Losses) > 0 {
+		holders = append(holders, "the last before: "+kubectlapi.Words(row.Losses))
 	}
 	return strings.Join(holders, ", ")
 }
@@ -104,7 +107,7 @@ func (p *plugin) versions(ctx context.Context, claim, path string) error {
 		return err
 	}
 	return p.show(versions, func(w io.Writer) {
-		fmt.Fprintln(w, "CHECKPOINT\tTIME\tAGE\tSTATE")
+		fmt.Fprintln(w, "CHECKPOINT\tTIME\tAGE\tSTATE\tLAST IN")
 		for _, v := range versions {
 			state := string(v.Type)
 			if v.Gone {
@@ -112,11 +115,17 @@ func (p *plugin) versions(ctx context.Context, claim, path string) error {
 			} else if state == "file" {
 				state += ", " + display.Bytes(v.Size)
 			}
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", checkpointRef(v.Point), formatTime(v.Time), formatAge(v.Time), state)
+			last := ""
+			if v.Last.Checkpoint != 0 {
+				last = checkpointRef(v.Last)
+			}
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpointRef(v.Point), formatTime(v.Time), formatAge(v.Time), state, last)
 		}
-		// A directory's version says nothing of later writes to the files in it.
-		if n := len(versions); n > 1 && versions[n-1].Gone && versions[n-2].Type != "directory" {
-			fmt.Fprintf(w, "\nTo get it back: kubectl nilfs cp %s . --at %s%s\n", shellQuote(claim+":"+path), checkpointRef(versions[n-2].Point), p.connectionFlags)
+		// An older node names only a version's first checkpoint, which for a directory has stale files.
+		if n := len(versions); n > 1 && versions[n-1].Gone && (versions[n-2].Last.Checkpoint != 0 || versions[n-2].Type != "directory") {
+			name, at := display.ShellQuote(claim+":"+path), checkpointRef(cmp.Or(versions[n-2].Last, versions[n-2].Point))
+			fmt.Fprintf(w, "\nTo put it back: kubectl nilfs undo %s --at %s%s\n", name, at, p.connectionFlags)
+			fmt.Fprintf(w, "To copy it here: kubectl nilfs cp %s . --at %s%s\n", name, at, p.connectionFlags)
 		}
 	})
 }

@@ -45,7 +45,7 @@ func newRootCommand() *cobra.Command {
 		Long: `Look into the past of a claim of csi.nilfs.io, and go back to it.
 
 WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
-2026-03-01T10:01:00Z) or a checkpoint (cp:42). A time without a zone is local.`,
+2026-03-01T10:01:00Z), a checkpoint (cp:42) or now. A time without a zone is local.`,
 		Annotations:       map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl nilfs"},
 		Version:           cli.Version(),
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
@@ -56,9 +56,9 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 	root.PersistentFlags().VarP(&p.format, "output", "o", "print `json` in place of text")
 	root.SetFlagErrorFunc(cli.UsageError)
 	for _, cmd := range []*cobra.Command{
-		p.statusCommand(), p.historyCommand(), p.diffCommand(), p.cpCommand(),
+		p.statusCommand(), p.historyCommand(), p.diffCommand(), p.cpCommand(), p.undoCommand(),
 		p.snapshotCommand(), p.restoreCommand(), p.rollbackCommand(), p.forgetCommand(),
-		p.backupCommand(), p.importCommand(),
+		p.backupCommand(), p.importCommand(), p.deletedCommand(), p.undeleteCommand(),
 	} {
 		check := cmd.Args
 		cmd.Args = func(cmd *cobra.Command, args []string) error {

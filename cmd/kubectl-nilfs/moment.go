@@ -1,11 +1,13 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
@@ -39,14 +41,6 @@ func parseMoment(typed string, now time.Time) (moment, error) {
 	return moment(t.Format(time.RFC3339Nano)), nil
 }
 
-// isNow reports whether m is an age of 0.
-func (m moment) isNow() bool {
-	w, err := when.Parse(string(m), nil)
-	now := time.Now()
-	t, ok := w.Moment(now)
-	return err == nil && ok && t.Equal(now)
-}
-
 func requireMoment(cmd *cobra.Command, m *moment, name, usage string) {
 	cmd.Flags().Var(m, name, usage)
 	cobra.CheckErr(cmd.MarkFlagRequired(name))
@@ -54,3 +48,25 @@ func requireMoment(cmd *cobra.Command, m *moment, name, usage string) {
 
 // checkpointRef gives the WHEN that names p exactly.
 func checkpointRef(p kubectlapi.Point) string { return fmt.Sprintf("cp:%d", p.Checkpoint) }
+
+// resolve says which checkpoint a moment stands for and how well, and gives the
+// WHEN that names just that. An age would move on before the next call. Where the
+// node cannot be asked, or refuses, the moment stays as it is for that call to judge.
+func (p *plugin) resolve(ctx context.Context, claim string, at moment) moment {
+	if w, err := when.Parse(string(at), nil); err != nil || w.IsPresent() || w.Number() != 0 {
+		return at
+	}
+	r, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, kubectlapi.Query{At: string(at)})
+	if err != nil {
+		if !apierrors.IsBadRequest(err) {
+			p.notef("Cannot tell how far the checkpoint is from %s: %v", at, err)
+		}
+		return at
+	}
+	p.sayUsing(r.Point, r.Distance)
+	return moment(checkpointRef(r.Point))
+}
+
+func (p *printer) sayUsing(point kubectlapi.Point, d when.Distance) {
+	p.notef("Using %s%s", formatPoint(point), d.Words(point.Time))
+}

@@ -52,6 +52,8 @@ func (p *plugin) sourceClaim(ctx context.Context, claim string) (_ *corev1.Persi
 	}
 	s, err := p.status(ctx, claim)
 	switch driver := provisioner(pvc); {
+	case pvc.DeletionTimestamp != nil && (err == nil || driver == kubectlapi.Group):
+		return nil, "", p.terminating(pvc, s)
 	case err == nil:
 		return pvc, s.Node, nil
 	case driver == kubectlapi.Group:
@@ -60,4 +62,17 @@ func (p *plugin) sourceClaim(ctx context.Context, claim string) (_ *corev1.Persi
 		return nil, "", fmt.Errorf("the claim %s is a volume of %s, not of %s", claim, driver, kubectlapi.Group)
 	}
 	return nil, "", err
+}
+
+// terminating says how to save a claim that only its pods still hold. Kubernetes
+// would wait for ever with a snapshot or a clone of it.
+func (p *plugin) terminating(pvc *corev1.PersistentVolumeClaim, s claimStatus) error {
+	rescue := fmt.Sprintf("Its volume goes when its last pod does. To prevent that, have an administrator run:\n"+
+		`  kubectl patch pv %s -p '{"spec": {"persistentVolumeReclaimPolicy": "Retain"}}'`, pvc.Spec.VolumeName)
+	if s.KeepDeleted > 0 {
+		rescue = fmt.Sprintf("Once its last pod is gone, its volume is kept for %v while its node has room. Then run:\n  kubectl nilfs undelete %s%s",
+			time.Duration(s.KeepDeleted)*time.Second, pvc.Name, p.connectionFlags)
+	}
+	return fmt.Errorf("the claim %s is being deleted, and Kubernetes makes no snapshot or copy of such a claim\n%s\n"+
+		"While a pod still has it, this copies its files:\n  kubectl nilfs cp %[1]s:/ DIR --at now%[3]s", pvc.Name, rescue, p.connectionFlags)
 }

@@ -11,8 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"k8s.io/cli-runtime/pkg/genericclioptions"
-
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -125,10 +123,7 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 	r := newRig(t)
 	at := r.write("f", "1")
 	r.write("f", "")
-	flags := genericclioptions.NewConfigFlags(false)
-	*flags.KubeConfig, *flags.APIServer, *flags.Namespace, *flags.Impersonate = os.DevNull, r.api.URL, "shop", "owner"
-	c, err := newClient(flags)
-	r.Must(err)
+	c := r.client()
 	for _, step := range []struct {
 		op   kubectlapi.Operation
 		into any

@@ -91,25 +91,4 @@ func formatPoint(p kubectlapi.Point) string {
 	return fmt.Sprintf("%s (%s, %s ago)", checkpointRef(p), formatTime(p.Time), formatAge(p.Time))
 }
 
-func pluralize(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprint(n, " ", noun)
-}
-
-var (
-	trailingSpace = regexp.MustCompile(`(?m) +$`)
-	shellSafe     = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
-)
-
-// shellQuote makes s safe to paste into a shell.
-func shellQuote(s string) string {
-	if shellSafe.MatchString(s) {
-		return s
-	}
-	if display.Name(s) != s {
-		return "$'" + display.Name(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(s)) + "'"
-	}
-	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
-}
+var trailingSpace = regexp.MustCompile(`(?m) +$`)

@@ -32,6 +32,7 @@ func (p *plugin) restore(ctx context.Context, claim string, opts createOptions) 
 	if err != nil {
 		return err
 	}
+	opts.at = p.resolve(ctx, claim, opts.at)
 	pvc, err := p.api.PersistentVolumeClaims(p.namespace).Create(ctx, cloneClaim(source, node, opts), metav1.CreateOptions{})
 	if err != nil {
 		return err

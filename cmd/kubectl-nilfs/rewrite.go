@@ -16,6 +16,8 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 // unmountTimeout is for the kubelet, which unmounts a volume some time after its
@@ -44,6 +46,7 @@ func (p *plugin) rollback(ctx context.Context, claim string, at moment, yes bool
 	if err != nil {
 		return err
 	}
+	p.sayUsing(to.Point, to.Distance)
 	retryCommand := fmt.Sprintf("kubectl nilfs rollback %s --at %s%s", claim, checkpointRef(to.Point), p.connectionFlags)
 	checkPods := func() (known bool, _ error) {
 		pods, err := p.podsUsing(ctx, claim)
@@ -110,7 +113,7 @@ func (p *plugin) forgetCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "forget PVC --before WHEN",
 		Short: "Drop a claim's history before a moment, for good",
-		Long:  "Drop a claim's history before a moment, for good. Snapshots stay.\nWith --before 0s only the present is left.",
+		Long:  "Drop a claim's history before a moment, for good. Snapshots stay.\nWith --before now only the present is left.",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return p.forget(cmd.Context(), claimName(args[0]), before, yes)
@@ -124,8 +127,8 @@ func (p *plugin) forgetCommand() *cobra.Command {
 func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bool) error {
 	q := kubectlapi.Query{At: string(before)}
 	if !yes {
-		// As a moment, 0s is a checkpoint of a second ago or more, which may contain what was just deleted.
-		if before.isNow() {
+		// A node of the first release takes 0s for a second ago, which may contain what was just deleted.
+		if w, _ := when.Parse(q.At, nil); w.IsPresent() {
 			q.At = ""
 		}
 		first, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, q)
@@ -143,7 +146,7 @@ func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bo
 		return err
 	}
 	return p.show(result, func(w io.Writer) {
-		fmt.Fprintf(w, "Forgot %s. The history of %s starts at %s.\n", pluralize(result.Checkpoints, "checkpoint"), claim, formatPoint(result.Oldest))
+		fmt.Fprintf(w, "Forgot %s. The history of %s starts at %s.\n", display.Count(result.Checkpoints, "checkpoint"), claim, formatPoint(result.Oldest))
 		if len(result.Kept) == 0 {
 			return
 		}

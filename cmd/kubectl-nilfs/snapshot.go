@@ -84,7 +84,7 @@ func (p *plugin) createSnapshot(ctx context.Context, claim string, opts createOp
 		s.Spec.VolumeSnapshotClassName = &opts.class
 	}
 	if opts.at != "" {
-		s.Annotations = map[string]string{atAnnotation: string(opts.at)}
+		s.Annotations = map[string]string{atAnnotation: string(p.resolve(ctx, claim, opts.at))}
 	}
 	if s.Name = opts.name; s.Name == "" {
 		s.GenerateName = claim + "-"

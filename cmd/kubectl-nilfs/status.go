@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
@@ -69,11 +71,22 @@ func (p *plugin) statusOfAll(ctx context.Context) error {
 }
 
 func statusTable(w io.Writer, all ...claimStatus) {
+	var notes []string
 	for i, s := range all {
 		if i == 0 {
-			fmt.Fprintln(w, "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBACK TO")
+			fmt.Fprintln(w, "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBORROWED\tBACK TO")
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)\n", s.Claim, s.Node, s.Backend,
-			display.Bytes(s.Size), display.Bytes(s.Live), display.Bytes(s.Snapshots), display.Bytes(s.History), formatTime(s.Oldest), formatAge(s.Oldest))
+		covered := cmp.Or(s.Covered, s.Oldest) // an older node knows of no gaps
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)\n", s.Claim, s.Node, s.Backend, display.Bytes(s.Size), display.Bytes(s.Live),
+			display.Bytes(s.Snapshots), display.Bytes(s.History), display.Bytes(s.Borrowed+s.Charged), formatTime(covered), formatAge(covered))
+		if covered.After(s.Oldest) {
+			notes = append(notes, fmt.Sprintf("%s: before that, history has gaps. Single states go back to %s, and `history --all` lists them.", s.Claim, formatTime(s.Oldest)))
+		}
+		if s.NoLoan != "" {
+			notes = append(notes, fmt.Sprintf("%s: %s.", s.Claim, s.NoLoan))
+		}
+	}
+	if len(notes) > 0 {
+		fmt.Fprintf(w, "\n%s\n", strings.Join(notes, "\n"))
 	}
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/undo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/check"
 )
 
@@ -89,7 +90,12 @@ func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
 		return err
 	}
 
-	n.step("Nobody took a snapshot. Take one now, of the past")
+	n.step("Nobody took a snapshot. Run: nilfs-csi undo " + original.path)
+	if err := demoUndo(ctx, n, original.path, files); err != nil {
+		return err
+	}
+
+	n.step("Or take a snapshot now, of the past")
 	listed, err := c.ListSnapshots(ctx, &csi.ListSnapshotsRequest{})
 	if err != nil {
 		return err
@@ -160,6 +166,23 @@ func demoMistake(ctx context.Context, n *narrator, dir string, files map[string]
 	}
 	n.say("at %s the volume is empty", time.Now().Format(time.TimeOnly))
 	return good, nil
+}
+
+func demoUndo(ctx context.Context, n *narrator, dir string, files map[string][]byte) error {
+	done, err := undoAt(ctx, dir, undo.Request{})
+	if err != nil {
+		return err
+	}
+	var report strings.Builder
+	done.Print(&report)
+	for line := range strings.Lines(report.String()) {
+		n.say("%s", strings.TrimSpace(line))
+	}
+	if err := compareFiles(dir, files); err != nil {
+		return err
+	}
+	n.say("all %d files are back in the running volume", len(files))
+	return nil
 }
 
 func demoFiles() map[string][]byte {

@@ -23,7 +23,7 @@ func newDiffCommand() *cobra.Command {
 		Example: "  nilfs-csi diff /mnt/data --from 10m",
 		Args:    cli.WithUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("from"))),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			from, at, err := openBoth(cmd, args[0])
+			from, at, err := openBoth(cmd, args[0], recovering)
 			if err != nil {
 				return err
 			}
@@ -55,13 +55,13 @@ func needsFlag(name string) cobra.PositionalArgs {
 
 // openBoth resolves through the volume, which for a mount of one checkpoint
 // reveals no other.
-func openBoth(cmd *cobra.Command, path string) (from nilfs.CheckpointNo, at *volume.Past, err error) {
+func openBoth(cmd *cobra.Command, path string, hold use) (from nilfs.CheckpointNo, at *volume.Past, err error) {
 	now := time.Now()
 	err = withTarget(cmd.Context(), path, false, func(t *volume.Volume) (err error) {
-		if from, err = resolveFlag(cmd, "from", t, now); err != nil {
+		if from, err = resolveFlag(cmd, "from", t, now, hold); err != nil {
 			return err
 		}
-		no, err := resolveFlag(cmd, "at", t, now)
+		no, err := resolveFlag(cmd, "at", t, now, hold)
 		if err == nil {
 			at, err = t.OpenPast(cmd.Context(), no)
 		}

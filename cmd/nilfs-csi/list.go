@@ -1,13 +1,18 @@
 package main
 
 import (
+	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/landmark"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -25,10 +30,35 @@ type checkpointRow struct {
 	NewBlocks uint64             `json:"newBlocks"`
 	Blocks    uint64             `json:"blocks"`
 	Inodes    uint64             `json:"inodes"`
+	// Losses are those before which this is the last state.
+	Losses []kubectlapi.Loss `json:"losses,omitempty"`
 }
 
-func newCheckpointRow(c nilfs.Checkpoint) checkpointRow {
-	return checkpointRow{c.No, c.Time.Local(), c.Snapshot, c.Minor, c.NewBlocks, c.Blocks, c.Inodes}
+// routineReach is how many checkpoints lscp goes back to describe routine losses.
+const routineReach = 1000
+
+// findLosses gives what each landmark precedes. With keep, it spares the newest
+// checkpoints from thinning, since a person is about to see their numbers.
+func findLosses(ctx context.Context, v *volume.Volume, keep bool) (map[nilfs.CheckpointNo][]kubectlapi.Loss, error) {
+	image, err := v.Image()
+	if err != nil || !v.Whole() {
+		return nil, err
+	}
+	past, err := image.OpenPast(ctx, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer past.Close()
+	if keep {
+		var nos []nilfs.CheckpointNo
+		list, _ := volume.List(v) // the listing itself reports a failure
+		for _, cp := range list {
+			nos = append(nos, cp.No)
+		}
+		_ = past.KeepListed(ctx, nos) // whoever may only read the image cannot
+	}
+	landmarks, err := past.Landmarks(ctx, routineReach)
+	return landmark.Replies(landmarks), err
 }
 
 func (r checkpointRow) String() string {
@@ -36,7 +66,8 @@ func (r checkpointRow) String() string {
 	if r.Snapshot {
 		mode = "ss"
 	}
-	return fmt.Sprintf(checkpointColumns, r.Number, r.Time.Format(time.RFC3339), mode, r.NewBlocks, r.Blocks, r.Inodes)
+	row := fmt.Sprintf(checkpointColumns, r.Number, r.Time.Format(time.RFC3339), mode, r.NewBlocks, r.Blocks, r.Inodes)
+	return strings.TrimSuffix(row+"  "+kubectlapi.Words(r.Losses), "  ")
 }
 
 func newLscpCommand() *cobra.Command {
@@ -44,7 +75,7 @@ func newLscpCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "lscp TARGET",
 		Short: "List checkpoints",
-		Long:  "List checkpoints, oldest first.\n\n" + targetHelp,
+		Long:  "List checkpoints, oldest first. The last column says what was lost right after one.\n\n" + targetHelp,
 		Args:  cli.WithUsage(cobra.ExactArgs(1)),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return withTarget(cmd.Context(), args[0], false, func(t *volume.Volume) error {
@@ -52,8 +83,14 @@ func newLscpCommand() *cobra.Command {
 				if snapshots {
 					list = nilfs.AllSnapshots(t)
 				}
-				header := fmt.Sprintf(checkpointColumns, "NUMBER", "TIME", "MODE", "NEW", "BLOCKS", "INODES")
-				return printList(cmd.OutOrStdout(), list, newCheckpointRow, header, asJSON)
+				header := fmt.Sprintf(checkpointColumns, "NUMBER", "TIME", "MODE", "NEW", "BLOCKS", "INODES") + "  LAST BEFORE"
+				losses, err := findLosses(cmd.Context(), t, !asJSON && !snapshots)
+				if err != nil {
+					fmt.Fprintf(cmd.ErrOrStderr(), "Landmarks are left out: %s.\n", display.Plain(err.Error()))
+				}
+				return printList(cmd.OutOrStdout(), list, func(c nilfs.Checkpoint) checkpointRow {
+					return checkpointRow{c.No, c.Time.Local(), c.Snapshot, c.Minor, c.NewBlocks, c.Blocks, c.Inodes, losses[c.No]}
+				}, header, asJSON)
 			})
 		},
 	}

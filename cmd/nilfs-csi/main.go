@@ -63,6 +63,7 @@ func newRootCommand() *cobra.Command {
 		newSendCommand(),
 		newReceiveCommand(),
 		newDiffCommand(),
+		newUndoCommand(),
 		newRollbackCommand(),
 		newLscpCommand(),
 		newLssuCommand(),

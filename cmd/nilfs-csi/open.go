@@ -8,14 +8,16 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 const (
 	targetHelp = "TARGET is an image file, a block device, or a mount point of either backend."
-	whenHelp   = "a time (2026-03-01 10:01), an age (10m) or a checkpoint (cp:42)"
+	whenHelp   = "a time (2026-03-01 10:01), an age (10m), a checkpoint (cp:42) or now"
 )
 
 // patiently tries again for a moment while an image is locked: umount(8)
@@ -43,24 +45,47 @@ func withTarget(ctx context.Context, path string, write bool, f func(*volume.Vol
 	return errors.Join(f(t), t.Close())
 }
 
+// use says why a command reads a moment.
+type use bool
+
+const (
+	// recovering holds the checkpoint for a while, since its reader may need it again.
+	recovering  use = true
+	replicating use = false
+)
+
 // resolveAt finds the checkpoint that --at names, or 0 if the flag is absent.
 // An empty value is an error, and never the present.
-func resolveAt(cmd *cobra.Command, c nilfs.Control) (nilfs.CheckpointNo, error) {
-	return resolveFlag(cmd, "at", c, time.Now())
+func resolveAt(cmd *cobra.Command, v *volume.Volume) (nilfs.CheckpointNo, error) {
+	return resolveFlag(cmd, "at", v, time.Now(), recovering)
 }
 
-func resolveFlag(cmd *cobra.Command, name string, c nilfs.Control, now time.Time) (nilfs.CheckpointNo, error) {
-	flag := cmd.Flag(name)
-	if !flag.Changed {
-		return 0, nil
+func resolveFlag(cmd *cobra.Command, name string, v *volume.Volume, now time.Time, hold use) (nilfs.CheckpointNo, error) {
+	w, err := parseFlag(cmd, name)
+	if err != nil || w.IsZero() {
+		return 0, err
 	}
-	w, err := when.Parse(flag.Value.String(), time.Local)
+	a, err := v.Resolve(cmd.Context(), w, now)
 	if err != nil {
 		return 0, err
 	}
-	cp, err := w.Resolve(c, now)
-	if err == nil {
-		fmt.Fprintf(cmd.ErrOrStderr(), "Using checkpoint %d of %s.\n", cp.No, cp.Time.Local().Format(time.RFC3339))
+	sayUsing(cmd, kubectlapi.PointOf(a.Checkpoint), a.Distance)
+	if hold == recovering && !w.IsPresent() && !a.Snapshot {
+		if err := v.Hold(cmd.Context(), a.No); err != nil {
+			fmt.Fprintf(cmd.ErrOrStderr(), "The cleaner may delete it once this command ends, since it cannot be held: %s.\n", display.Plain(err.Error()))
+		}
 	}
-	return cp.No, err
+	return a.No, nil
+}
+
+// parseFlag gives the zero When for a flag that is absent.
+func parseFlag(cmd *cobra.Command, name string) (when.When, error) {
+	if flag := cmd.Flag(name); flag.Changed {
+		return when.Parse(flag.Value.String(), time.Local)
+	}
+	return when.When{}, nil
+}
+
+func sayUsing(cmd *cobra.Command, p kubectlapi.Point, d when.Distance) {
+	fmt.Fprintf(cmd.ErrOrStderr(), "Using checkpoint %d of %s%s\n", p.Checkpoint, p.Time.Local().Format(time.RFC3339), d.Words(p.Time))
 }

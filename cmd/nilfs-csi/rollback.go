@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -52,15 +50,13 @@ func newRollbackCommand() *cobra.Command {
 	return cmd
 }
 
-func rollbackReport(image string, to, undo nilfs.Checkpoint) string {
-	stamp := to.Time.Local().Format(time.RFC3339)
+func rollbackReport(image string, to when.Answer, undo nilfs.Checkpoint) string {
+	stamp := to.Time.Local().Format(time.RFC3339) + to.Words(to.Time)
 	if undo.No == 0 {
-		return fmt.Sprintf("The present already equals checkpoint %d of %s.\n", to.No, stamp)
+		return fmt.Sprintf("The present already equals checkpoint %d of %s\n", to.No, stamp)
 	}
-	if !regexp.MustCompile(`^[\w./-]+$`).MatchString(image) {
-		image = "'" + strings.ReplaceAll(image, "'", `'\''`) + "'"
-	}
-	return display.Plain(fmt.Sprintf("Rolled back to checkpoint %d of %s. The state before is snapshot %d.\n"+
+	image = display.ShellQuote(image)
+	return display.Plain(fmt.Sprintf("Rolled back to checkpoint %d of %s The state before is snapshot %d.\n"+
 		"To undo:           nilfs-csi rollback %[4]s --at cp:%[3]d\n"+
 		"To free its space: nilfs-csi chcp cp %[4]s %[3]d\n", to.No, stamp, undo.No, image))
 }

@@ -31,7 +31,7 @@ func newSendCommand() *cobra.Command {
 			if progress.IsTerminal(os.Stdout) {
 				return errors.New("standard output is a terminal; send the stream to a file or a pipe")
 			}
-			from, at, err := openBoth(cmd, args[0])
+			from, at, err := openBoth(cmd, args[0], replicating)
 			if err != nil {
 				return err
 			}

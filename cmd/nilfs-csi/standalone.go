@@ -9,6 +9,7 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
 
@@ -51,6 +52,7 @@ func addPoolFlags(cmd *cobra.Command, config *driver.Config) {
 	flags.StringVar(&config.NodeID, "node-id", "", "this node's `NAME`, which is part of every ID")
 	flags.StringVar(&config.Backend, "backend", "auto", "how to mount volumes that do not choose: auto, kernel or fuse")
 	flags.BoolVar(&config.AllowErrorsPanic, "allow-errors-panic", false, "permit the mount option errors=panic, which can halt this node")
+	flags.StringVar(&config.KeepFree, "keep-free", string(pool.DefaultKeepFree), "the `PART` of the pool's disk that history may not borrow: a percentage or a size")
 	config.MaxInlineSize = 1 << 30
 	flags.Var((*sizeOrZero)(&config.MaxInlineSize), "max-inline-size", "the largest inline volume that a pod may ask for; 0 for none")
 }

@@ -81,6 +81,8 @@ node:
   allowErrorsPanic: false
   # The largest inline volume, or "0" for none. No quota applies to them.
   maxInlineSize: 1Gi
+  # The part of the pool's disk that history may not borrow: a percentage or a size.
+  keepFree: 30%
   # Restores and clones from other nodes: how many at a time, and their bytes
   # per second together, or "0" for no limit.
   maxPulls: 2

@@ -92,6 +92,8 @@ metadata:
 rules:
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [apiregistration.k8s.io], resources: [apiservices], resourceNames: [v1.csi.nilfs.io], verbs: [get, patch]}
+  # A deleted claim belongs to its namespace's UID.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # It is in kube-system, and holds no secret. This way the chart puts nothing there.
   - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
 
@@ -126,7 +128,7 @@ rules:
 
 ---
 # Source: nilfs-csi/templates/plugin-api.yaml
-# Rolling back and forgetting. Nobody has this until it is bound.
+# Undoing, undeleting, rolling back and forgetting. Nobody has this until it is bound.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -179,6 +181,8 @@ rules:
   # An Event shows on a claim only if it has the claim's UID, which its volume gives.
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
+  # A deleted volume that is kept belongs to its namespace's UID.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
 
 ---
 # Source: nilfs-csi/templates/plugin-api.yaml
@@ -428,6 +432,7 @@ spec:
             - --api-address=:9807
             - --fuse-host=/csi/fuse-host.sock
             - --max-inline-size=1Gi
+            - --keep-free=30%
             - --max-pulls=2
             - --pull-rate=200Mi
             - --backend=auto

@@ -126,9 +126,10 @@ func (c control) Sync() (nilfs.CheckpointNo, error) {
 	return c.Control.Sync()
 }
 
+// DeleteCheckpoints spares no pinned checkpoint. Those are ranked to go last.
 func (c control) DeleteCheckpoints(nos []nilfs.CheckpointNo) error {
 	defer c.brake.yield()()
-	return c.Volume.DeleteCheckpoints(nos)
+	return c.Control.DeleteCheckpoints(nos)
 }
 
 func (c control) SetSegmentFlags(no nilfs.SegmentNo, flags ondisk.SegmentFlags) error {
@@ -144,4 +145,14 @@ func (c control) CleanSegments(pass nilfs.Pass) error {
 func (c control) Settle() error {
 	defer c.brake.yield()()
 	return c.Volume.Settle()
+}
+
+func (c control) Resize(size int64) error {
+	defer c.brake.yield()()
+	return c.Volume.Resize(size)
+}
+
+func (c control) SetSnapshot(no nilfs.CheckpointNo, snapshot bool) error {
+	defer c.brake.yield()()
+	return c.Volume.SetSnapshot(no, snapshot)
 }

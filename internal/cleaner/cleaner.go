@@ -38,13 +38,17 @@ type Settings struct {
 	Trim bool
 	// ScrubPeriod is how long verifying the whole volume takes. 0 means DefaultScrubPeriod.
 	ScrubPeriod time.Duration
+
+	account *account // nil outside a pool
 }
 
 // settingsOf gives the settings of a pool's volume.
-func settingsOf(s pool.Settings) Settings {
+func settingsOf(view pool.View, record pool.Volume) Settings {
+	s := record.Settings
 	return Settings{
-		Config: gc.Config{History: time.Duration(s.History), MinHistory: time.Duration(s.MinHistory), Policy: gc.Policy(s.CleanerPolicy)},
-		Trim:   s.Thin,
+		Config:  gc.Config{History: time.Duration(s.History), MinHistory: time.Duration(s.MinHistory), Policy: gc.Policy(s.CleanerPolicy)},
+		Trim:    s.Thin,
+		account: &account{view, record},
 	}
 }
 
@@ -174,7 +178,7 @@ func (s *sidecar) serve(ctx context.Context, key ids.Key, dir string) {
 		settings: func() (Settings, error) {
 			record, err := s.view.Volume(key)
 			report.update(func(r *stats) { r.claim = record.Claim })
-			settings := settingsOf(record.Settings)
+			settings := settingsOf(s.view, record)
 			settings.WearLevelling, settings.ScrubPeriod = s.WearLevelling, s.ScrubPeriod
 			return settings, err
 		},

@@ -45,7 +45,7 @@ func (w *worker) housekeeping(ctx context.Context, s *session) error {
 			}
 			break
 		}
-		more = result.Progress()
+		more = result.Progress() || w.judge.behind
 	}
 	if !stale && w.last.newest.No == before {
 		return nil
@@ -60,17 +60,22 @@ func (w *worker) housekeeping(ctx context.Context, s *session) error {
 
 func (w *worker) survey(ctx context.Context, s *session) error {
 	defer w.scheduler.take(ctx, maxSlack)()
-	u, err := gc.Survey(s.gcVolume())
+	u, err := w.cleaner.Survey(s.gcVolume(), w.clock.now())
 	if err != nil {
 		return err
 	}
-	w.snapshotBytes = u.Snapshots
+	w.snapshotBytes, w.requiredBytes, w.surveyed = u.Snapshots, u.Required, w.last.snapshots
 	m := w.watermarks(w.last)
 	w.setStatus(func(s *pool.Status) {
-		s.Live, s.Snapshots, s.History, s.Free = u.Live, u.Snapshots, u.History, u.Free
-		s.Oldest, s.Damaged, s.Full = u.Oldest, u.SetAside, s.Full && m.free < m.danger
+		setUsage(s, u)
+		s.Full = s.Full && m.free < m.danger
 	})
 	return nil
+}
+
+func setUsage(s *pool.Status, u gc.Usage) {
+	s.Live, s.Snapshots, s.History, s.Required, s.Free = u.Live, u.Snapshots, u.History, u.Required, u.Free
+	s.Oldest, s.Damaged = u.Oldest, u.SetAside
 }
 
 // scrub verifies as many segments as are due for all to be done in one period.

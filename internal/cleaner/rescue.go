@@ -3,12 +3,14 @@ package cleaner
 import (
 	"context"
 	"errors"
+	"time"
 
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -75,13 +77,65 @@ func rescue(ctx context.Context, p *pool.Pool, key ids.Key, v *volume.Volume) er
 		return err
 	}
 	klog.InfoS("Cleaning a volume that is out of room", "volume", key)
-	settings := settingsOf(record.Settings)
-	if enough, err := newWorker(opened{v}, settings).unblock(ctx); enough || err != nil && !volume.OutOfRoom(err) {
+	if enough, err := poolWorker(p, record, v).unblock(ctx); enough || err != nil && !volume.OutOfRoom(err) {
 		return err
 	}
 	if added, err := v.AddWorkingRoom(ctx, p.Budget(record)); !added {
 		return err
 	}
-	_, err = newWorker(opened{v}, settings).unblock(ctx)
+	_, err = poolWorker(p, record, v).unblock(ctx)
 	return err
+}
+
+// poolWorker gives a worker that goes on from the volume's last status.
+func poolWorker(p *pool.Pool, record pool.Volume, v *volume.Volume) *worker {
+	w, status := newWorker(opened{v}, settingsOf(p.View(), record)), p.View().Status(record.Key)
+	w.report.stats.Status, w.snapshotBytes, w.requiredBytes = status, status.Snapshots, status.Required
+	w.log = klog.LoggerWithValues(w.log, "volume", record.Key)
+	return w
+}
+
+// GiveBack does one step of what the pool needs from a volume that no cleaner looks
+// after: it returns part of a loan, or frees a thin volume's history. It reports
+// whether that got anywhere. Large landmarks and held checkpoints give way to a loan only atAnyCost.
+func GiveBack(ctx context.Context, p *pool.Pool, record pool.Volume, v *volume.Volume, atAnyCost bool) (progress bool, _ error) {
+	w := poolWorker(p, record, v)
+	w.publish = func(s pool.Status) error { return p.View().SetStatus(record.Key, s) }
+	err := w.inSession(func(s *session) (err error) {
+		if _, err := w.look(s, 0); err != nil {
+			return err
+		}
+		if progress, err = w.giveBack(ctx, s, atAnyCost); err != nil {
+			return err
+		}
+		return w.survey(ctx, s)
+	})
+	return progress, err
+}
+
+// Measure gives a volume's loan by what it holds now. For one that is not
+// mounted, it also brings the status up to date.
+func Measure(ctx context.Context, p *pool.Pool, record pool.Volume) (loan pool.Loan, _ error) {
+	image, status := p.Image(record.Key), p.View().Status(record.Key)
+	past, err := image.OpenPast(ctx, 0)
+	if err != nil {
+		return loan, err
+	}
+	defer past.Close()
+	err = past.Guard(ctx, func() error {
+		c := gc.Cleaner{Config: settingsOf(p.View(), record).Config}
+		u, err := c.Survey(gc.Volume{Control: past.Volume(), Device: past.Device()}, time.Now())
+		size, sizeErr := past.Device().Size()
+		setUsage(&status, u)
+		loan = record.LoanFor(size, past.Volume().Geometry(), status.Held())
+		return errors.Join(err, sizeErr)
+	})
+	if err != nil {
+		return loan, err
+	}
+	if mounts, err := image.Mounts(); err == nil && len(mounts) == 0 {
+		status.Updated = time.Now()
+		_ = p.View().SetStatus(record.Key, status) // only a report, and the pool may be full
+	}
+	return loan, nil
 }

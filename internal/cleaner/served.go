@@ -46,9 +46,12 @@ func Serve(v *volume.Volume, image volume.Image, settings *Settings) *Served {
 		s.worker.settings = func() (Settings, error) {
 			// This process outlives upgrades, and may meet a record that is too new.
 			if record, err := view.Volume(key); err == nil {
-				known = settingsOf(record.Settings)
+				known = settingsOf(view, record)
+			} else {
+				known.account = nil
 			}
-			s.worker.snapshotBytes = view.Status(key).Snapshots
+			status := view.Status(key)
+			s.worker.snapshotBytes, s.worker.requiredBytes = status.Snapshots, status.Required
 			return known, nil
 		}
 		_, _ = s.worker.settings()
@@ -64,6 +67,10 @@ func (s *Served) MakeRoom() bool {
 	defer s.mu.Unlock()
 	if ctx.Err() != nil {
 		return false
+	}
+	// The other cleaner has judged what came meanwhile, with more to go by.
+	if time.Since(s.worker.judge.ended) > 2*noteInterval {
+		s.worker.judge = judge{}
 	}
 	// What is still in memory counts against the room, but shows in no segment.
 	_, err := s.volume.Control.Sync()

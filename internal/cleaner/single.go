@@ -56,7 +56,7 @@ func Clean(ctx context.Context, v *volume.Volume, settings Settings) (o Outcome,
 			if err != nil {
 				return err
 			}
-			if left -= len(result.Cleaned); !result.Progress() && result.Deleted <= 1 {
+			if left -= len(result.Cleaned); !result.Progress() && result.Deleted <= 1 && !w.judge.behind {
 				break
 			}
 		}

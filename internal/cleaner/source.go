@@ -16,7 +16,14 @@ import (
 // state is what can be learnt of a volume at almost no cost.
 type state struct {
 	nilfs.SegmentStat
-	newest nilfs.Checkpoint
+	newest    nilfs.Checkpoint
+	snapshots snapshotSet
+}
+
+// snapshotSet changes with nearly every snapshot that comes or goes.
+type snapshotSet struct {
+	count  uint64
+	oldest nilfs.CheckpointNo
 }
 
 func readState(c nilfs.Control) (s state, err error) {
@@ -26,6 +33,14 @@ func readState(c nilfs.Control) (s state, err error) {
 	stat, err := c.CheckpointStat()
 	if err != nil {
 		return s, err
+	}
+	if s.snapshots.count = stat.Snapshots; stat.Snapshots > 0 {
+		first, err := c.Snapshots(0, 1)
+		if err != nil {
+			return s, err
+		} else if len(first) > 0 {
+			s.snapshots.oldest = first[0].No
+		}
 	}
 	list, err := c.Checkpoints(stat.Newest, 1)
 	if len(list) > 0 {

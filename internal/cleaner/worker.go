@@ -41,7 +41,10 @@ type worker struct {
 	cleaner       gc.Cleaner
 	geo           ondisk.Geometry // zero until the first session
 	snapshotBytes int64           // what only snapshots hold, at the last survey
+	requiredBytes int64           // and what only minHistory does
 	clock         clock
+	judge         judge
+	borrower
 
 	last     state
 	lastLook time.Time
@@ -94,7 +97,7 @@ func (w *worker) step(ctx context.Context) (pause, error) {
 	}
 	w.observe(s, 0)
 	if w.geo.BlockSize != 0 {
-		if m := w.watermarks(s); !w.roomDue(m) && !w.housekeepingDue() && time.Now().Before(w.scrubDue) {
+		if m := w.watermarks(s); !w.roomDue(m) && !w.giveBackDue(s) && !w.housekeepingDue() && time.Now().Before(w.scrubDue) {
 			return m.pause(w.rate), nil
 		}
 	}
@@ -102,6 +105,9 @@ func (w *worker) step(ctx context.Context) (pause, error) {
 		s, err := w.look(session, 0)
 		if err == nil && w.roomDue(w.watermarks(s)) {
 			_, err = w.makeRoom(ctx, session, func(m watermarks) int64 { return m.stop })
+		}
+		if err == nil {
+			_, err = w.giveBack(ctx, session, w.recall.Stalled(w.lending.Owed) || w.lending.Owed == 0)
 		}
 		if err == nil && w.housekeepingDue() {
 			err = w.housekeeping(ctx, session)
@@ -131,7 +137,7 @@ func (w *worker) inSession(work func(*session) error) (err error) {
 	// The brake runs beside the work, and so gets its own copy of what it needs.
 	geo, last, snapshotBytes, rate := w.geo, w.last, w.snapshotBytes, int64(w.rate)
 	return s.brake.during(func() error { return work(s) }, func(stat nilfs.SegmentStat) watermarks {
-		return newWatermarks(geo, state{stat, last.newest}, snapshotBytes, rate)
+		return newWatermarks(geo, state{SegmentStat: stat, newest: last.newest}, snapshotBytes, rate)
 	})
 }
 
@@ -189,11 +195,11 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(watermarks
 			return true, nil
 		}
 		attempt, urgent := time.Now(), m.free < m.danger
-		result, err := w.pass(ctx, s, gc.Goal{Bytes: level(m) - m.free, Urgent: urgent})
+		result, err := w.gain(ctx, s, gc.Goal{Bytes: level(m) - m.free, Urgent: urgent})
 		switch {
 		case err != nil:
 			return false, err
-		case result.Progress():
+		case result.Progress() || result.Crowded:
 			synced = false
 		case !synced && urgent:
 			// The newest checkpoint may still hold what has since been deleted.
@@ -213,10 +219,28 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(watermarks
 	}
 }
 
+// gain is a pass in which history gives way only if the volume cannot borrow.
+// Its result is Crowded if the volume has grown instead.
+func (w *worker) gain(ctx context.Context, s *session, goal gc.Goal) (gc.Result, error) {
+	if err := w.lookAtLoan(s); err != nil {
+		return gc.Result{}, err
+	}
+	if goal.KeepHistory = w.credit() > 0; goal.KeepHistory {
+		if result, err := w.pass(ctx, s, goal); err != nil || !result.Crowded || w.borrow(ctx, s, goal.Bytes) {
+			return result, err
+		}
+	}
+	goal.KeepHistory = false
+	return w.pass(ctx, s, goal)
+}
+
 func (w *worker) pass(ctx context.Context, s *session, goal gc.Goal) (result gc.Result, err error) {
 	m := w.watermarks(w.last)
 	defer w.scheduler.take(ctx, float64(m.free)/float64(m.danger))()
 	err = s.exclusive(ctx, func() (err error) {
+		if w.cleaner.Rank, err = w.rank(ctx, s, goal); err != nil {
+			return err
+		}
 		result, err = w.cleaner.Pass(s.gcVolume(), w.clock.now(), goal)
 		return err
 	})

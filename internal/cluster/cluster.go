@@ -55,6 +55,11 @@ type API interface {
 	VolumeGroupSnapshot(ctx context.Context, namespace, name, groupName string) (Object, error)
 	// Warn tells the owner of a volume's claim, if it has one, or of a node.
 	Warn(ctx context.Context, w Warning) error
+	// Inform tells the owner of an object what has been done for it.
+	Inform(n Notice)
+	// Owner says whose a volume is, by the PersistentVolume of that name. It gives
+	// the zero Owner if there is none, or that is another volume's.
+	Owner(ctx context.Context, volumeName string, volume ids.ID) (Owner, error)
 }
 
 // Member is one node's plugin.
@@ -69,6 +74,7 @@ type Member struct {
 // Object is what the driver needs of the object behind a request.
 type Object struct {
 	Created     time.Time
+	UID         string
 	Annotations map[string]string
 	// Gone says that it no longer exists. All else is then zero.
 	Gone bool
@@ -90,4 +96,21 @@ type Warning struct {
 	Volume     ids.ID
 	Reason     string
 	Message    string
+}
+
+// Notice is something that the owner of a claim or a VolumeSnapshot may want to know.
+type Notice struct {
+	// Snapshot says that the object is a VolumeSnapshot.
+	Snapshot             bool
+	Namespace, Name, UID string
+	Reason, Message      string
+}
+
+// Owner is the claim that a volume is bound to, and what its PersistentVolume says.
+type Owner struct {
+	Namespace, Claim string
+	// NamespaceUID is empty if the namespace of that name is not surely the claim's.
+	NamespaceUID                  string
+	StorageClass, AttributesClass string
+	AccessModes, MountOptions     []string
 }

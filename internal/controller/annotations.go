@@ -1,12 +1,20 @@
 package controller
 
 import (
+	"bytes"
+	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"time"
+
+	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
@@ -56,4 +64,31 @@ func checkClass(given map[string]string) error {
 
 func unnamed(kind, sidecar string) error {
 	return api.Invalidf("the request does not name its %s, so the annotation %s cannot be read: run the %s with --extra-create-metadata", kind, atAnnotation, sidecar)
+}
+
+// explainTime bounds the question that explain puts to a node.
+const explainTime = 10 * time.Second
+
+// explain tells the owner of an object which checkpoint of a volume it has got for
+// its moment. The node holds that checkpoint, so asking again gives the same one.
+func (r Router) explain(ctx context.Context, volumeID string, m when.Request, n cluster.Notice) {
+	at := m.Absolute()
+	peer, err := r.owner(ids.Volume, "volume_id", volumeID)
+	if at == "" || m.Gone || err != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, explainTime)
+	defer cancel()
+	var reply bytes.Buffer
+	var resolved kubectlapi.Resolved
+	if err = peer.API().RunOperation(ctx, kubectlapi.OpResolve, kubectlapi.Query{Volume: volumeID, At: at}, nil, &reply); err == nil {
+		err = json.Unmarshal(reply.Bytes(), &resolved)
+	}
+	if err != nil {
+		klog.ErrorS(err, "Cannot tell which checkpoint stands for a moment", "volume", volumeID, "at", at)
+		return
+	}
+	n.Reason = "MomentResolved"
+	n.Message = fmt.Sprintf("It holds cp:%d of %s%s", resolved.Checkpoint, resolved.Time.Format(time.RFC3339), resolved.Words(resolved.Time))
+	r.objects.Inform(n)
 }

@@ -41,6 +41,10 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	for _, peer := range peers {
 		// Only this code says for sure that the node has not made the volume.
 		if response, err = peer.API().CreateVolume(ctx, create); status.Code(err) != codes.ResourceExhausted {
+			if given := request.GetParameters(); err == nil {
+				r.explain(ctx, request.GetVolumeContentSource().GetVolume().GetVolumeId(), create.GetMoment().Request(),
+					cluster.Notice{Namespace: given[api.ClaimNamespaceKey], Name: given[api.ClaimNameKey], UID: claim.UID})
+			}
 			return response, err
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 )
 
@@ -137,4 +138,21 @@ func (r Router) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest
 		largest = max(largest, a.Value.GetMaximumVolumeSize().GetValue())
 	}
 	return &csi.GetCapacityResponse{AvailableCapacity: total, MaximumVolumeSize: wrapperspb.Int64(largest)}, nil
+}
+
+// ListDeleted gives the deleted volumes that the nodes keep, and the nodes that did not answer.
+func (n *Nodes) ListDeleted(ctx context.Context) (volumes []*nodeapi.DeletedVolume, silent []string, _ error) {
+	peers, err := n.All()
+	if err != nil {
+		return nil, nil, err
+	}
+	answers, err := survey(ctx, n, peers, func(ctx context.Context, p *cluster.Peer) ([]*nodeapi.DeletedVolume, error) {
+		return p.API().ListDeleted(ctx)
+	})
+	for _, a := range answers {
+		if volumes = append(volumes, a.Value...); a.Err != nil {
+			silent = append(silent, string(a.Peer.Node))
+		}
+	}
+	return volumes, silent, err
 }

@@ -99,7 +99,14 @@ func (r Router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotR
 	if err != nil {
 		return nil, err
 	}
-	return peer.API().CreateSnapshot(ctx, &nodeapi.CreateSnapshotRequest{Request: request, Moment: nodeapi.MomentOf(annotated(snapshotKind, object))})
+	m := annotated(snapshotKind, object)
+	response, err := peer.API().CreateSnapshot(ctx, &nodeapi.CreateSnapshotRequest{Request: request, Moment: nodeapi.MomentOf(m)})
+	if err == nil {
+		r.explain(ctx, request.GetSourceVolumeId(), m, cluster.Notice{
+			Snapshot: true, Namespace: given[api.SnapshotNamespaceKey], Name: given[api.SnapshotNameKey], UID: object.UID,
+		})
+	}
+	return response, err
 }
 
 func (r Router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {

@@ -1,11 +1,17 @@
 package node
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"syscall"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
@@ -27,6 +33,9 @@ func (n *Node) delete(ctx context.Context, key ids.Key) error {
 	v, err := n.Pool.Volume(key)
 	if err == nil {
 		err = n.checkIdle(ctx, v)
+	}
+	if err == nil && v.Keepable() {
+		err = n.recordOwner(ctx, v)
 	}
 	if err != nil && !Absent(err) {
 		return err
@@ -51,4 +60,52 @@ func (n *Node) checkIdle(ctx context.Context, v pool.Volume) error {
 		return err
 	}
 	return n.waitReleased(ctx, v.Key, mount.Grace)
+}
+
+// recordOwner notes who may bring a volume back. It asks now, since an
+// administrator may have given the volume to another claim than it was made for.
+func (n *Node) recordOwner(ctx context.Context, v pool.Volume) error {
+	if n.objects == nil {
+		return nil
+	}
+	o, err := n.objects.Owner(ctx, v.Name, ids.ID{Kind: ids.Volume, Node: n.Key, Key: v.Key})
+	if err != nil {
+		return err
+	}
+	err = n.Pool.SetOwner(v.Key, pool.Owner{
+		Claim: cmp.Or(pool.Claim{Namespace: o.Namespace, Name: o.Claim}, v.Claim), NamespaceUID: o.NamespaceUID,
+		StorageClass: o.StorageClass, AttributesClass: o.AttributesClass, AccessModes: o.AccessModes, MountOptions: o.MountOptions,
+	})
+	// Deleting needs no free space, and a full pool would not keep the volume anyway.
+	if errors.Is(err, syscall.ENOSPC) {
+		return nil
+	}
+	return err
+}
+
+// ListDeleted lists the deleted volumes that can still be brought back.
+func (n *Node) ListDeleted() (list []*nodeapi.DeletedVolume) {
+	for _, v := range n.Pool.Kept() {
+		o := cmp.Or(v.Owner, &pool.Owner{Claim: v.Claim})
+		list = append(list, &nodeapi.DeletedVolume{
+			VolumeId: n.ID(ids.Volume, v.Key), Name: v.Name, SizeBytes: v.Size, Block: v.Block,
+			Deleted: timestamppb.New(v.Deleted), Until: timestamppb.New(v.Until),
+			Namespace: o.Namespace, NamespaceUid: o.NamespaceUID, Claim: o.Name,
+			StorageClass: o.StorageClass, AttributesClass: o.AttributesClass, AccessModes: o.AccessModes, MountOptions: o.MountOptions,
+		})
+	}
+	return list
+}
+
+// Undelete brings one of them back, with its history and its snapshots.
+func (n *Node) Undelete(ctx context.Context, r *nodeapi.UndeleteRequest) error {
+	if r.GetName() == "" {
+		return api.Missing("name")
+	}
+	key, unlock, err := n.lockVolume(ctx, r.GetVolumeId())
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	return n.Pool.Undelete(key, r.GetName(), pool.Claim{Namespace: r.GetNamespace(), Name: r.GetClaim()})
 }

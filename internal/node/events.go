@@ -1,7 +1,9 @@
 package node
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"maps"
 	"time"
 
@@ -10,6 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/landmark"
 )
 
 // remindAfter keeps a lasting trouble in view: Events expire after an hour.
@@ -34,7 +37,7 @@ type topic struct {
 // StartEvents warns of trouble until ctx ends. Close does not wait for that, since
 // a stopped FUSE server can hold it up.
 func (n *Node) StartEvents(ctx context.Context, c cluster.Cluster) {
-	n.deaths = make(chan ids.Key, 1024)
+	n.objects, n.deaths = c.API, make(chan ids.Key, 1024)
 	r := &reporter{Node: n, cluster: c.API, said: map[topic]time.Time{}, died: map[ids.Key]bool{}}
 	go func() {
 		for tick := time.Tick(c.ReportEvery); ; {
@@ -83,7 +86,33 @@ func (r *reporter) report(ctx context.Context, now time.Time) error {
 			}
 		}
 	}
+	volumes, _ := r.Pool.Volumes(pool.Page{})
+	for _, v := range volumes {
+		for _, t := range r.largeLosses(v, now) {
+			if err := r.warn(ctx, v, t, now); err != nil {
+				return err
+			}
+		}
+	}
 	return nil
+}
+
+// lossOverAfter without a further step, a loss is taken to be complete.
+const lossOverAfter = 10 * time.Second
+
+// largeLosses are news for an Event, but nothing is wrong with the volume's health.
+func (r *reporter) largeLosses(v pool.Volume, now time.Time) (news []Trouble) {
+	if v.Shared() {
+		return nil
+	}
+	for _, l := range r.Pool.Image(v.Key).Notes().Findings.Notable {
+		if age := now.Sub(l.Ended); !l.Large() || age < lossOverAfter || age > remindAfter {
+			continue
+		}
+		news = append(news, Trouble{Reason: "LargeLoss", extent: int(l.No), Message: fmt.Sprintf(
+			"%s, by %s. If that was a mistake, %s", l.Loss, l.Ended.Format(time.RFC3339), remedy(v, l))})
+	}
+	return news
 }
 
 // warn takes the zero volume for the node.
@@ -102,4 +131,21 @@ func (r *reporter) warn(ctx context.Context, v pool.Volume, t Trouble, now time.
 	klog.InfoS("Warned of a volume", "volume", v.Key, "reason", t.Reason, "message", t.Message)
 	r.said[about] = now
 	return nil
+}
+
+// remedy never advises overwriting without a warning, since that would wreck a running database.
+func remedy(v pool.Volume, l landmark.Landmark) string {
+	claim := cmp.Or(v.Claim.Name, "PVC")
+	arguments := fmt.Sprintf("%s --at cp:%d", claim, l.No)
+	if v.Claim.Namespace != "" {
+		arguments += " -n " + v.Claim.Namespace
+	}
+	restore := fmt.Sprintf("this copies the state before it: kubectl nilfs restore %s --to %s-restored", arguments, claim)
+	switch {
+	case v.Block:
+		return restore
+	case l.Loss.Total() == l.Loss.Removed:
+		return "run: kubectl nilfs undo " + arguments
+	}
+	return restore + "; and this puts all files back in place, which undoes every later change too, and is not for a running database: kubectl nilfs undo " + arguments + " --overwrite"
 }

@@ -7,6 +7,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -33,6 +35,8 @@ type Config struct {
 	Backend mount.Backend
 	// Launcher starts FUSE servers.
 	Launcher host.Launcher
+	// KeepFree is the part of the pool's disk that loans leave alone, and zero for the default.
+	KeepFree pool.Amount
 }
 
 // Node has the volumes of one pool. It is safe for concurrent use.
@@ -44,6 +48,8 @@ type Node struct {
 	Snapshots *snapshotter.Snapshotter
 
 	launcher   host.Launcher
+	terms      pool.Terms
+	objects    cluster.API // nil outside a cluster
 	background sync.WaitGroup
 	creations  creations
 	inline     keylock.Set[string] // by the ID that the kubelet made up; locked before any volume
@@ -61,6 +67,7 @@ type Node struct {
 func Open(config Config) (_ *Node, err error) {
 	n := &Node{
 		Name: config.Name, Key: ids.NodeOf(config.Name), launcher: config.Launcher,
+		terms:       pool.Terms{KeepFree: cmp.Or(config.KeepFree, pool.DefaultKeepFree)},
 		autoBackend: config.Backend, noKernel: mount.CheckKernel(), noLoop: sync.OnceValue(mount.CheckLoop),
 	}
 	switch {
@@ -88,6 +95,8 @@ func (n *Node) Start(ctx context.Context) {
 	n.creations.start = func(job func(context.Context)) { n.background.Go(func() { job(ctx) }) }
 	n.background.Go(func() { n.Snapshots.Recover(ctx) })
 	n.background.Go(func() { n.sweepInline(ctx) })
+	n.setTerms()
+	n.background.Go(func() { n.collectLoans(ctx) })
 }
 
 // Close waits for the work of Start, and gives up the pool. Volumes stay mounted.

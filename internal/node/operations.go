@@ -12,6 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/node/history"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/undo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 )
 
@@ -39,8 +40,9 @@ func (n *Node) RunOperation(ctx context.Context, op kubectlapi.Operation, q kube
 		rows, err := past.Timeline(ctx, key)
 		return encode(out, err, rows...)
 	case kubectlapi.OpResolve:
-		point, err := past.Resolve(ctx, key, at)
-		return encode(out, err, kubectlapi.Resolved{Point: point, Volume: q.Volume})
+		resolved, err := past.Resolve(ctx, key, at)
+		resolved.Volume = q.Volume
+		return encode(out, err, resolved)
 	case kubectlapi.OpVersions:
 		versions, err := past.Versions(ctx, key, q.Path)
 		return encode(out, err, versions...)
@@ -54,6 +56,12 @@ func (n *Node) RunOperation(ctx context.Context, op kubectlapi.Operation, q kube
 	case kubectlapi.OpImport:
 		streams, last, err := past.Import(ctx, key, upload)
 		return encode(out, err, kubectlapi.Imported{Streams: streams, Time: last})
+	case kubectlapi.OpUndo:
+		if q.Overwrite != "" && q.Overwrite != "true" {
+			return api.Invalidf("overwrite is %.80q: allowed is true", q.Overwrite)
+		}
+		done, err := past.Undo(ctx, key, undo.Request{Paths: []string{q.Path}, At: at, Revert: from, Overwrite: q.Overwrite != ""})
+		return encode(out, err, done)
 	case kubectlapi.OpForget:
 		forgotten, err := past.Forget(ctx, key, at)
 		return encode(out, err, forgotten)

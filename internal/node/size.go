@@ -3,7 +3,9 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"os"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
@@ -100,14 +102,32 @@ func (n *Node) expand(ctx context.Context, v pool.Volume, sizes SizeRange) (int6
 }
 
 func (n *Node) grow(ctx context.Context, v pool.Volume) error {
-	err := cleaner.WithRoom(ctx, n.Pool, v.Key, func(opened *volume.Volume) error {
-		if !opened.Writable() {
-			return fmt.Errorf("volume %s cannot grow until it is unstaged or mounted writable: %w", v.Key, nilfs.ErrReadOnly)
+	expand := func() error {
+		return cleaner.WithRoom(ctx, n.Pool, v.Key, func(opened *volume.Volume) error {
+			if !opened.Writable() {
+				return fmt.Errorf("volume %s cannot grow until it is unstaged or mounted writable: %w", v.Key, nilfs.ErrReadOnly)
+			}
+			return opened.Expand(ctx, n.Pool.Budget(v), func() error { return n.Pool.SetSize(v.Key, v.Size) })
+		})
+	}
+	if err := expand(); !errors.Is(err, pool.ErrFull) || v.Settings.Thin {
+		return err
+	}
+	sb, _, err := n.Pool.Image(v.Key).Superblock()
+	if err != nil {
+		return err
+	}
+	// The volume's own loan counts towards its new size, but may be called in meanwhile too.
+	done, err := n.Pool.AwaitRoom(ctx, v.Key, func() int64 {
+		need := v.Settings.ImageSize(v.Size, sb.Geometry())
+		if info, err := os.Stat(string(n.Pool.Image(v.Key))); err == nil {
+			need -= info.Size()
 		}
-		return opened.Expand(ctx, n.Pool.Budget(v))
+		return max(need, 0)
 	})
 	if err != nil {
 		return err
 	}
-	return n.Pool.SetSize(v.Key, v.Size)
+	defer done()
+	return expand()
 }

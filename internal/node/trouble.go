@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"iter"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -83,6 +84,9 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 		}
 		return append(found, imageLost), nil
 	}
+	if loan, _ := view.Loan(v); loan.Charged > 0 {
+		found = append(found, Trouble{Reason: "LoanCharged", Message: "T" + strings.TrimPrefix(loan.Refusal().Error(), "t") + "."})
+	}
 	stage, err := n.Pool.Stage(v.Key)
 	if err != nil || stage.Path == "" {
 		return found, err
@@ -115,8 +119,8 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []Trouble) {
 	if now.Sub(s.HistoryCut) < remindAfter {
 		found = append(found, Trouble{Reason: "HistoryCutShort", Message: fmt.Sprintf(
-			"History gave way to writes, and now reaches back to %s instead of %s. Expand the claim to keep more.",
-			s.Oldest.UTC().Format(time.RFC3339), time.Duration(v.Settings.History))})
+			"History gave way to writes or to the pool, and no longer covers all of the last %s. kubectl nilfs status shows what is left, and why it borrows no more. "+
+				"Expand the claim or raise historyLimit to keep more.", time.Duration(v.Settings.History))})
 	}
 	switch percent := v.Size / 100; {
 	case s.Snapshots > snapshotPercent*percent && (s.Full || s.Live+s.Snapshots >= fullPercent*percent):

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -55,12 +56,14 @@ func (s Settings) layout(size int64) (int64, nilfs.FormatOptions) {
 	return nilfs.SizeFor(room, o), o
 }
 
-// Capacity gives the size of the largest volume that Create would make now.
+// Capacity gives the size of the largest volume that Create would make now, if need
+// be by calling in loans.
 func (p *Pool) Capacity(s Settings) (int64, error) {
 	free, _, err := p.Room()
 	if err != nil {
 		return 0, err
 	}
+	free += p.Lent()
 	const unit = 1 << 20
 	units := sort.Search(int(min(free, MaxSize)/unit), func(n int) bool {
 		imageSize, _ := s.layout(int64(n+1) * unit)
@@ -69,7 +72,7 @@ func (p *Pool) Capacity(s Settings) (int64, error) {
 	return int64(units) * unit, nil
 }
 
-// Room gives the bytes that images can still have, and the size of the pool's disk.
+// Room gives the bytes that images can have with no loan called in, and the size of the pool's disk.
 func (p *Pool) Room() (free, total int64, _ error) {
 	var st unix.Statfs_t
 	if err := unix.Statfs(p.dir, &st); err != nil {
@@ -78,30 +81,56 @@ func (p *Pool) Room() (free, total int64, _ error) {
 	return max(int64(st.Bavail)*st.Frsize-headroom, 0), int64(st.Blocks) * st.Frsize, nil
 }
 
+// makeImage may wait for loans, but only while they are coming back.
 func (p *Pool) makeImage(image volume.Image, v Volume) error {
 	size, options := v.Settings.layout(v.Size)
-	return image.Create(size, p.enlarge(v.Settings.Thin), options)
+	enlarge := p.enlarge(v.Settings.Thin)
+	return image.Create(size, func(f *os.File, from, to int64) error {
+		if err := enlarge(f, from, to); !errors.Is(err, ErrFull) || v.Settings.Thin {
+			return err
+		}
+		done, err := p.AwaitRoom(context.Background(), v.Key, func() int64 { return to - from })
+		if err != nil {
+			return err
+		}
+		defer done()
+		return enlarge(f, from, to)
+	}, options)
 }
 
-// enlarge gives the way to make an image larger at the pool's expense. That
-// fails with ErrFull unless the pool has the room, even for a thin image.
+// enlarge gives the way to make an image larger at the pool's expense. That fails
+// with ErrFull unless the pool has the room. For a thin image, which takes none
+// yet, room that is lent will do.
 func (p *Pool) enlarge(thin bool) volume.Enlarge {
 	return func(f *os.File, from, to int64) error {
-		p.allocating.Lock()
-		defer p.allocating.Unlock()
-		p.refillSpare()
-		free, _, err := p.Room()
-		switch {
-		case err != nil:
-			return err
-		case to-from > free:
-			return fmt.Errorf("%w: the image needs %d bytes more, and %s has %d to give", ErrFull, to-from, p.dir, free)
-		case thin:
-			return f.Truncate(to)
-		}
-		if err = volume.Allocate(f, from, to); errors.Is(err, unix.EOPNOTSUPP) {
-			err = fmt.Errorf("the pool's file system cannot reserve space, so it holds only volumes with provisioning=thin: %w", err)
-		}
-		return err
+		return p.View().allocating(func() error {
+			p.refillSpare()
+			free, _, err := p.Room()
+			if err == nil && thin && to-from > free {
+				free += p.Lent()
+			}
+			switch {
+			case err != nil:
+				return err
+			case to-from > free:
+				return p.full(to-from, free)
+			}
+			return extend(f, from, to, thin)
+		})
 	}
+}
+
+func (p *Pool) full(need, free int64) error {
+	return fmt.Errorf("%w: the image needs %d bytes more, and %s has %d to give", ErrFull, need, p.dir, free)
+}
+
+func extend(f *os.File, from, to int64, thin bool) error {
+	if thin {
+		return f.Truncate(to)
+	}
+	err := volume.Allocate(f, from, to)
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		err = fmt.Errorf("the pool's file system cannot reserve space, so it holds only volumes with provisioning=thin: %w", err)
+	}
+	return err
 }

@@ -17,12 +17,14 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -55,8 +57,8 @@ type Pool struct {
 	dir   string
 	owner *os.File
 
-	// allocating keeps two images from being promised the same free bytes.
-	allocating sync.Mutex
+	// demanding lets one call at a time wait for room.
+	demanding keylock.Set[struct{}]
 	// grouping keeps the writers of groupsDir from sharing its temporary file.
 	grouping sync.Mutex
 
@@ -74,6 +76,8 @@ type entry struct {
 	Volume
 	err     error // why the volume's record cannot be used
 	deleted bool
+	// deletedAt is when, if the volume is kept for a while after that.
+	deletedAt time.Time
 
 	refs      map[refName]Ref
 	badRefs   map[refName]error
@@ -152,6 +156,7 @@ func (p *Pool) load() error {
 			}
 		}
 	}
+	sweepTemp(p.dir)
 	sweepTemp(filepath.Join(p.dir, groupsDir))
 	volumes, err := os.ReadDir(filepath.Join(p.dir, volumesDir))
 	if err != nil {
@@ -175,7 +180,11 @@ func (p *Pool) loadVolume(key ids.Key) {
 	}
 	v.Key = key
 	e := newEntry(v)
-	e.deleted = deleted
+	if e.deleted = deleted; deleted {
+		if info, err := os.Stat(p.path(key, deletedFile)); err == nil {
+			e.deletedAt = info.ModTime()
+		}
+	}
 	e.err = errors.Join(err, p.loadRefs(e))
 	p.index(e)
 	if e.err == nil {

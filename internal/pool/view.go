@@ -84,12 +84,14 @@ type Status struct {
 	Updated time.Time `json:"updated"`
 	// Live, Snapshots and History are the bytes that the present holds, that only
 	// snapshots add and that only other checkpoints add. Free needs no cleaning.
-	Live      int64     `json:"liveBytes"`
-	Snapshots int64     `json:"snapshotBytes"`
-	History   int64     `json:"historyBytes"`
-	Free      int64     `json:"freeBytes"`
-	Oldest    time.Time `json:"oldestCheckpoint"`
-	LastPass  time.Time `json:"lastPass,omitzero"`
+	Live      int64 `json:"liveBytes"`
+	Snapshots int64 `json:"snapshotBytes"`
+	History   int64 `json:"historyBytes"`
+	Free      int64 `json:"freeBytes"`
+	// Required is the part of History that minHistory keeps.
+	Required int64     `json:"minHistoryBytes,omitempty"`
+	Oldest   time.Time `json:"oldestCheckpoint"`
+	LastPass time.Time `json:"lastPass,omitzero"`
 	// HistoryCut is when history last had to give way to writes.
 	HistoryCut time.Time `json:"historyCut,omitzero"`
 	// Full says that space is short and nothing more can be reclaimed.
@@ -100,6 +102,9 @@ type Status struct {
 	Error     string          `json:"error,omitempty"`
 	ScrubFrom nilfs.SegmentNo `json:"scrubFrom,omitempty"`
 }
+
+// Held gives the bytes that cannot give way.
+func (s Status) Held() int64 { return s.Live + s.Snapshots + s.Required }
 
 func (s Status) validate() error {
 	if s.Updated.IsZero() {

@@ -31,6 +31,8 @@ type Volume struct {
 	Shows Origin `json:"shows,omitzero"`
 	// Inline is the path of the pod with which an inline volume ends.
 	Inline string `json:"inline,omitempty"`
+	// Owner is whose the volume was when it was last deleted with KeepDeleted.
+	Owner *Owner `json:"owner,omitempty"`
 }
 
 // Origin is a checkpoint of another volume.
@@ -60,6 +62,10 @@ type Settings struct {
 	BlockSize      int      `json:"blockSize"`
 	// BlocksPerSegment is 0 if it was left to follow from the size.
 	BlocksPerSegment int `json:"blocksPerSegment,omitempty"`
+	// HistoryLimit is a share of the claim or a size, and zero for DefaultHistoryLimit.
+	HistoryLimit Amount `json:"historyLimit,omitempty"`
+	// KeepDeleted is how long the volume can be brought back after its deletion.
+	KeepDeleted Duration `json:"keepDeleted,omitzero"`
 }
 
 // Duration is stored as text, such as "24h0m0s".
@@ -79,7 +85,7 @@ func (v Volume) validate() error {
 	if v.Name == "" || v.Size <= 0 || v.Settings.BlockSize <= 0 {
 		return errors.New("it lacks a name, a size or a block size")
 	}
-	if s := v.Settings; v.Size > MaxSize || s.ReservePercent < 0 || s.ReservePercent > MaxReservePercent || s.History < 0 || s.MinHistory < 0 {
+	if s := v.Settings; v.Size > MaxSize || s.ReservePercent < 0 || s.ReservePercent > MaxReservePercent || s.History < 0 || s.MinHistory < 0 || s.KeepDeleted < 0 {
 		return errors.New("its size, reserve or history is out of range")
 	}
 	if _, ok := ids.ParseKey(string(v.Shows.Volume)); !ok && v.Shows != (Origin{}) {
@@ -108,6 +114,18 @@ func (p *Pool) Stored(key ids.Key) (Volume, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return e.Volume, nil
+}
+
+// AllStored lists the volumes that have an image of their own, deleted or not.
+func (p *Pool) AllStored() (volumes []Volume) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, e := range p.volumes {
+		if e.err == nil && !e.Shared() {
+			volumes = append(volumes, e.Volume)
+		}
+	}
+	return volumes
 }
 
 // SetSize records the size of a volume whose image has grown to hold it.
@@ -234,65 +252,6 @@ func build(dir string, v *Volume, makeImage func(*Volume, string) error) error {
 		return err
 	}
 	return syncDir(dir)
-}
-
-// Delete hides a volume, and removes its image unless a reference holds it.
-func (p *Pool) Delete(key ids.Key) error {
-	e, err := p.usable(key)
-	if errors.Is(err, ErrNotFound) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if !e.deleted {
-		if err := os.Rename(p.path(key, volumeFile), p.path(key, deletedFile)); err != nil {
-			return err
-		}
-		p.mu.Lock()
-		e.deleted = true
-		p.listed.remove(key)
-		delete(p.names, e.Name)
-		p.mu.Unlock()
-	}
-	if err := syncDir(p.path(key)); err != nil {
-		return err
-	}
-	return p.Collect(key)
-}
-
-// Collect removes a volume if it is deleted and no reference holds it.
-func (p *Pool) Collect(key ids.Key) error {
-	p.mu.Lock()
-	e := p.volumes[key]
-	unused := e != nil && e.unused()
-	p.mu.Unlock()
-	if !unused {
-		return nil
-	}
-	dir := p.unfinished(key)
-	if err := os.Rename(p.path(key), dir); err != nil {
-		return err
-	}
-	p.mu.Lock()
-	delete(p.volumes, key)
-	p.mu.Unlock()
-	// Were the rename lost in a crash, half a volume would come back as damage.
-	if err := syncDir(filepath.Join(p.dir, volumesDir)); err != nil {
-		return err
-	}
-	return os.RemoveAll(dir)
-}
-
-func (e *entry) unused() bool {
-	if !e.deleted || e.err != nil || len(e.badRefs) > 0 {
-		return false
-	}
-	for name := range e.refs {
-		if name.kind != Undo {
-			return false
-		}
-	}
-	return true
 }
 
 // usable gives the entry of a volume, deleted or not, that may be changed.

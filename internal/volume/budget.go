@@ -64,13 +64,19 @@ func (i Image) OpenGrowing(ctx context.Context, b Budget) (*Volume, error) {
 	}
 }
 
-// Expand grows the volume to its budget.
-func (v *Volume) Expand(ctx context.Context, b Budget) error {
+// Expand grows the volume to its budget, and then calls record. Both happen under
+// the maintenance lock, since until then the new room would pass for a loan.
+func (v *Volume) Expand(ctx context.Context, b Budget, record func() error) error {
 	sb, _, err := v.superblock()
 	if err != nil {
 		return err
 	}
-	return v.Grow(ctx, b.ImageSize(sb.Geometry()), b.Enlarge)
+	return v.Exclusive(ctx, func() error {
+		if err := v.grow(b.ImageSize(sb.Geometry()), b.Enlarge); err != nil {
+			return err
+		}
+		return record()
+	})
 }
 
 // AddWorkingRoom adds a few segments for the cleaner to work in. It adds none if

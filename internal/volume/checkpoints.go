@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 // Mark makes a checkpoint a snapshot, or an ordinary one again, durably.
@@ -85,3 +86,17 @@ func (e keptError) Error() string {
 }
 
 func (keptError) Unwrap() error { return nilfs.ErrBusy }
+
+// List gives all of a volume's checkpoints, of which there is at least one.
+func List(c nilfs.Control) (list []nilfs.Checkpoint, _ error) {
+	for cp, err := range nilfs.AllCheckpoints(c, 0) {
+		if err != nil {
+			return nil, err
+		}
+		list = append(list, cp)
+	}
+	if len(list) == 0 {
+		return nil, ondisk.Corruptf("the volume lists no checkpoint")
+	}
+	return list, nil
+}

@@ -11,8 +11,9 @@
 //
 //	byte 0     maintenance: exclusive to clean, resize, mark or delete
 //	           checkpoints, shared to read a batch
-//	byte N     shared: pins checkpoint N against deletion
+//	byte N     shared: pins checkpoint N, which then gives way only to writes
 //	byte 2^62  held while waiting for byte 0, so that neither side starves
+//	the next   held to change the image's Notes
 //
 // docs/architecture.md gives the order of all locks.
 package volume

@@ -91,21 +91,30 @@ func (i Image) WorkingMount() (*mount.Entry, error) {
 	return nil, err
 }
 
-// Sync brings into the image all that was written through a mount. It does
-// nothing to a volume that has no writable one.
-func (i Image) Sync() error {
+// WritableMount gives the oldest mount through which files can be written, or nil.
+func (i Image) WritableMount() (*mount.Entry, error) {
 	mounts, err := i.Mounts()
 	for _, m := range mounts {
 		if !m.ReadOnly && !m.Dead() {
-			v, err := OpenMount(m.Path, i)
-			if err != nil {
-				return err
-			}
-			_, err = v.Sync()
-			return errors.Join(err, v.Close())
+			return &m, nil
 		}
 	}
-	return err
+	return nil, err
+}
+
+// Sync brings into the image all that was written through a mount. It does
+// nothing to a volume that has no writable one.
+func (i Image) Sync() error {
+	m, err := i.WritableMount()
+	if m == nil {
+		return err
+	}
+	v, err := OpenMount(m.Path, i)
+	if err != nil {
+		return err
+	}
+	_, err = v.Sync()
+	return errors.Join(err, v.Close())
 }
 
 // CheckRecent fails if the newest checkpoint is damaged. A mount would then

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -30,13 +31,15 @@ func (i Image) OpenPast(ctx context.Context, no nilfs.CheckpointNo) (*Past, erro
 	if err := r.do(ctx, p.open); err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
-	// A tool that knows nothing of pins may still delete the checkpoint, and
-	// its blocks are then anyone's.
+	// The cleaner deletes even a pinned checkpoint rather than have a write
+	// refused, and so may a tool that knows nothing of pins. Its blocks are then anyone's.
 	r.verify = func() error {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		for _, no := range p.pinned {
-			if _, err := find(r.volume, no); err != nil {
+			if _, err := find(r.volume, no); errors.Is(err, nilfs.ErrNoCheckpoint) {
+				return fmt.Errorf("%w any more: it gave way to writes while it was being read, which a snapshot never does", err)
+			} else if err != nil {
 				return err
 			}
 		}

@@ -26,6 +26,7 @@ const (
 const (
 	maintenanceByte = 0
 	queueByte       = 1 << 62
+	notesByte       = queueByte + 1
 )
 
 // lockFile is one holder of locks on an image.
@@ -118,3 +119,29 @@ func (l *lockFile) pinned(no nilfs.CheckpointNo) (bool, error) {
 	}
 	return lockMode(lock.Type) != unlocked, nil
 }
+
+// pins lists the checkpoints from first to before end that other holders have pinned.
+func (l *lockFile) pins(first, end int64) ([]nilfs.CheckpointNo, error) {
+	if first >= end {
+		return nil, nil
+	}
+	lock := &unix.Flock_t{Type: int16(exclusive), Whence: io.SeekStart, Start: first, Len: end - first}
+	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_GETLK, lock); err != nil {
+		return nil, &os.PathError{Op: "test lock", Path: l.path, Err: err}
+	}
+	// A lock with no end is some other program's.
+	if lockMode(lock.Type) == unlocked || lock.Len == 0 {
+		return nil, nil
+	}
+	// The kernel joins one holder's neighbouring locks.
+	from, to := max(lock.Start, first), min(lock.Start+lock.Len, end)
+	below, belowErr := l.pins(first, from)
+	for no := from; no < min(to, from+maxJoinedPins); no++ {
+		below = append(below, nilfs.CheckpointNo(no))
+	}
+	above, aboveErr := l.pins(to, end)
+	return append(below, above...), errors.Join(belowErr, aboveErr)
+}
+
+// maxJoinedPins is far more than any reader pins.
+const maxJoinedPins = 1024

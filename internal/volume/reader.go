@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -27,6 +28,8 @@ type reader struct {
 	mu     sync.RWMutex  // shared by steps, exclusive to start or end a batch
 	batch  *time.Timer   // ends the batch; nil between batches
 	closed bool
+	// batches counts the times that the cleaner may have had a turn.
+	batches atomic.Uint64
 }
 
 func openReader(ctx context.Context, path string) (*reader, error) {
@@ -100,6 +103,7 @@ func (r *reader) startBatch(ctx context.Context) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.batches.Add(1)
 	err := r.volume.Refresh()
 	if err == nil && r.verify != nil {
 		err = r.verify()

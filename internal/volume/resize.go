@@ -56,8 +56,14 @@ func AsBefore(f *os.File, from, to int64) error {
 // The file system never reaches beyond its storage, so an interrupted call
 // leaves a sound volume, and the same call again finishes the work.
 func (v *Volume) SetSize(ctx context.Context, size int64) error {
-	return v.withStorage(ctx, func(s storage) error {
-		if err := s.extend(size, AsBefore); err != nil {
+	return v.Exclusive(ctx, func() error { return v.SetSizeThrough(ctx, v.Control, size, AsBefore) })
+}
+
+// SetSizeThrough is SetSize for the holder of the maintenance lock, who may have
+// its own way to reach the file system.
+func (v *Volume) SetSizeThrough(ctx context.Context, c nilfs.Control, size int64, enlarge Enlarge) error {
+	return v.withStorage(func(s storage) error {
+		if err := s.extend(size, enlarge); err != nil {
 			return err
 		}
 		device, err := nilfs.OpenImage(s.file.Name(), nilfs.ReadBeside)
@@ -65,7 +71,7 @@ func (v *Volume) SetSize(ctx context.Context, size int64) error {
 			return err
 		}
 		defer device.Close()
-		if err := gc.Shrink(ctx, gc.Volume{Control: v.Control, Device: device}, s.usable(size)); err != nil {
+		if err := gc.Shrink(ctx, gc.Volume{Control: c, Device: device}, s.usable(size)); err != nil {
 			return err
 		}
 		return s.cut(size)
@@ -74,7 +80,11 @@ func (v *Volume) SetSize(ctx context.Context, size int64) error {
 
 // Grow makes the storage at least size bytes large, and the volume fill it.
 func (v *Volume) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
-	return v.withStorage(ctx, func(s storage) error {
+	return v.Exclusive(ctx, func() error { return v.grow(size, enlarge) })
+}
+
+func (v *Volume) grow(size int64, enlarge Enlarge) error {
+	return v.withStorage(func(s storage) error {
 		size = max(size, s.size)
 		if err := s.extend(size, enlarge); err != nil {
 			return err
@@ -98,7 +108,12 @@ func (i Image) Grow(ctx context.Context, size int64, enlarge Enlarge) error {
 	}
 	defer locks.Close()
 	v := &Volume{writable: true, path: path, locks: func() (*lockFile, error) { return locks, nil }}
-	return v.withStorage(ctx, func(s storage) error {
+	unlock, err := v.lock(ctx)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	return v.withStorage(func(s storage) error {
 		if err := s.extendWithSuperblock(max(size, s.size), enlarge); err != nil {
 			return err
 		}
@@ -118,15 +133,14 @@ type storage struct {
 	loop    string // through which the kernel sees the file, if it does
 }
 
-func (v *Volume) withStorage(ctx context.Context, f func(storage) error) error {
-	return v.Exclusive(ctx, func() error {
-		s, err := v.openStorage()
-		if err != nil {
-			return err
-		}
-		defer s.file.Close()
-		return f(s)
-	})
+// withStorage needs the maintenance lock.
+func (v *Volume) withStorage(f func(storage) error) error {
+	s, err := v.openStorage()
+	if err != nil {
+		return err
+	}
+	defer s.file.Close()
+	return f(s)
 }
 
 func (v *Volume) openStorage() (s storage, err error) {

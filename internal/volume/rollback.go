@@ -2,7 +2,6 @@ package volume
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -16,7 +15,7 @@ import (
 //
 // Unless it is nil, prepare is shown the checkpoints just before the change, and
 // may refuse it. It must not write to the volume.
-func (v *Volume) Rollback(ctx context.Context, at when.When, prepare func(to, undo nilfs.Checkpoint) error) (to, undo nilfs.Checkpoint, err error) {
+func (v *Volume) Rollback(ctx context.Context, at when.When, prepare func(to, undo nilfs.Checkpoint) error) (to when.Answer, undo nilfs.Checkpoint, err error) {
 	engine := v.Engine()
 	if engine == nil {
 		return to, undo, fmt.Errorf("the volume is %w", nilfs.ErrLocked)
@@ -26,32 +25,29 @@ func (v *Volume) Rollback(ctx context.Context, at when.When, prepare func(to, un
 		if err != nil {
 			return err
 		}
-		if to, err = at.Resolve(engine, time.Now()); err != nil {
+		err = v.withHistory(func(h when.History) (err error) {
+			to, err = at.Resolve(h, time.Now())
+			return err
+		})
+		if err != nil {
 			return err
 		}
 		if same, err := sameFiles(engine, to.No, newest); same || err != nil {
 			return err
 		}
 		if undo, err = find(engine, newest); err == nil && prepare != nil {
-			err = prepare(to, undo)
+			err = prepare(to.Checkpoint, undo)
 		}
-		if err == nil {
-			_, err = engine.Rollback(to.No)
+		if err != nil {
+			return err
 		}
+		// Without notes the rollback is as safe, since the state before it becomes a snapshot.
+		_ = v.changeNotes(ctx, func(n *Notes) {
+			hold([]nilfs.CheckpointNo{to.No})(n)
+			n.Rollbacks = append(n.Rollbacks[max(len(n.Rollbacks)+1-maxRollbacks, 0):], newest)
+		})
+		_, err = engine.Rollback(to.No)
 		return err
 	})
 	return to, undo, err
-}
-
-func sameFiles(engine *nilfs.Volume, a, b nilfs.CheckpointNo) (bool, error) {
-	first, err := engine.At(a)
-	if err != nil {
-		return false, err
-	}
-	second, err := engine.At(b)
-	if err != nil {
-		return false, errors.Join(err, first.Close())
-	}
-	changes, err := second.Changes(first, 0, 1)
-	return len(changes) == 0, errors.Join(err, first.Close(), second.Close())
 }

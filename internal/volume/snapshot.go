@@ -25,17 +25,21 @@ func (v *Volume) BeginSnapshot(ctx context.Context, pick Finder) (*PendingSnapsh
 	if err != nil {
 		return nil, err
 	}
-	if pick == nil {
+	past := pick != nil
+	if !past {
 		pick = present
 	}
-	c := v.Control
-	if v.Order != nil {
-		c = when.Indexed{Control: c, Order: v.Order}
-	}
-	cp, err := pick(c)
+	var cp nilfs.Checkpoint
+	err = v.withHistory(func(h when.History) (err error) {
+		cp, err = pick(h)
+		return err
+	})
 	if err != nil {
 		unlock()
 		return nil, err
+	}
+	if past {
+		_ = v.Hold(ctx, cp.No) // for after a restore has let go of it; the mark serves until then
 	}
 	return &PendingSnapshot{cp, v, unlock}, nil
 }

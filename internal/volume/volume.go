@@ -144,6 +144,15 @@ func (v *Volume) Pinned(no nilfs.CheckpointNo) (bool, error) {
 	return image.pinned(no)
 }
 
+// Pins lists the checkpoints that are Pinned.
+func (v *Volume) Pins() ([]nilfs.CheckpointNo, error) {
+	image, err := v.locks()
+	if err != nil {
+		return nil, err
+	}
+	return image.pins(maintenanceByte+1, queueByte)
+}
+
 // DeleteCheckpoints is Control's, except that pinned checkpoints stay too,
 // with nilfs.ErrBusy. Call it inside Exclusive, and sync before leaving.
 func (v *Volume) DeleteCheckpoints(nos []nilfs.CheckpointNo) error {
@@ -194,3 +203,15 @@ func (v *Volume) Device() (*nilfs.Image, error) {
 	}
 	return nilfs.OpenImage("/proc/self/fd/"+strconv.Itoa(int(image.file.Fd())), nilfs.ReadBeside)
 }
+
+// Image gives the volume's image.
+func (v *Volume) Image() (Image, error) {
+	image, err := v.locks()
+	if err != nil {
+		return "", err
+	}
+	return Image(image.path), nil
+}
+
+// Whole reports whether the volume shows all its history, and not one checkpoint alone.
+func (v *Volume) Whole() bool { return v.checkpoint == 0 }

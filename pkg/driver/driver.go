@@ -9,9 +9,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/node"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc"
@@ -41,6 +43,9 @@ type Config struct {
 	AllowErrorsPanic bool
 	// MaxInlineSize is the size of the largest inline volume. With 0 there are none.
 	MaxInlineSize int64
+	// KeepFree is the part of the pool's disk that history may not borrow: a
+	// percentage such as "30%", which is the default, or a size such as "50Gi".
+	KeepFree string
 	// Executable is the nilfs-csi binary that serves FUSE mounts. The default
 	// is the running program.
 	Executable string
@@ -111,7 +116,14 @@ func openNode(config Config, launcher host.Launcher) (*node.Node, error) {
 	if err != nil {
 		return nil, fmt.Errorf("backend %q: %w", config.Backend, err)
 	}
-	return node.Open(node.Config{Name: config.NodeID, Pool: config.Pool, Backend: backend, Launcher: launcher})
+	keepFree, err := pool.ParseAmount(cmp.Or(config.KeepFree, string(pool.DefaultKeepFree)))
+	if err == nil && keepFree.Of(100) > 100 && strings.HasSuffix(string(keepFree), "%") {
+		err = errors.New("allowed is at most 100%")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("keep-free %q: %w", config.KeepFree, err)
+	}
+	return node.Open(node.Config{KeepFree: keepFree, Name: config.NodeID, Pool: config.Pool, Backend: backend, Launcher: launcher})
 }
 
 func (d *driver) topology() *csi.Topology {

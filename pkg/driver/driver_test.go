@@ -31,7 +31,10 @@ func start(t *testing.T) *drivertest.Driver { return drivertest.New(t, "", "fuse
 func TestBadParametersAreNamedWithWhatIsAllowed(t *testing.T) {
 	d := start(t)
 	for _, c := range [][3]string{
-		{"histroy", "1h", "history, historyReserve"},
+		{"histroy", "1h", "history, historyLimit, historyReserve"},
+		{"historyLimit", "200", "percentage"},
+		{"historyLimit", "-1Gi", "50Gi"},
+		{"keepDeleted", "forever", "7d"},
 		{"history", "soon", "24h"},
 		{"history", "-1h", "24h"},
 		{"history", "", "24h"},

@@ -7,6 +7,7 @@ import (
 	"syscall"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/undo"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -42,9 +43,10 @@ var codeOf = []struct {
 	{codes.Unavailable, []error{api.ErrOtherNode, api.ErrUnavailable}},
 	{codes.NotFound, []error{pool.ErrNotFound, ids.ErrMalformed, api.ErrNotMounted}},
 	// On this code the scheduler tries another node.
-	{codes.ResourceExhausted, []error{api.ErrNotHere, pool.ErrFull, syscall.ENOSPC, syscall.EDQUOT}},
+	{codes.ResourceExhausted, []error{api.ErrNotHere, pool.ErrFull, pool.ErrCharged, undo.ErrNoRoom, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
 		api.ErrInUse, api.ErrNotStaged, api.ErrUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk,
+		undo.ErrNoLoss, undo.ErrInTheWay, undo.ErrNotMounted,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},
 	{codes.Unimplemented, []error{api.ErrNoOperation}},

@@ -3,7 +3,6 @@ package driver
 import (
 	"fmt"
 	"maps"
-	"regexp"
 	"strings"
 	"time"
 
@@ -19,9 +18,6 @@ const (
 	inlineKey     = api.SidecarPrefix + "ephemeral"
 	sizeAttribute = "size"
 )
-
-// sizePattern bounds the exponent: a quantity such as 1e999999999 is worked out digit by digit.
-var sizePattern = regexp.MustCompile(`^\+?[\d.]{1,32}([A-Za-z]{0,2}|[eE][+-]?\d\d?)$`)
 
 // parseInline takes no attribute that could cost more than the administrator allows,
 // since whoever can make a pod writes them.
@@ -40,17 +36,14 @@ func (n nodeService) parseInline(request *csi.NodePublishVolumeRequest, path str
 	}
 	given := maps.Clone(request.GetVolumeContext())
 	if text, ok := given[sizeAttribute]; ok {
-		var size resource.Quantity
-		if sizePattern.MatchString(text) {
-			size, _ = resource.ParseQuantity(text) // a failure gives zero
-		}
-		if size.Sign() <= 0 {
+		size, ok := pool.ParseSize(text)
+		if !ok || size <= 0 {
 			return v, api.Invalidf("attribute %s is %.80q: allowed is a size such as 256Mi", sizeAttribute, text)
 		}
-		if limit := resource.NewQuantity(most, resource.BinarySI); size.Cmp(*limit) > 0 {
+		if limit := resource.NewQuantity(most, resource.BinarySI); size > most {
 			return v, fmt.Errorf("%w: %.80s is more than the %v that the administrator allows an inline volume; use a claim", api.ErrRange, text, limit)
 		}
-		v.Size = size.Value()
+		v.Size = size
 		delete(given, sizeAttribute)
 	}
 	if err := setParameters(&v.Settings, given, []string{"history", sizeAttribute}); err != nil {

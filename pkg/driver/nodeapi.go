@@ -58,6 +58,14 @@ func (a *nodeAPI) RunOperation(ctx context.Context, op kubectlapi.Operation, q k
 	return a.limited(ctx, q.Volume, func(ctx context.Context) error { return a.node.RunOperation(ctx, op, q, upload, reply) })
 }
 
+func (a *nodeAPI) ListDeleted(context.Context) ([]*nodeapi.DeletedVolume, error) {
+	return a.node.ListDeleted(), nil
+}
+
+func (a *nodeAPI) Undelete(ctx context.Context, r *nodeapi.UndeleteRequest) error {
+	return a.node.Undelete(ctx, r)
+}
+
 // limited runs one of at most callsPerVolume calls about an ID, and gives its error a code.
 func (a *nodeAPI) limited(ctx context.Context, id string, call func(context.Context) error) error {
 	defer a.count(id, -1)

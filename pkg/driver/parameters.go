@@ -43,6 +43,13 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 		}
 		return nil
 	},
+	"historyLimit": func(s *pool.Settings, value string) (err error) {
+		if s.HistoryLimit, err = pool.ParseAmount(value); s.HistoryLimit == pool.DefaultHistoryLimit {
+			s.HistoryLimit = "" // as in the records of volumes that were made before there were loans
+		}
+		return err
+	},
+	"keepDeleted": func(s *pool.Settings, value string) error { return parseDuration(&s.KeepDeleted, value) },
 	"cleanerPolicy": func(s *pool.Settings, value string) error {
 		s.CleanerPolicy = value
 		return oneOf(value, "cost-benefit", "greedy", "timestamp")
@@ -70,7 +77,7 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 }
 
 // mutableParameters are those that can change on a running volume.
-var mutableParameters = []string{"cleanerPolicy", "history", "minHistory"}
+var mutableParameters = []string{"cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory"}
 
 // parseSettings reads a class's parameters, and the mutable ones that override them.
 func parseSettings(given, mutable map[string]string, block bool) (pool.Settings, error) {

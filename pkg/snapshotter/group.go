@@ -3,6 +3,7 @@ package snapshotter
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -48,6 +49,9 @@ func (s *Snapshotter) addGroup(ctx context.Context, g pool.Group, keys []ids.Key
 		v, err := s.pool.Volume(key)
 		if err != nil {
 			return g, err
+		}
+		if err := s.checkLoan(ctx, v); err != nil {
+			return g, fmt.Errorf("volume %s: %w", key, err)
 		}
 		defer s.Tidy(ctx, key)
 		volumes = append(volumes, v)

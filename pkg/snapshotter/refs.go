@@ -1,6 +1,7 @@
 package snapshotter
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,11 @@ func (s *Snapshotter) addRef(ctx context.Context, r pool.Ref, at Moment) (pool.R
 	if err != nil {
 		return pool.Ref{}, err
 	}
+	if r.Kind == pool.Snapshot {
+		if err := s.checkLoan(ctx, record); err != nil {
+			return pool.Ref{}, err
+		}
+	}
 	if err := s.pool.FlushDisk(record); err != nil {
 		return pool.Ref{}, err
 	}
@@ -46,6 +52,19 @@ func (s *Snapshotter) addRef(ctx context.Context, r pool.Ref, at Moment) (pool.R
 		return err
 	})
 	return added, err
+}
+
+// checkLoan refuses a snapshot of a volume whose loan is charged.
+func (s *Snapshotter) checkLoan(ctx context.Context, v pool.Volume) error {
+	if loan, _ := s.pool.View().Loan(v); loan.Charged == 0 {
+		return nil
+	}
+	// The cleaner's report may be older than a deletion.
+	if err := s.pool.Image(v.Key).Sync(); err != nil {
+		return err
+	}
+	loan, err := cleaner.Measure(ctx, s.pool, v)
+	return cmp.Or(err, loan.Refusal())
 }
 
 // commit marks the checkpoint and records r as a reference to it.

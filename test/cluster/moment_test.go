@@ -1,7 +1,10 @@
 package cluster
 
 import (
+	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -9,9 +12,12 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
 
 const at = "csi.nilfs.io/at"
@@ -76,6 +82,44 @@ func TestAnnotationPicksTheMoment(t *testing.T) {
 			}
 			d.Must(v.Delete())
 		}
+	}
+}
+
+func TestObjectIsToldWhichCheckpointItGot(t *testing.T) {
+	d := newDated(t)
+	o := object(at, "10 min ago")
+	o.UID = "17"
+	_, err := d.snapshot("present", cluster.Object{})
+	d.Must(err)
+	_, err = d.snapshot("past", o)
+	d.Must(err)
+	_, err = d.claim("clone", d.volume.ID, o)
+	d.Must(err)
+	const message = "It holds cp:2 of 2020-03-01T10:00:00Z, 5m0s before the moment asked for. Nothing changed in between."
+	want := []cluster.Notice{
+		{Snapshot: true, Namespace: "default", Name: "snapshot", UID: "17", Reason: "MomentResolved", Message: message},
+		{Namespace: "default", Name: "claim", UID: "17", Reason: "MomentResolved", Message: message},
+	}
+	if got := d.API.Notices(); !slices.Equal(got, want) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestLargeLossIsAnEventWithItsCommand(t *testing.T) {
+	r := clustertest.New(t)
+	v := r.AddNode("a").Create(drivertest.Spec{Name: "data", Parameters: drivertest.ClaimParameters()})
+	for i, change := range [][2]string{{"small", "1"}, {"large", drivertest.Noise(2 << 20)}, {"large", ""}, {"other", "1"}, {"small", ""}} {
+		_, err := drivertest.WriteDated(v.Image, time.Now().Add(time.Duration(i-9)*time.Minute), change[0], change[1])
+		r.Must(err)
+	}
+	opened, err := volume.Image(v.Image).OpenInProcess(true)
+	r.Must(err)
+	_, err = cleaner.Clean(t.Context(), opened, cleaner.Settings{Config: gc.Config{History: time.Hour}})
+	r.Must(errors.Join(err, opened.Close()))
+	r.Eventually("it is reported", func() bool { return len(r.API.Warnings(v.ID)) > 0 })
+	got := r.API.Warning(v.ID, "LargeLoss")
+	if !strings.HasPrefix(got, "1 file removed, 2 MiB, by ") || !strings.HasSuffix(got, "kubectl nilfs undo claim --at cp:3 -n default") || len(r.API.Warnings(v.ID)) != 1 {
+		t.Errorf("got %q, among %v", got, r.API.Warnings(v.ID))
 	}
 }
 

@@ -30,6 +30,7 @@ var scenarios = []struct {
 	{"modify_volume", onEachNode(modifyVolume)},
 	{"inline_volume", onEachNode(inlineVolume)},
 	{"time_travel", timeTravel},
+	{"large_accident", largeAccident},
 	{"placement", placement},
 	{"restore_elsewhere", restoreElsewhere},
 	{"backup_and_import", backUpAndImport},

@@ -109,6 +109,7 @@ func recoverFiles(u tenant) {
 	u.equal("the copy", u.copied("data", local), want)
 	u.apply(snapshotAt("plain", "csi.nilfs.io/at: '"+at+"'"), snapshotAt("misspelt", "csi.nilfs.io/at: yesterdy"))
 	u.awaitSnapshot("plain")
+	u.awaitEvent("plain", "MomentResolved", "before the moment asked for")
 	if taken := u.get("volumesnapshot/plain", ".status.creationTime"); taken >= at {
 		u.Fatalf("a snapshot of %s reports the time %s", at, taken)
 	}
@@ -143,6 +144,7 @@ func recoverFiles(u tenant) {
 	for _, name := range []string{"plain", "cloned"} {
 		u.equal("the claim "+name, u.sh(name, "cd /data/reports; sha256sum blob"), want)
 	}
+	u.awaitEvent("cloned", "MomentResolved", "before the moment asked for")
 	u.must("", slow.Wait())
 	awaitCleaning(u, moment)
 	u.equal("the copy after cleaning", u.copied("data", at), want)

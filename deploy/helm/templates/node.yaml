@@ -35,6 +35,8 @@ spec:
             - --api-address=:9807
             - --fuse-host=/csi/fuse-host.sock
             - --max-inline-size={{ .Values.node.maxInlineSize }}
+            {{- /* helm upgrade --reuse-values brings no value that the older chart lacked. */}}
+            - --keep-free={{ ternary .Values.node.keepFree "30%" (hasKey .Values.node "keepFree") }}
             - --max-pulls={{ .Values.node.maxPulls }}
             - --pull-rate={{ .Values.node.pullRate }}
             - --backend={{ .Values.node.backend }}

@@ -34,6 +34,8 @@ metadata:
 rules:
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [apiregistration.k8s.io], resources: [apiservices], resourceNames: [v1.csi.nilfs.io], verbs: [get, patch]}
+  # A deleted claim belongs to its namespace's UID.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # It is in kube-system, and holds no secret. This way the chart puts nothing there.
   - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
 ---
@@ -68,7 +70,7 @@ metadata:
 rules:
   - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy, files/proxy], verbs: [get]}
 ---
-# Rolling back and forgetting. Nobody has this until it is bound.
+# Undoing, undeleting, rolling back and forgetting. Nobody has this until it is bound.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:

@@ -14,6 +14,8 @@ rules:
   # An Event shows on a claim only if it has the claim's UID, which its volume gives.
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
+  # A deleted volume that is kept belongs to its namespace's UID.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
 ---
 {{ include "nilfs.binding" (append $self "ClusterRole") }}
 ---

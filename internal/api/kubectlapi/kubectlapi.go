@@ -13,6 +13,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
 
 // The names under which the API server knows the API.
@@ -54,13 +56,34 @@ const (
 	// OpImport takes a chain of streams, in frames, as the request's body. The
 	// volume must be empty. It replies with an Imported.
 	OpImport Operation = "import"
+	// OpUndo takes path, overwrite, and at unless it is to find the latest loss. With
+	// from it takes back the undo from at, which gave that as Before. It replies with an Undone.
+	OpUndo Operation = "undo"
+	// OpDeleted replies with a Deleted: the namespace's claims of that name, or all
+	// of them for AnyClaim. OpDeletedEverywhere needs its grant in the whole cluster.
+	OpDeleted           Operation = "deleted"
+	OpDeletedEverywhere Operation = "deleted-everywhere"
+	// OpUndelete binds a new claim to the deleted volume that the query names. The
+	// claim's volumeName must start with UndeletedPrefix. It replies with an Undeleted.
+	OpUndelete Operation = "undelete"
 )
+
+// AnyClaim stands in a route for all of a namespace's claims. No claim can have that name.
+const AnyClaim = "-"
+
+// UndeletedPrefix starts the name of the PersistentVolume that brings a volume back.
+func UndeletedPrefix(volume ids.Key) string { return "undeleted-" + string(volume) + "-" }
+
+// InheritsAnnotation, on a namespace, lists the UIDs of other namespaces and the IDs
+// of volumes, separated by commas. Their deleted claims can be brought back in it.
+const InheritsAnnotation = Group + "/inherits"
 
 // Grants has every operation.
 var Grants = map[Operation]Grant{
 	OpStatus: ReadTimeline, OpTimeline: ReadTimeline, OpResolve: ReadTimeline,
 	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles, OpBackup: ReadFiles,
-	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory,
+	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory, OpUndo: ChangeHistory,
+	OpDeleted: ReadTimeline, OpDeletedEverywhere: ReadTimeline, OpUndelete: ChangeHistory,
 }
 
 // Route gives the path of the operation on a claim.
@@ -74,10 +97,12 @@ type Query struct {
 	At, From, Path string
 	// Volume, if set, is the ID of the volume that the claim must still have.
 	Volume string
+	// Overwrite is "true" or empty.
+	Overwrite string
 }
 
 func (q *Query) fields() map[string]*string {
-	return map[string]*string{"at": &q.At, "from": &q.From, "path": &q.Path, "volume": &q.Volume}
+	return map[string]*string{"at": &q.At, "from": &q.From, "path": &q.Path, "volume": &q.Volume, "overwrite": &q.Overwrite}
 }
 
 // Values gives the query's form in a URL.

@@ -3,6 +3,7 @@ package kubectlapi
 import (
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 )
@@ -23,6 +24,16 @@ type Status struct {
 	History   int64 `json:"historyBytes"`
 	// Oldest is the earliest moment that can be asked for.
 	Oldest time.Time `json:"oldest"`
+	// Covered is the time from which every moment can. Before it, history has gaps.
+	Covered time.Time `json:"covered,omitzero"`
+	// Borrowed is the room that history has from the pool, beyond the claim's reserve.
+	// Charged is borrowed room that files, snapshots or minHistory have come to hold.
+	Borrowed int64 `json:"borrowedBytes,omitempty"`
+	Charged  int64 `json:"chargedBytes,omitempty"`
+	// NoLoan says why history can borrow no more, if it cannot.
+	NoLoan string `json:"noLoan,omitempty"`
+	// KeepDeleted is how many seconds the claim can be brought back after its deletion.
+	KeepDeleted int64 `json:"keepDeletedSeconds,omitempty"`
 }
 
 // Point is one checkpoint.
@@ -31,9 +42,13 @@ type Point struct {
 	Time       time.Time          `json:"time"`
 }
 
+// PointOf gives a checkpoint's Point.
+func PointOf(cp nilfs.Checkpoint) Point { return Point{Checkpoint: cp.No, Time: cp.Time.UTC()} }
+
 // Resolved is the checkpoint that a moment stands for.
 type Resolved struct {
 	Point
+	when.Distance
 	// Volume is the ID of the volume whose checkpoint it is.
 	Volume string `json:"volume"`
 }
@@ -49,6 +64,18 @@ type Moment struct {
 	// Written is what the kept checkpoints since the row before have added to the
 	// log. The cleaner's own do not count.
 	Written int64 `json:"writtenBytes"`
+	// Losses are those before which this is the last state. They make it a landmark.
+	Losses []Loss `json:"losses,omitempty"`
+}
+
+// Loss is what went missing after a landmark.
+type Loss struct {
+	// Words is such as "716 files removed, 700 MiB".
+	Words string `json:"words"`
+	Files int    `json:"files"`
+	Bytes int64  `json:"bytes"`
+	// Routine says that losses like it keep happening on the volume.
+	Routine bool `json:"routine,omitempty"`
 }
 
 // Version is what a path led to from some checkpoint on.
@@ -59,6 +86,9 @@ type Version struct {
 	Type     diff.Type `json:"type,omitempty"`
 	Size     int64     `json:"size"`
 	Modified time.Time `json:"modified,omitzero"`
+	// Last is the last checkpoint that has this version. For a directory that is
+	// gone now, it is the last before the loss of its files began.
+	Last Point `json:"last,omitzero"`
 }
 
 // Change is one difference between two checkpoints.
@@ -108,4 +138,64 @@ type Imported struct {
 	Streams int `json:"streams"`
 	// Time is that of the last stream's checkpoint.
 	Time time.Time `json:"time"`
+}
+
+// Undone is the result of an undo.
+type Undone struct {
+	// From is the checkpoint that the files came from.
+	From Point `json:"from"`
+	when.Distance
+	// Before is the state before the undo, which a revert needs.
+	Before Point `json:"before"`
+	// Restored were missing. Removed are those that a revert has taken away again.
+	// Left differ from the past, and were not touched.
+	Restored    Paths `json:"restored"`
+	Overwritten Paths `json:"overwritten"`
+	Removed     Paths `json:"removed"`
+	Left        Paths `json:"left"`
+	Bytes       int64 `json:"bytes"`
+}
+
+// Paths counts files and directories, and names the first few.
+type Paths struct {
+	Count int      `json:"count"`
+	Names []string `json:"names,omitempty"`
+}
+
+// Add counts one more.
+func (p *Paths) Add(name string) {
+	const most = 10
+	if p.Count++; len(p.Names) < most {
+		p.Names = append(p.Names, name)
+	}
+}
+
+// Deleted lists the deleted claims that can be brought back.
+type Deleted struct {
+	Claims []DeletedClaim `json:"claims"`
+	// Unreachable are the nodes that did not answer, and may have more.
+	Unreachable []string `json:"unreachable,omitempty"`
+}
+
+// DeletedClaim is one of them.
+type DeletedClaim struct {
+	Namespace string `json:"namespace"`
+	// NamespaceUID is empty if the namespace was gone before the volume was deleted.
+	NamespaceUID    string    `json:"namespaceUID,omitempty"`
+	Name            string    `json:"name"`
+	Volume          string    `json:"volume"`
+	Node            string    `json:"node"`
+	Size            int64     `json:"sizeBytes"`
+	Block           bool      `json:"block,omitempty"`
+	StorageClass    string    `json:"storageClass"`
+	AttributesClass string    `json:"attributesClass,omitempty"`
+	AccessModes     []string  `json:"accessModes"`
+	Deleted         time.Time `json:"deleted"`
+	// Until is when it goes for good, unless its node needs the room earlier.
+	Until time.Time `json:"until"`
+}
+
+// Undeleted is the result of an undelete.
+type Undeleted struct {
+	PersistentVolume string `json:"persistentVolume"`
 }

@@ -52,8 +52,18 @@ func (c client) RunOperation(ctx context.Context, op kubectlapi.Operation, q kub
 		return err
 	}
 	first := &OperationRequest{Part: &OperationRequest_Operation{&Operation{
-		Name: string(op), VolumeId: q.Volume, At: []byte(q.At), From: []byte(q.From), Path: []byte(q.Path),
+		Name: string(op), VolumeId: q.Volume, At: []byte(q.At), From: []byte(q.From), Path: []byte(q.Path), Overwrite: q.Overwrite,
 	}}}
 	wrap := func(data []byte) *OperationRequest { return &OperationRequest{Part: &OperationRequest_Upload{data}} }
 	return exchange(call, first, upload, wrap, reply, (*Chunk).GetData)
+}
+
+func (c client) ListDeleted(ctx context.Context) ([]*DeletedVolume, error) {
+	response, err := c.node.ListDeleted(ctx, &ListDeletedRequest{})
+	return response.GetVolumes(), err
+}
+
+func (c client) Undelete(ctx context.Context, r *UndeleteRequest) error {
+	_, err := c.node.Undelete(ctx, r)
+	return err
 }

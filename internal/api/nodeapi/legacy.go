@@ -70,13 +70,26 @@ type bytesValue = wrapperspb.BytesValue
 
 // Calling an older node.
 
+// legacyService is the part of Service that the release has.
+type legacyService interface {
+	HasVolume(ctx context.Context, name string) (bool, error)
+	CreateVolume(ctx context.Context, r *CreateVolumeRequest) (*csi.CreateVolumeResponse, error)
+	CreateSnapshot(ctx context.Context, r *CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error)
+	GetSource(ctx context.Context, r *SourceRequest) (*Source, error)
+	SendSource(ctx context.Context, r *SourceRequest, stream io.Writer) error
+	RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error
+}
+
 // fallback repeats a call in the old way if the node does not know the new one.
 // It remembers nothing, since a node can be upgraded or rolled back at any time.
-type fallback struct{ current, legacy Service }
+type fallback struct {
+	current Service
+	legacy  legacyService
+}
 
 func unknown(err error) bool { return status.Code(err) == codes.Unimplemented }
 
-func either[Request, Response any](ctx context.Context, f fallback, call func(Service, context.Context, Request) (Response, error), r Request) (Response, error) {
+func either[Request, Response any](ctx context.Context, f fallback, call func(legacyService, context.Context, Request) (Response, error), r Request) (Response, error) {
 	if response, err := call(f.current, ctx, r); !unknown(err) {
 		return response, err
 	}
@@ -84,19 +97,19 @@ func either[Request, Response any](ctx context.Context, f fallback, call func(Se
 }
 
 func (f fallback) HasVolume(ctx context.Context, name string) (bool, error) {
-	return either(ctx, f, Service.HasVolume, name)
+	return either(ctx, f, legacyService.HasVolume, name)
 }
 
 func (f fallback) CreateVolume(ctx context.Context, r *CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
-	return either(ctx, f, Service.CreateVolume, r)
+	return either(ctx, f, legacyService.CreateVolume, r)
 }
 
 func (f fallback) CreateSnapshot(ctx context.Context, r *CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
-	return either(ctx, f, Service.CreateSnapshot, r)
+	return either(ctx, f, legacyService.CreateSnapshot, r)
 }
 
 func (f fallback) GetSource(ctx context.Context, r *SourceRequest) (*Source, error) {
-	return either(ctx, f, Service.GetSource, r)
+	return either(ctx, f, legacyService.GetSource, r)
 }
 
 func (f fallback) SendSource(ctx context.Context, r *SourceRequest, w io.Writer) error {
@@ -115,6 +128,18 @@ func (f fallback) RunOperation(ctx context.Context, op kubectlapi.Operation, q k
 		return f.current.RunOperation(ctx, op, q, upload, reply)
 	}
 	return f.legacy.RunOperation(ctx, op, q, upload, reply)
+}
+
+// ListDeleted gives nothing for an older node, which keeps no deleted volume.
+func (f fallback) ListDeleted(ctx context.Context) ([]*DeletedVolume, error) {
+	if volumes, err := f.current.ListDeleted(ctx); !unknown(err) {
+		return volumes, err
+	}
+	return nil, nil
+}
+
+func (f fallback) Undelete(ctx context.Context, r *UndeleteRequest) error {
+	return f.current.Undelete(ctx, r)
 }
 
 func legacyAddressed(node ids.Node) []grpc.DialOption {

@@ -18,13 +18,14 @@
 package nodeapi
 
 import (
+	reflect "reflect"
+	sync "sync"
+	unsafe "unsafe"
+
 	csi "github.com/container-storage-interface/spec/lib/go/csi"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
-	reflect "reflect"
-	sync "sync"
-	unsafe "unsafe"
 )
 
 const (
@@ -530,6 +531,7 @@ type Operation struct {
 	At            []byte                 `protobuf:"bytes,3,opt,name=at,proto3" json:"at,omitempty"`
 	From          []byte                 `protobuf:"bytes,4,opt,name=from,proto3" json:"from,omitempty"`
 	Path          []byte                 `protobuf:"bytes,5,opt,name=path,proto3" json:"path,omitempty"`
+	Overwrite     string                 `protobuf:"bytes,6,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -599,6 +601,13 @@ func (x *Operation) GetPath() []byte {
 	return nil
 }
 
+func (x *Operation) GetOverwrite() string {
+	if x != nil {
+		return x.Overwrite
+	}
+	return ""
+}
+
 type Chunk struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
@@ -643,6 +652,334 @@ func (x *Chunk) GetData() []byte {
 	return nil
 }
 
+type ListDeletedRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListDeletedRequest) Reset() {
+	*x = ListDeletedRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListDeletedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListDeletedRequest) ProtoMessage() {}
+
+func (x *ListDeletedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListDeletedRequest.ProtoReflect.Descriptor instead.
+func (*ListDeletedRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{10}
+}
+
+type ListDeletedResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volumes       []*DeletedVolume       `protobuf:"bytes,1,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListDeletedResponse) Reset() {
+	*x = ListDeletedResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListDeletedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListDeletedResponse) ProtoMessage() {}
+
+func (x *ListDeletedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListDeletedResponse.ProtoReflect.Descriptor instead.
+func (*ListDeletedResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ListDeletedResponse) GetVolumes() []*DeletedVolume {
+	if x != nil {
+		return x.Volumes
+	}
+	return nil
+}
+
+type DeletedVolume struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	// The name of the PersistentVolume that it had.
+	Name      string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	SizeBytes int64                  `protobuf:"varint,3,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
+	Block     bool                   `protobuf:"varint,4,opt,name=block,proto3" json:"block,omitempty"`
+	Deleted   *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=deleted,proto3" json:"deleted,omitempty"`
+	Until     *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=until,proto3" json:"until,omitempty"`
+	// Its claim. The UID is empty if the namespace was gone before the volume.
+	Namespace    string `protobuf:"bytes,7,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	NamespaceUid string `protobuf:"bytes,8,opt,name=namespace_uid,json=namespaceUid,proto3" json:"namespace_uid,omitempty"`
+	Claim        string `protobuf:"bytes,9,opt,name=claim,proto3" json:"claim,omitempty"`
+	// What its PersistentVolume said.
+	StorageClass    string   `protobuf:"bytes,10,opt,name=storage_class,json=storageClass,proto3" json:"storage_class,omitempty"`
+	AttributesClass string   `protobuf:"bytes,11,opt,name=attributes_class,json=attributesClass,proto3" json:"attributes_class,omitempty"`
+	AccessModes     []string `protobuf:"bytes,12,rep,name=access_modes,json=accessModes,proto3" json:"access_modes,omitempty"`
+	MountOptions    []string `protobuf:"bytes,13,rep,name=mount_options,json=mountOptions,proto3" json:"mount_options,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *DeletedVolume) Reset() {
+	*x = DeletedVolume{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeletedVolume) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeletedVolume) ProtoMessage() {}
+
+func (x *DeletedVolume) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeletedVolume.ProtoReflect.Descriptor instead.
+func (*DeletedVolume) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *DeletedVolume) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetSizeBytes() int64 {
+	if x != nil {
+		return x.SizeBytes
+	}
+	return 0
+}
+
+func (x *DeletedVolume) GetBlock() bool {
+	if x != nil {
+		return x.Block
+	}
+	return false
+}
+
+func (x *DeletedVolume) GetDeleted() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Deleted
+	}
+	return nil
+}
+
+func (x *DeletedVolume) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *DeletedVolume) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetNamespaceUid() string {
+	if x != nil {
+		return x.NamespaceUid
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetClaim() string {
+	if x != nil {
+		return x.Claim
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetStorageClass() string {
+	if x != nil {
+		return x.StorageClass
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetAttributesClass() string {
+	if x != nil {
+		return x.AttributesClass
+	}
+	return ""
+}
+
+func (x *DeletedVolume) GetAccessModes() []string {
+	if x != nil {
+		return x.AccessModes
+	}
+	return nil
+}
+
+func (x *DeletedVolume) GetMountOptions() []string {
+	if x != nil {
+		return x.MountOptions
+	}
+	return nil
+}
+
+type UndeleteRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	// The name of its new PersistentVolume, and its new claim.
+	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Namespace     string `protobuf:"bytes,3,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Claim         string `protobuf:"bytes,4,opt,name=claim,proto3" json:"claim,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UndeleteRequest) Reset() {
+	*x = UndeleteRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UndeleteRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UndeleteRequest) ProtoMessage() {}
+
+func (x *UndeleteRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UndeleteRequest.ProtoReflect.Descriptor instead.
+func (*UndeleteRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *UndeleteRequest) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *UndeleteRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *UndeleteRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *UndeleteRequest) GetClaim() string {
+	if x != nil {
+		return x.Claim
+	}
+	return ""
+}
+
+type UndeleteResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UndeleteResponse) Reset() {
+	*x = UndeleteResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UndeleteResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UndeleteResponse) ProtoMessage() {}
+
+func (x *UndeleteResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UndeleteResponse.ProtoReflect.Descriptor instead.
+func (*UndeleteResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{14}
+}
+
 var File_internal_api_nodeapi_node_proto protoreflect.FileDescriptor
 
 const file_internal_api_nodeapi_node_proto_rawDesc = "" +
@@ -677,15 +1014,41 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\x10OperationRequest\x128\n" +
 	"\toperation\x18\x01 \x01(\v2\x18.nilfs.node.v1.OperationH\x00R\toperation\x12\x18\n" +
 	"\x06upload\x18\x02 \x01(\fH\x00R\x06uploadB\x06\n" +
-	"\x04part\"t\n" +
+	"\x04part\"\x92\x01\n" +
 	"\tOperation\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
 	"\tvolume_id\x18\x02 \x01(\tR\bvolumeId\x12\x0e\n" +
 	"\x02at\x18\x03 \x01(\fR\x02at\x12\x12\n" +
 	"\x04from\x18\x04 \x01(\fR\x04from\x12\x12\n" +
-	"\x04path\x18\x05 \x01(\fR\x04path\"\x1b\n" +
+	"\x04path\x18\x05 \x01(\fR\x04path\x12\x1c\n" +
+	"\toverwrite\x18\x06 \x01(\tR\toverwrite\"\x1b\n" +
 	"\x05Chunk\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data2\xe3\x03\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"\x14\n" +
+	"\x12ListDeletedRequest\"M\n" +
+	"\x13ListDeletedResponse\x126\n" +
+	"\avolumes\x18\x01 \x03(\v2\x1c.nilfs.node.v1.DeletedVolumeR\avolumes\"\xce\x03\n" +
+	"\rDeletedVolume\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1d\n" +
+	"\n" +
+	"size_bytes\x18\x03 \x01(\x03R\tsizeBytes\x12\x14\n" +
+	"\x05block\x18\x04 \x01(\bR\x05block\x124\n" +
+	"\adeleted\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\adeleted\x120\n" +
+	"\x05until\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12\x1c\n" +
+	"\tnamespace\x18\a \x01(\tR\tnamespace\x12#\n" +
+	"\rnamespace_uid\x18\b \x01(\tR\fnamespaceUid\x12\x14\n" +
+	"\x05claim\x18\t \x01(\tR\x05claim\x12#\n" +
+	"\rstorage_class\x18\n" +
+	" \x01(\tR\fstorageClass\x12)\n" +
+	"\x10attributes_class\x18\v \x01(\tR\x0fattributesClass\x12!\n" +
+	"\faccess_modes\x18\f \x03(\tR\vaccessModes\x12#\n" +
+	"\rmount_options\x18\r \x03(\tR\fmountOptions\"v\n" +
+	"\x0fUndeleteRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1c\n" +
+	"\tnamespace\x18\x03 \x01(\tR\tnamespace\x12\x14\n" +
+	"\x05claim\x18\x04 \x01(\tR\x05claim\"\x12\n" +
+	"\x10UndeleteResponse2\x86\x05\n" +
 	"\x04Node\x12`\n" +
 	"\x0fGetVolumeByName\x12%.nilfs.node.v1.GetVolumeByNameRequest\x1a&.nilfs.node.v1.GetVolumeByNameResponse\x12P\n" +
 	"\fCreateVolume\x12\".nilfs.node.v1.CreateVolumeRequest\x1a\x1c.csi.v1.CreateVolumeResponse\x12V\n" +
@@ -693,7 +1056,9 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\tGetSource\x12\x1c.nilfs.node.v1.SourceRequest\x1a\x15.nilfs.node.v1.Source\x12B\n" +
 	"\n" +
 	"SendSource\x12\x1c.nilfs.node.v1.SourceRequest\x1a\x14.nilfs.node.v1.Chunk0\x01\x12I\n" +
-	"\fRunOperation\x12\x1f.nilfs.node.v1.OperationRequest\x1a\x14.nilfs.node.v1.Chunk(\x010\x01B5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
+	"\fRunOperation\x12\x1f.nilfs.node.v1.OperationRequest\x1a\x14.nilfs.node.v1.Chunk(\x010\x01\x12T\n" +
+	"\vListDeleted\x12!.nilfs.node.v1.ListDeletedRequest\x1a\".nilfs.node.v1.ListDeletedResponse\x12K\n" +
+	"\bUndelete\x12\x1e.nilfs.node.v1.UndeleteRequest\x1a\x1f.nilfs.node.v1.UndeleteResponseB5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
 
 var (
 	file_internal_api_nodeapi_node_proto_rawDescOnce sync.Once
@@ -707,7 +1072,7 @@ func file_internal_api_nodeapi_node_proto_rawDescGZIP() []byte {
 	return file_internal_api_nodeapi_node_proto_rawDescData
 }
 
-var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_internal_api_nodeapi_node_proto_goTypes = []any{
 	(*GetVolumeByNameRequest)(nil),     // 0: nilfs.node.v1.GetVolumeByNameRequest
 	(*GetVolumeByNameResponse)(nil),    // 1: nilfs.node.v1.GetVolumeByNameResponse
@@ -719,37 +1084,49 @@ var file_internal_api_nodeapi_node_proto_goTypes = []any{
 	(*OperationRequest)(nil),           // 7: nilfs.node.v1.OperationRequest
 	(*Operation)(nil),                  // 8: nilfs.node.v1.Operation
 	(*Chunk)(nil),                      // 9: nilfs.node.v1.Chunk
-	(*csi.CreateVolumeRequest)(nil),    // 10: csi.v1.CreateVolumeRequest
-	(*csi.CreateSnapshotRequest)(nil),  // 11: csi.v1.CreateSnapshotRequest
-	(*timestamppb.Timestamp)(nil),      // 12: google.protobuf.Timestamp
-	(*csi.CreateVolumeResponse)(nil),   // 13: csi.v1.CreateVolumeResponse
-	(*csi.CreateSnapshotResponse)(nil), // 14: csi.v1.CreateSnapshotResponse
+	(*ListDeletedRequest)(nil),         // 10: nilfs.node.v1.ListDeletedRequest
+	(*ListDeletedResponse)(nil),        // 11: nilfs.node.v1.ListDeletedResponse
+	(*DeletedVolume)(nil),              // 12: nilfs.node.v1.DeletedVolume
+	(*UndeleteRequest)(nil),            // 13: nilfs.node.v1.UndeleteRequest
+	(*UndeleteResponse)(nil),           // 14: nilfs.node.v1.UndeleteResponse
+	(*csi.CreateVolumeRequest)(nil),    // 15: csi.v1.CreateVolumeRequest
+	(*csi.CreateSnapshotRequest)(nil),  // 16: csi.v1.CreateSnapshotRequest
+	(*timestamppb.Timestamp)(nil),      // 17: google.protobuf.Timestamp
+	(*csi.CreateVolumeResponse)(nil),   // 18: csi.v1.CreateVolumeResponse
+	(*csi.CreateSnapshotResponse)(nil), // 19: csi.v1.CreateSnapshotResponse
 }
 var file_internal_api_nodeapi_node_proto_depIdxs = []int32{
-	10, // 0: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
+	15, // 0: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
 	4,  // 1: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
-	11, // 2: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
+	16, // 2: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
 	4,  // 3: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
-	12, // 4: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
+	17, // 4: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
 	4,  // 5: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
 	8,  // 6: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
-	0,  // 7: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
-	2,  // 8: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
-	3,  // 9: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
-	5,  // 10: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
-	5,  // 11: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
-	7,  // 12: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
-	1,  // 13: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
-	13, // 14: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
-	14, // 15: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
-	6,  // 16: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
-	9,  // 17: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
-	9,  // 18: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
-	13, // [13:19] is the sub-list for method output_type
-	7,  // [7:13] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	12, // 7: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
+	17, // 8: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
+	17, // 9: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
+	0,  // 10: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
+	2,  // 11: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
+	3,  // 12: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
+	5,  // 13: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
+	5,  // 14: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
+	7,  // 15: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
+	10, // 16: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
+	13, // 17: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
+	1,  // 18: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
+	18, // 19: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
+	19, // 20: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
+	6,  // 21: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
+	9,  // 22: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
+	9,  // 23: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
+	11, // 24: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
+	14, // 25: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
+	18, // [18:26] is the sub-list for method output_type
+	10, // [10:18] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_internal_api_nodeapi_node_proto_init() }
@@ -768,7 +1145,7 @@ func file_internal_api_nodeapi_node_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_api_nodeapi_node_proto_rawDesc), len(file_internal_api_nodeapi_node_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,6 +19,7 @@ package nodeapi
 
 import (
 	context "context"
+
 	csi "github.com/container-storage-interface/spec/lib/go/csi"
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
@@ -37,6 +38,8 @@ const (
 	Node_GetSource_FullMethodName       = "/nilfs.node.v1.Node/GetSource"
 	Node_SendSource_FullMethodName      = "/nilfs.node.v1.Node/SendSource"
 	Node_RunOperation_FullMethodName    = "/nilfs.node.v1.Node/RunOperation"
+	Node_ListDeleted_FullMethodName     = "/nilfs.node.v1.Node/ListDeleted"
+	Node_Undelete_FullMethodName        = "/nilfs.node.v1.Node/Undelete"
 )
 
 // NodeClient is the client API for Node service.
@@ -58,6 +61,10 @@ type NodeClient interface {
 	// RunOperation performs an operation of kubectl nilfs that the controller has
 	// authorised. The reply is whole only if the call ends well.
 	RunOperation(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[OperationRequest, Chunk], error)
+	// ListDeleted lists the deleted volumes that the node still keeps.
+	ListDeleted(ctx context.Context, in *ListDeletedRequest, opts ...grpc.CallOption) (*ListDeletedResponse, error)
+	// Undelete brings one of them back. Doing the same again is no error.
+	Undelete(ctx context.Context, in *UndeleteRequest, opts ...grpc.CallOption) (*UndeleteResponse, error)
 }
 
 type nodeClient struct {
@@ -140,6 +147,26 @@ func (c *nodeClient) RunOperation(ctx context.Context, opts ...grpc.CallOption) 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Node_RunOperationClient = grpc.BidiStreamingClient[OperationRequest, Chunk]
 
+func (c *nodeClient) ListDeleted(ctx context.Context, in *ListDeletedRequest, opts ...grpc.CallOption) (*ListDeletedResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListDeletedResponse)
+	err := c.cc.Invoke(ctx, Node_ListDeleted_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *nodeClient) Undelete(ctx context.Context, in *UndeleteRequest, opts ...grpc.CallOption) (*UndeleteResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UndeleteResponse)
+	err := c.cc.Invoke(ctx, Node_Undelete_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // NodeServer is the server API for Node service.
 // All implementations must embed UnimplementedNodeServer
 // for forward compatibility.
@@ -159,6 +186,10 @@ type NodeServer interface {
 	// RunOperation performs an operation of kubectl nilfs that the controller has
 	// authorised. The reply is whole only if the call ends well.
 	RunOperation(grpc.BidiStreamingServer[OperationRequest, Chunk]) error
+	// ListDeleted lists the deleted volumes that the node still keeps.
+	ListDeleted(context.Context, *ListDeletedRequest) (*ListDeletedResponse, error)
+	// Undelete brings one of them back. Doing the same again is no error.
+	Undelete(context.Context, *UndeleteRequest) (*UndeleteResponse, error)
 	mustEmbedUnimplementedNodeServer()
 }
 
@@ -186,6 +217,12 @@ func (UnimplementedNodeServer) SendSource(*SourceRequest, grpc.ServerStreamingSe
 }
 func (UnimplementedNodeServer) RunOperation(grpc.BidiStreamingServer[OperationRequest, Chunk]) error {
 	return status.Error(codes.Unimplemented, "method RunOperation not implemented")
+}
+func (UnimplementedNodeServer) ListDeleted(context.Context, *ListDeletedRequest) (*ListDeletedResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListDeleted not implemented")
+}
+func (UnimplementedNodeServer) Undelete(context.Context, *UndeleteRequest) (*UndeleteResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Undelete not implemented")
 }
 func (UnimplementedNodeServer) mustEmbedUnimplementedNodeServer() {}
 func (UnimplementedNodeServer) testEmbeddedByValue()              {}
@@ -298,6 +335,42 @@ func _Node_RunOperation_Handler(srv interface{}, stream grpc.ServerStream) error
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Node_RunOperationServer = grpc.BidiStreamingServer[OperationRequest, Chunk]
 
+func _Node_ListDeleted_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListDeletedRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(NodeServer).ListDeleted(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Node_ListDeleted_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(NodeServer).ListDeleted(ctx, req.(*ListDeletedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Node_Undelete_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UndeleteRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(NodeServer).Undelete(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Node_Undelete_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(NodeServer).Undelete(ctx, req.(*UndeleteRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Node_ServiceDesc is the grpc.ServiceDesc for Node service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -320,6 +393,14 @@ var Node_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetSource",
 			Handler:    _Node_GetSource_Handler,
+		},
+		{
+			MethodName: "ListDeleted",
+			Handler:    _Node_ListDeleted_Handler,
+		},
+		{
+			MethodName: "Undelete",
+			Handler:    _Node_Undelete_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

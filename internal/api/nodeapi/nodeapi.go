@@ -32,6 +32,8 @@ type Service interface {
 	// RunOperation works on the volume q.Volume. The upload may be nil. The node
 	// sees it end only if it ends well.
 	RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error
+	ListDeleted(ctx context.Context) ([]*DeletedVolume, error)
+	Undelete(ctx context.Context, r *UndeleteRequest) error
 }
 
 // MomentOf gives a request's form in a message, which is nil for the present.

@@ -31,6 +31,8 @@ var must = testenv.Must
 
 // recorder is a node called "a" that passes on the requests that it gets.
 type recorder struct {
+	Service // for the calls that the release lacks
+
 	requests chan proto.Message
 	uploads  chan error
 }
@@ -79,18 +81,18 @@ func TestVersionsUnderstandEachOther(t *testing.T) {
 	}
 	for name, pair := range map[string]struct {
 		serve  func(*grpc.Server, Service)
-		client func(grpc.ClientConnInterface) Service
+		client func(grpc.ClientConnInterface) legacyService
 	}{
-		"both new":     {current, func(c grpc.ClientConnInterface) Service { return client{NewNodeClient(c)} }},
-		"older node":   {older, NewClient},
-		"older caller": {current, func(c grpc.ClientConnInterface) Service { return legacyClient{c} }},
+		"both new":     {current, func(c grpc.ClientConnInterface) legacyService { return client{NewNodeClient(c)} }},
+		"older node":   {older, func(c grpc.ClientConnInterface) legacyService { return NewClient(c) }},
+		"older caller": {current, func(c grpc.ClientConnInterface) legacyService { return legacyClient{c} }},
 	} {
 		t.Run(name, func(t *testing.T) {
-			node, server, listener := recorder{make(chan proto.Message, 1), make(chan error, 8)}, grpc.NewServer(), bufconn.Listen(1<<16)
+			node, server, listener := recorder{nil, make(chan proto.Message, 1), make(chan error, 8)}, grpc.NewServer(), bufconn.Listen(1<<16)
 			pair.serve(server, node)
 			go func() { _ = server.Serve(listener) }()
 			t.Cleanup(server.Stop)
-			connect := func(options ...grpc.DialOption) Service {
+			connect := func(options ...grpc.DialOption) legacyService {
 				conn, err := grpc.NewClient("passthrough:///node", append(options, grpc.WithTransportCredentials(insecure.NewCredentials()),
 					grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return listener.DialContext(ctx) }))...)
 				must(t, err)
@@ -108,7 +110,7 @@ func TestVersionsUnderstandEachOther(t *testing.T) {
 	}
 }
 
-func checkRequests(t *testing.T, node recorder, c Service) {
+func checkRequests(t *testing.T, node recorder, c legacyService) {
 	ctx := t.Context()
 	arrived := func(sent proto.Message, err error) {
 		t.Helper()
@@ -142,7 +144,7 @@ func checkRequests(t *testing.T, node recorder, c Service) {
 	}
 }
 
-func checkOperations(t *testing.T, node recorder, c Service) {
+func checkOperations(t *testing.T, node recorder, c legacyService) {
 	q := kubectlapi.Query{Volume: "v", At: "a&b", From: "f", Path: "not UTF-8: \xff"}
 	long := strings.Repeat("0123456789", chunkBytes/4)
 	for data, upload := range map[string]io.Reader{"": nil, long: strings.NewReader(long)} {

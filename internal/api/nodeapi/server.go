@@ -48,11 +48,20 @@ func (s server) RunOperation(call Node_RunOperationServer) error {
 		return err
 	}
 	op := first.GetOperation()
-	q := kubectlapi.Query{Volume: op.GetVolumeId(), At: string(op.GetAt()), From: string(op.GetFrom()), Path: string(op.GetPath())}
+	q := kubectlapi.Query{Volume: op.GetVolumeId(), At: string(op.GetAt()), From: string(op.GetFrom()), Path: string(op.GetPath()), Overwrite: op.GetOverwrite()}
 	upload := newChunkReader(call.Recv, (*OperationRequest).GetUpload)
 	return chunksTo(call.Send).reply(func(w io.Writer) error {
 		return s.service.RunOperation(call.Context(), kubectlapi.Operation(op.GetName()), q, upload, w)
 	})
+}
+
+func (s server) ListDeleted(ctx context.Context, _ *ListDeletedRequest) (*ListDeletedResponse, error) {
+	volumes, err := s.service.ListDeleted(ctx)
+	return &ListDeletedResponse{Volumes: volumes}, err
+}
+
+func (s server) Undelete(ctx context.Context, r *UndeleteRequest) (*UndeleteResponse, error) {
+	return &UndeleteResponse{}, s.service.Undelete(ctx, r)
 }
 
 func chunksTo(send func(*Chunk) error) chunkWriter {

@@ -10,14 +10,6 @@ import (
 // their times, which never change. The zero Order knows nothing.
 type Order struct{ through nilfs.Checkpoint }
 
-// Indexed is a volume in which Resolve, from its second call on, reads only the
-// new checkpoints and a few others, unless the clock has gone back. It is not
-// safe for concurrent use.
-type Indexed struct {
-	nilfs.Control
-	Order *Order
-}
-
 // extend reports whether all checkpoints are in order.
 func (o *Order) extend(c nilfs.Control) (bool, error) {
 	// After a crash or a repair, a number may have gone to another checkpoint.
@@ -39,11 +31,11 @@ func (o *Order) extend(c nilfs.Control) (bool, error) {
 
 // latestSettled gives the zero Checkpoint if none had settled by the moment.
 func latestSettled(c nilfs.Control, moment time.Time) (best nilfs.Checkpoint, _ error) {
-	if indexed, ok := c.(Indexed); ok {
-		if ordered, err := indexed.Order.extend(c); err != nil {
+	if h, ok := c.(History); ok && h.Order != nil {
+		if ordered, err := h.Order.extend(c); err != nil {
 			return best, err
 		} else if ordered {
-			return bisect(c, indexed.Order.through.No, moment)
+			return bisect(c, h.Order.through.No, moment)
 		}
 	}
 	for cp, err := range nilfs.AllCheckpoints(c, 0) {

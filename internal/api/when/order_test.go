@@ -13,7 +13,7 @@ import (
 func TestIndexChangesNoAnswer(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		h := &history{}
-		indexed, last := Indexed{h, &Order{}}, nilfs.Checkpoint{Time: now}
+		indexed, last := History{Control: h, Order: &Order{}}, nilfs.Checkpoint{Time: now}
 		t.Repeat(map[string]func(*rapid.T){
 			"add": func(t *rapid.T) {
 				for _, seconds := range rapid.SliceOf(rapid.SampledFrom([]int{0, 0, 1, 1, 1, 1, 2, 2, 5, 9, -7})).Draw(t, "steps") {
@@ -37,7 +37,7 @@ func TestIndexChangesNoAnswer(t *testing.T) {
 
 func TestIndexSparesTheOldCheckpoints(t *testing.T) {
 	h := newHistory(make([]int, 100_000)...)
-	indexed := Indexed{h, &Order{}}
+	indexed := History{Control: h, Order: &Order{}}
 	for range 2 {
 		h.calls = 0
 		if cp, err := latestSettled(indexed, now.Add(time.Second)); cp != h.list[len(h.list)-1] {

@@ -11,7 +11,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-const forms = "use a time (2026-03-01T10:01:00Z), an age (90s, 10m, 2d, 10 min ago) or a checkpoint (cp:42)"
+const forms = "use a time (2026-03-01T10:01:00Z), an age (90s, 10m, 2d, 10 min ago), a checkpoint (cp:42) or now"
 
 var (
 	// The groups are the date, hour, minute, second and zone.
@@ -34,7 +34,7 @@ const day = 24 * time.Hour
 // maxText is far above any real moment, which goes into records and messages.
 const maxText = 128
 
-// Parse reads a time, an age or cp:N. A time without a zone is taken in local,
+// Parse reads a time, an age, cp:N or "now". A time without a zone is taken in local,
 // and refused if local is nil: whoever wrote an annotation may be anywhere.
 // A time without a date means today. Errors wrap ErrInvalid.
 func Parse(text string, local *time.Location) (When, error) {
@@ -51,7 +51,8 @@ func Parse(text string, local *time.Location) (When, error) {
 		w.checkpoint = nilfs.CheckpointNo(no)
 		return w, nil
 	}
-	if age, ok := parseDuration(strings.TrimSuffix(s, "ago")); ok {
+	if age, ok := parseDuration(strings.TrimSuffix(s, "ago")); ok || s == "now" {
+		w.present = age == 0
 		w.moment = func(now time.Time) (time.Time, error) { return now.Add(-age), nil }
 		return w, nil
 	}

@@ -97,12 +97,26 @@ func (r Request) resolve(c nilfs.Control) (nilfs.Checkpoint, error) {
 		}
 		now = t
 	}
-	cp, err := w.Resolve(c, now)
+	answer, err := w.Resolve(c, now)
+	cp := answer.Checkpoint
 	// Otherwise a number that is too high would be retried until some checkpoint got it.
-	if err == nil && r.Kind != "" && cp.Time.After(now.Add(clockSlack)) {
+	if err == nil && r.Kind != "" && !w.IsPresent() && cp.Time.After(now.Add(clockSlack)) {
 		return refuse(tooLate)
 	}
 	return cp, err
+}
+
+// Absolute gives the moment in a form that means the same at any later time.
+// It is empty for the present, and where the request is at fault.
+func (r Request) Absolute() string {
+	w, err := Parse(r.Text, nil)
+	if !r.Past || err != nil || w.IsPresent() {
+		return ""
+	}
+	if t, ok := w.Moment(r.Created); ok {
+		return t.UTC().Format(time.RFC3339Nano)
+	}
+	return r.Text
 }
 
 // Permanent tells the owner of an object that the sidecar's retries will not help.

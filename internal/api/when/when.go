@@ -22,6 +22,7 @@ type When struct {
 	text       string
 	checkpoint nilfs.CheckpointNo
 	moment     func(now time.Time) (time.Time, error) // nil for a checkpoint
+	present    bool                                   // "now", or an age of 0
 }
 
 // String gives the text that was parsed.
@@ -32,8 +33,12 @@ func Checkpoint(no nilfs.CheckpointNo) When {
 	return When{text: fmt.Sprintf("cp:%d", no), checkpoint: no}
 }
 
-// IsZero reports whether w is the present.
+// IsZero reports whether w was not given.
 func (w When) IsZero() bool { return w.moment == nil && w.checkpoint == 0 }
+
+// IsPresent reports whether w stands for the newest checkpoint. Whoever resolves
+// it must sync the volume first.
+func (w When) IsPresent() bool { return w.IsZero() || w.present }
 
 // Number gives the N of cp:N, and 0 for any other form.
 func (w When) Number() nilfs.CheckpointNo { return w.checkpoint }
@@ -48,15 +53,16 @@ func (w When) Moment(now time.Time) (time.Time, bool) {
 	return t, err == nil
 }
 
-// Resolve finds the newest checkpoint that can hold no change made after the
-// moment. An age counts back from now, and a moment after now is out of range.
+// Nearest finds the newest checkpoint that can hold no change made after the
+// moment, however long before it that is. To show a person that moment, use
+// Resolve. An age counts back from now, and a moment after now is out of range.
 //
 // Where the clock has jumped, so that times are out of order, it takes the
 // latest time that qualifies, and of equal times the newest checkpoint. A
 // stretch with a wrong clock then hides none of the history around it.
-func (w When) Resolve(c nilfs.Control, now time.Time) (nilfs.Checkpoint, error) {
+func (w When) Nearest(c nilfs.Control, now time.Time) (nilfs.Checkpoint, error) {
 	var best nilfs.Checkpoint
-	if w.IsZero() {
+	if w.IsPresent() {
 		stat, err := c.CheckpointStat()
 		if err != nil {
 			return best, err
@@ -102,7 +108,7 @@ func outOfRange(c nilfs.Control, now time.Time, cause error) error {
 	return fmt.Errorf("%w: %w; %s", ErrOutOfRange, cause, available)
 }
 
-// Available says which moments and checkpoints Resolve accepts, for a message.
+// Available says between which moments and checkpoints the history lies, for a message.
 func Available(c nilfs.Control, now time.Time) (string, error) {
 	var first, last nilfs.CheckpointNo
 	var earliest time.Time

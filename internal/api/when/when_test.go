@@ -103,13 +103,17 @@ func (h *history) Checkpoints(from nilfs.CheckpointNo, limit int) ([]nilfs.Check
 	return rest[:min(limit, len(rest))], nil
 }
 
+func (h *history) CheckpointStat() (nilfs.CheckpointStat, error) {
+	return nilfs.CheckpointStat{Newest: h.list[len(h.list)-1].No}, nil
+}
+
 func resolve(t *testing.T, h *history, text string) (nilfs.CheckpointNo, error) {
 	t.Helper()
 	w, err := Parse(text, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	cp, err := w.Resolve(h, now)
+	cp, err := w.Nearest(h, now)
 	return cp.No, err
 }
 
@@ -125,7 +129,9 @@ func TestResolve(t *testing.T) {
 		{"the same second may hold later changes", []int{90, 60, 30}, "59.5s", 10},
 		{"the next second cannot", []int{90, 60, 30}, "59s", 20},
 		{"the newest of one second", []int{90, 60, 60, 30}, "45s", 30},
-		{"idle since", []int{90, 60, 30}, "0s", 30},
+		{"idle since", []int{90, 60, 30}, "1s", 30},
+		{"an age of nothing is the present", []int{90, 60, 0}, "0s", 30},
+		{"and so is now", []int{90, 60, 0}, " Now ", 30},
 		{"after the clock ran ahead", []int{90, -9000, -9001, 60, 30}, "45s", 40},
 		{"before the clock fell behind", []int{90, 60, 30, 9001, 9000, 10}, "45s", 20},
 	} {

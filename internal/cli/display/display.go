@@ -4,6 +4,7 @@ package display
 import (
 	"fmt"
 	"io"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode/utf16"
@@ -66,4 +67,25 @@ func Bytes(n int64) string {
 		value, units = value/1024, units[1:]
 	}
 	return strconv.FormatFloat(value, 'g', 4, 64) + " " + units[0]
+}
+
+// Count gives a number with its noun, such as "1 file" or "3 files".
+func Count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.Itoa(n) + " " + noun
+}
+
+var shellSafe = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
+
+// ShellQuote makes s safe to paste into a shell.
+func ShellQuote(s string) string {
+	if shellSafe.MatchString(s) {
+		return s
+	}
+	if Name(s) != s {
+		return "$'" + Name(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(s)) + "'"
+	}
+	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -32,6 +33,15 @@ func (c *Client) Warn(ctx context.Context, w cluster.Warning) error {
 		c.recorder.Event(claim, corev1.EventTypeWarning, w.Reason, w.Message)
 	}
 	return nil
+}
+
+// Inform implements cluster.API.
+func (c *Client) Inform(n cluster.Notice) {
+	object := &corev1.ObjectReference{APIVersion: "v1", Kind: "PersistentVolumeClaim", Namespace: n.Namespace, Name: n.Name, UID: types.UID(n.UID)}
+	if n.Snapshot {
+		object.APIVersion, object.Kind = snapshotv1.SchemeGroupVersion.String(), "VolumeSnapshot"
+	}
+	c.recorder.Event(object, corev1.EventTypeNormal, n.Reason, n.Message)
 }
 
 // eventSink implements record.EventSink, whose methods take no context.

@@ -45,5 +45,5 @@ func objectOf(meta metav1.ObjectMeta, requestName string) cluster.Object {
 	if meta.UID == "" || !strings.HasSuffix(requestName, string(meta.UID)) {
 		return cluster.Object{Gone: true}
 	}
-	return cluster.Object{Created: meta.CreationTimestamp.Time, Annotations: meta.Annotations}
+	return cluster.Object{UID: string(meta.UID), Created: meta.CreationTimestamp.Time, Annotations: meta.Annotations}
 }

@@ -37,7 +37,7 @@ func TestVolumeSnapshotIsMatchedByUID(t *testing.T) {
 		t.Fatal(err)
 	}
 	for request, want := range map[[2]string]cluster.Object{
-		{"s", "snapshot-17"}:      {Created: time.Date(2020, 3, 1, 10, 0, 0, 0, time.UTC), Annotations: map[string]string{"csi.nilfs.io/at": "5m"}},
+		{"s", "snapshot-17"}:      {UID: "17", Created: time.Date(2020, 3, 1, 10, 0, 0, 0, time.UTC), Annotations: map[string]string{"csi.nilfs.io/at": "5m"}},
 		{"s", "snapshot-16"}:      {Gone: true},
 		{"absent", "snapshot-17"}: {Gone: true},
 	} {

@@ -116,6 +116,9 @@ func (s *server) routes() http.Handler {
 	}
 	for op, grant := range kubectlapi.Grants {
 		route(grant.Method+" "+op.Route("{namespace}", "{claim}"), func(w http.ResponseWriter, r *http.Request, caller user) error {
+			if answer := ownOperations[op]; answer != nil {
+				return s.answer(w, r, caller, op, answer)
+			}
 			return s.perform(w, r, caller, op)
 		})
 	}

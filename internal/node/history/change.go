@@ -29,8 +29,8 @@ func (s *Service) Rollback(ctx context.Context, key ids.Key, at when.When) (roll
 	}
 	defer unlock()
 	// Making room may thin out the history, and must not change the answer.
-	if cp, err := s.resolveIdle(key, at); err == nil {
-		at = when.Checkpoint(cp.No)
+	if r, err := s.resolveIdle(ctx, key, at); err == nil && !at.IsPresent() {
+		at = when.Checkpoint(r.No)
 	}
 	defer s.snapshots.Tidy(ctx, key)
 	err = cleaner.WithRoom(ctx, s.pool, key, func(t *volume.Volume) error {
@@ -39,9 +39,9 @@ func (s *Service) Rollback(ctx context.Context, key ids.Key, at when.When) (roll
 			return err
 		}
 		to, undo, err := t.Rollback(ctx, at, func(to, undo nilfs.Checkpoint) error { return s.addUndoRef(v, to, undo) })
-		rolled = kubectlapi.Rolled{To: pointOf(to), Undo: earlier[to.No]}
+		rolled = kubectlapi.Rolled{To: kubectlapi.PointOf(to.Checkpoint), Undo: earlier[to.No]}
 		if undo.No != 0 {
-			rolled.Undo = pointOf(undo)
+			rolled.Undo = kubectlapi.PointOf(undo)
 		}
 		return err
 	})
@@ -54,13 +54,13 @@ func (s *Service) Rollback(ctx context.Context, key ids.Key, at when.When) (roll
 	return rolled, nil
 }
 
-func (s *Service) resolveIdle(key ids.Key, at when.When) (nilfs.Checkpoint, error) {
-	t, err := s.pool.Image(key).OpenInProcess(false)
+func (s *Service) resolveIdle(ctx context.Context, key ids.Key, at when.When) (volume.Recollection, error) {
+	past, err := s.pool.Image(key).OpenPast(ctx, 0)
 	if err != nil {
-		return nilfs.Checkpoint{}, err
+		return volume.Recollection{}, err
 	}
-	cp, err := at.Resolve(t, time.Now().UTC())
-	return cp, errors.Join(err, t.Close())
+	r, err := recall(ctx, past, at, time.Now().UTC())
+	return r, errors.Join(err, past.Close())
 }
 
 // addUndoRef writes the reference before its mark, which is part of the rollback
@@ -87,7 +87,7 @@ func (s *Service) undoPoints(c nilfs.Control, key ids.Key) (map[nilfs.Checkpoint
 			return nil, err
 		}
 		if len(list) > 0 && list[0].No == r.Checkpoint && list[0].Snapshot {
-			points[r.RolledTo] = pointOf(list[0])
+			points[r.RolledTo] = kubectlapi.PointOf(list[0])
 		} else if err := s.pool.DropRef(r); err != nil {
 			return nil, err
 		}
@@ -118,7 +118,7 @@ func (s *Service) Forget(ctx context.Context, key ids.Key, before when.When) (re
 		}
 		defer unlock()
 		first, err := firstToKeep(t, before, now)
-		result.Oldest = pointOf(first)
+		result.Oldest = kubectlapi.PointOf(first)
 		return err
 	})
 	if err != nil {
@@ -140,11 +140,8 @@ func (s *Service) Forget(ctx context.Context, key ids.Key, before when.When) (re
 
 // firstToKeep takes a moment whose past is gone already as nothing to do.
 func firstToKeep(c nilfs.Control, before when.When, now time.Time) (nilfs.Checkpoint, error) {
-	moment, timed := before.Moment(now)
-	if timed && moment.Equal(now) {
-		before = when.When{}
-	}
-	cp, err := before.Resolve(c, now)
+	moment, _ := before.Moment(now)
+	cp, err := before.Nearest(c, now)
 	if errors.Is(err, when.ErrOutOfRange) && !moment.After(now) {
 		if later, listErr := c.Checkpoints(before.Number(), 1); listErr == nil && len(later) > 0 {
 			return later[0], nil
@@ -199,14 +196,14 @@ func explain(left []nilfs.Checkpoint, refs []pool.Ref) (kept []kubectlapi.Kept) 
 				holder = kubectlapi.HeldByRestore
 			case pool.Copy, pool.Undo:
 			}
-			kept = append(kept, kubectlapi.Kept{Point: pointOf(cp), Holder: holder, Name: r.Name})
+			kept = append(kept, kubectlapi.Kept{Point: kubectlapi.PointOf(cp), Holder: holder, Name: r.Name})
 		}
 		switch {
 		case len(holders) > 0:
 		case cp.Snapshot:
-			kept = append(kept, kubectlapi.Kept{Point: pointOf(cp), Holder: kubectlapi.HeldByMark})
+			kept = append(kept, kubectlapi.Kept{Point: kubectlapi.PointOf(cp), Holder: kubectlapi.HeldByMark})
 		default:
-			kept = append(kept, kubectlapi.Kept{Point: pointOf(cp), Holder: kubectlapi.HeldByReader})
+			kept = append(kept, kubectlapi.Kept{Point: kubectlapi.PointOf(cp), Holder: kubectlapi.HeldByReader})
 		}
 	}
 	return kept

@@ -41,41 +41,46 @@ type Service struct {
 // New gives the service of a pool.
 func New(p *pool.Pool, s *snapshotter.Snapshotter) *Service { return &Service{p, s} }
 
-func pointOf(cp nilfs.Checkpoint) kubectlapi.Point {
-	return kubectlapi.Point{Checkpoint: cp.No, Time: cp.Time.UTC()}
-}
-
-// Resolve finds the checkpoint that a moment stands for.
-func (s *Service) Resolve(ctx context.Context, key ids.Key, at when.When) (p kubectlapi.Point, err error) {
+// Resolve finds the checkpoint that a moment stands for, and keeps that within reach.
+func (s *Service) Resolve(ctx context.Context, key ids.Key, at when.When) (r kubectlapi.Resolved, err error) {
 	if v, ok := s.shows(key, at); ok {
 		cp, err := s.shown(ctx, v)
-		return pointOf(cp), err
+		return kubectlapi.Resolved{Point: kubectlapi.PointOf(cp)}, err
 	}
 	now := time.Now().UTC()
-	err = s.read(ctx, key, at.IsZero(), func(past *volume.Past) error {
+	err = s.read(ctx, key, at.IsPresent(), func(past *volume.Past) error {
 		return past.Guard(ctx, func() error {
-			cp, err := at.Resolve(past.Volume(), now)
-			p = pointOf(cp)
+			a, err := at.Resolve(past.History(), now)
+			if r.Point, r.Distance = kubectlapi.PointOf(a.Checkpoint), a.Distance; err == nil {
+				keepListed(ctx, past, key, a.No)
+			}
 			return err
 		})
 	})
-	return p, err
+	return r, err
+}
+
+// keepListed is no Hold, since whoever may view a namespace can ask.
+func keepListed(ctx context.Context, past *volume.Past, key ids.Key, nos ...nilfs.CheckpointNo) {
+	if err := past.KeepListed(ctx, nos); err != nil {
+		klog.V(2).InfoS("Cannot keep listed checkpoints", "volume", key, "err", err)
+	}
 }
 
 // Diff yields what differs between two moments, by path.
 func (s *Service) Diff(ctx context.Context, key ids.Key, from, at when.When, yield func(diff.Entry) error) error {
 	now := time.Now().UTC()
 	var entries []diff.Entry
-	err := s.read(ctx, key, from.IsZero() || at.IsZero(), func(past *volume.Past) error {
-		before, err := pin(ctx, past, from, now)
+	err := s.read(ctx, key, from.IsPresent() || at.IsPresent(), func(past *volume.Past) error {
+		before, err := recall(ctx, past, from, now)
 		if err != nil {
 			return err
 		}
-		after, err := pin(ctx, past, at, now)
+		after, err := recall(ctx, past, at, now)
 		if err != nil {
 			return err
 		}
-		entries, err = diff.Compare(ctx, before.tree, after.tree, past.Guard)
+		entries, err = diff.Compare(ctx, before.Tree(), after.Tree(), past.Guard)
 		return err
 	})
 	for i := 0; err == nil && i < len(entries); i++ {
@@ -92,8 +97,8 @@ func (s *Service) Export(ctx context.Context, key ids.Key, at when.When, path st
 		return s.readShown(ctx, v, func(past *volume.Past) error { return export.Tar(ctx, w, past, []string{path}, func(string) {}) })
 	}
 	now := time.Now().UTC()
-	return s.read(ctx, key, at.IsZero(), func(past *volume.Past) error {
-		src, err := pin(ctx, past, at, now)
+	return s.read(ctx, key, at.IsPresent(), func(past *volume.Past) error {
+		src, err := recall(ctx, past, at, now)
 		if err != nil {
 			return err
 		}
@@ -101,27 +106,12 @@ func (s *Service) Export(ctx context.Context, key ids.Key, at when.When, path st
 	})
 }
 
-// pinned is an export.Source.
-type pinned struct {
-	past *volume.Past
-	tree *nilfs.Tree
-}
-
-func (p pinned) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
-	return p.past.Guard(ctx, func() error { return step(p.tree) })
-}
-
-// pin takes one step, so that the cleaner cannot thin out what has been found.
-func pin(ctx context.Context, past *volume.Past, at when.When, now time.Time) (p pinned, err error) {
-	p.past = past
-	err = past.Guard(ctx, func() error {
-		cp, err := at.Resolve(past.Volume(), now)
-		if err == nil {
-			p.tree, err = past.Pin(cp.No)
-		}
-		return err
-	})
-	return p, err
+func recall(ctx context.Context, past *volume.Past, at when.When, now time.Time) (volume.Recollection, error) {
+	r, err := past.Recall(ctx, at, now)
+	if r.Unheld != nil {
+		klog.ErrorS(r.Unheld, "Cannot hold a checkpoint that is being read", "checkpoint", r.No)
+	}
+	return r, err
 }
 
 func (s *Service) read(ctx context.Context, key ids.Key, needPresent bool, f func(*volume.Past) error) error {

@@ -117,8 +117,8 @@ func TestReading(t *testing.T) {
 	versions, err := f.Versions(t.Context(), f.key, "f")
 	f.must(err)
 	equal(t, []kubectlapi.Version{
-		{Point: point(2), Type: diff.File, Size: 3, Modified: point(2).Time},
-		{Point: point(3), Type: diff.File, Size: 6, Modified: point(3).Time},
+		{Point: point(2), Type: diff.File, Size: 3, Modified: point(2).Time, Last: point(2)},
+		{Point: point(3), Type: diff.File, Size: 6, Modified: point(3).Time, Last: point(4)},
 		{Point: point(5), Gone: true},
 	}, versions)
 	if _, err := f.Versions(t.Context(), f.key, "g/below"); !errors.Is(err, fs.ErrNotExist) {
@@ -179,7 +179,7 @@ func TestRollbackThatCrashedBeforeItsChange(t *testing.T) {
 func TestForget(t *testing.T) {
 	f := newFixture(t)
 	_, err := f.snapshots.Create(t.Context(), "s", f.key, snapshotter.Moment{At: "cp:2", Find: func(c nilfs.Control) (nilfs.Checkpoint, error) {
-		return when.Checkpoint(2).Resolve(c, time.Now())
+		return when.Checkpoint(2).Nearest(c, time.Now())
 	}})
 	f.must(err)
 	kept := []kubectlapi.Kept{{Point: point(2), Holder: kubectlapi.HeldBySnapshot, Name: "s"}}

@@ -15,7 +15,7 @@ import (
 // and the moment is the only one that it has.
 func (s *Service) shows(key ids.Key, at when.When) (pool.Volume, bool) {
 	v, err := s.pool.Volume(key)
-	return v, err == nil && v.Shared() && (at.IsZero() || at.Number() == v.Shows.Checkpoint)
+	return v, err == nil && v.Shared() && (at.IsPresent() || at.Number() == v.Shows.Checkpoint)
 }
 
 func (s *Service) readShown(ctx context.Context, v pool.Volume, f func(*volume.Past) error) error {
@@ -29,7 +29,7 @@ func (s *Service) readShown(ctx context.Context, v pool.Volume, f func(*volume.P
 func (s *Service) shown(ctx context.Context, v pool.Volume) (cp nilfs.Checkpoint, err error) {
 	err = s.readShown(ctx, v, func(past *volume.Past) error {
 		return past.Guard(ctx, func() (err error) {
-			cp, err = when.Checkpoint(past.Checkpoint()).Resolve(past.Volume(), v.Created)
+			cp, err = when.Checkpoint(past.Checkpoint()).Nearest(past.Volume(), v.Created)
 			return err
 		})
 	})

@@ -9,10 +9,11 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/landmark"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-// maxRows bounds a timeline, less its snapshots, and a list of versions.
+// maxRows bounds a timeline, less its snapshots and unusual landmarks, and a list of versions.
 const maxRows = 1000
 
 // Timeline lists the states that a volume can go back to, oldest first. In a long
@@ -20,11 +21,20 @@ const maxRows = 1000
 func (s *Service) Timeline(ctx context.Context, key ids.Key) (rows []kubectlapi.Moment, err error) {
 	if v, ok := s.shows(key, when.When{}); ok {
 		cp, err := s.shown(ctx, v)
-		return []kubectlapi.Moment{{Point: pointOf(cp)}}, err
+		return []kubectlapi.Moment{{Point: kubectlapi.PointOf(cp)}}, err
 	}
 	err = s.read(ctx, key, false, func(past *volume.Past) error {
+		landmarks, err := past.Landmarks(ctx, maxRows)
+		if err != nil {
+			return err
+		}
 		list, err := states(ctx, past)
-		rows = condense(list, int64(past.Volume().Geometry().BlockSize))
+		rows = condense(list, int64(past.Volume().Geometry().BlockSize), landmark.Replies(landmarks))
+		var shown []nilfs.CheckpointNo
+		for _, row := range rows {
+			shown = append(shown, row.Checkpoint)
+		}
+		keepListed(ctx, past, key, shown...)
 		return err
 	})
 	if err != nil {
@@ -63,7 +73,7 @@ func states(ctx context.Context, past *volume.Past) (list []nilfs.Checkpoint, er
 }
 
 // condense gives half of the rows to the newest checkpoints, one each.
-func condense(list []nilfs.Checkpoint, blockSize int64) (rows []kubectlapi.Moment) {
+func condense(list []nilfs.Checkpoint, blockSize int64, losses map[nilfs.CheckpointNo][]kubectlapi.Loss) (rows []kubectlapi.Moment) {
 	const half = maxRows / 2
 	older := max(len(list)-half, 0)
 	stride := max((older+half-1)/half, 1)
@@ -72,8 +82,9 @@ func condense(list []nilfs.Checkpoint, blockSize int64) (rows []kubectlapi.Momen
 		if !cp.Minor {
 			written += int64(cp.NewBlocks) * blockSize
 		}
-		if i >= older || i%stride == 0 || cp.Snapshot {
-			rows, written = append(rows, kubectlapi.Moment{Point: pointOf(cp), Snapshot: cp.Snapshot, Written: written}), 0
+		if i >= older || i%stride == 0 || cp.Snapshot || kubectlapi.Unusual(losses[cp.No]) {
+			rows = append(rows, kubectlapi.Moment{Point: kubectlapi.PointOf(cp), Snapshot: cp.Snapshot, Written: written, Losses: losses[cp.No]})
+			written = 0
 		}
 	}
 	return rows

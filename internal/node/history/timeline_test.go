@@ -13,7 +13,7 @@ func TestLongTimelineKeepsItsEndsSnapshotsAndSum(t *testing.T) {
 	for i := range list {
 		list[i] = nilfs.Checkpoint{No: nilfs.CheckpointNo(i + 1), NewBlocks: 1, Snapshot: i == 7}
 	}
-	rows := condense(list, 1)
+	rows := condense(list, 1, nil)
 	var sum int64
 	for _, m := range rows {
 		sum += m.Written

@@ -1,17 +1,22 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path"
+	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/undo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -26,7 +31,18 @@ func (s *Service) Versions(ctx context.Context, key ids.Key, name string) (versi
 		for i := 0; err == nil && i < len(list); i++ {
 			err = past.Guard(ctx, func() error { return f.visit(past.Volume(), list[i]) })
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		if err := f.finish(ctx, past); err != nil {
+			return err
+		}
+		var shown []nilfs.CheckpointNo
+		for _, v := range f.versions[max(len(f.versions)-volume.MaxListed/2, 0):] {
+			shown = append(shown, v.Checkpoint, cmp.Or(v.Last, v.Point).Checkpoint)
+		}
+		keepListed(ctx, past, key, slices.Compact(shown)...)
+		return nil
 	})
 	switch {
 	case err != nil:
@@ -73,13 +89,38 @@ func (f *follower) visit(v *nilfs.Volume, cp nilfs.Checkpoint) error {
 			}
 		}
 		if !same {
-			f.add(kubectlapi.Version{Point: pointOf(cp), Type: diff.TypeOf(a.Mode), Size: a.Size, Modified: a.MTime.UTC()})
+			f.add(kubectlapi.Version{Point: kubectlapi.PointOf(cp), Type: diff.TypeOf(a.Mode), Size: a.Size, Modified: a.MTime.UTC()})
 		}
+		f.versions[len(f.versions)-1].Last = kubectlapi.PointOf(cp)
 	case existed:
-		f.add(kubectlapi.Version{Point: pointOf(cp), Gone: true})
+		f.add(kubectlapi.Version{Point: kubectlapi.PointOf(cp), Gone: true})
 	}
 	f.previous, f.chain = cp.No, chain
 	return nil
+}
+
+// finish sees to it that a directory that is gone leads to its last whole state,
+// since its removal may have taken several checkpoints.
+func (f *follower) finish(ctx context.Context, past *volume.Past) error {
+	n := len(f.versions)
+	if n < 2 || !f.versions[n-1].Gone || f.versions[n-2].Type != diff.TypeOf(ondisk.ModeDir) {
+		return nil
+	}
+	no, err := undo.BeforeLoss(ctx, past, []string{path.Join(f.names...)})
+	if errors.Is(err, when.ErrOutOfRange) {
+		f.versions[n-2].Last = kubectlapi.Point{} // its last state has been dropped, so none is to be suggested
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return past.Guard(ctx, func() error {
+		cp, err := when.Checkpoint(no).Nearest(past.Volume(), time.Now())
+		// The versions after it are only stages of the removal.
+		whole := max(slices.IndexFunc(f.versions, func(v kubectlapi.Version) bool { return v.Checkpoint > no }), 1)
+		f.versions = append(f.versions[:whole], f.versions[n-1])
+		f.versions[whole-1].Last = kubectlapi.PointOf(cp)
+		return err
+	})
 }
 
 func (f *follower) add(v kubectlapi.Version) {

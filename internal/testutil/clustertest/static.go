@@ -30,13 +30,15 @@ type Static struct {
 	claims    map[string]cluster.Claim
 	snapshots map[string]cluster.Object
 	warnings  []cluster.Warning
+	notices   []cluster.Notice
+	owners    map[string]cluster.Owner
 }
 
 // newStatic gives an empty cluster.
 func newStatic() *Static {
 	return &Static{
 		members: map[ids.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{},
-		claims: map[string]cluster.Claim{}, snapshots: map[string]cluster.Object{},
+		claims: map[string]cluster.Claim{}, snapshots: map[string]cluster.Object{}, owners: map[string]cluster.Owner{},
 	}
 }
 
@@ -166,4 +168,42 @@ func (s *Static) Warnings(id string) (reasons []string) {
 		}
 	}
 	return reasons
+}
+
+// Warning gives the message of the last warning about a volume for a reason, or "".
+func (s *Static) Warning(id, reason string) string {
+	defer s.lock()()
+	for _, w := range slices.Backward(s.warnings) {
+		if w.Volume.String() == id && w.Reason == reason {
+			return w.Message
+		}
+	}
+	return ""
+}
+
+// Inform implements cluster.API.
+func (s *Static) Inform(n cluster.Notice) {
+	defer s.lock()()
+	s.notices = append(s.notices, n)
+}
+
+// Notices gives all so far.
+func (s *Static) Notices() []cluster.Notice {
+	defer s.lock()()
+	return slices.Clone(s.notices)
+}
+
+// SetOwner sets the owner of the volume with some name.
+func (s *Static) SetOwner(volumeName string, o cluster.Owner) {
+	defer s.lock()()
+	s.owners[volumeName] = o
+}
+
+// Owner implements cluster.API.
+func (s *Static) Owner(_ context.Context, volumeName string, _ ids.ID) (cluster.Owner, error) {
+	defer s.lock()()
+	if s.down {
+		return cluster.Owner{}, errors.Join(api.ErrUnavailable, errDown)
+	}
+	return s.owners[volumeName], nil
 }

@@ -126,6 +126,9 @@ func (d *Driver) runProcess(ctx context.Context) error {
 	defer log.Close()
 	c := d.Config
 	cmd := exec.CommandContext(ctx, c.Executable, "standalone", "--endpoint", c.Endpoint, "--pool", c.Pool, "--node-id", c.NodeID, "--backend", c.Backend)
+	if c.KeepFree != "" {
+		cmd.Args = append(cmd.Args, "--keep-free", c.KeepFree)
+	}
 	cmd.Stderr = log
 	// The whole group dies, as it does under a service manager.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}

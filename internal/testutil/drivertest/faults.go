@@ -98,10 +98,16 @@ func (v Volume) WriteSynced(name, content string) {
 // SmallPool puts the pool on an ext4 disk of its own, a sparse file of 256 MiB in dir.
 func (d *Driver) SmallPool(dir string) {
 	d.t.Helper()
+	d.PoolOf(256, dir)
+}
+
+// PoolOf is SmallPool for any number of MiB.
+func (d *Driver) PoolOf(mebibytes int, dir string) {
+	d.t.Helper()
 	testenv.Need(d.t, testenv.Loop, testenv.Program("mkfs.ext4"))
 	disk := filepath.Join(dir, "disk")
 	d.Must(os.Mkdir(d.Config.Pool, 0o700))
-	for _, words := range [][]string{{"mkfs.ext4", "-q", "-m0", "-b4096", disk, "256M"}, {"mount", "-o", "loop", disk, d.Config.Pool}} {
+	for _, words := range [][]string{{"mkfs.ext4", "-q", "-m0", "-b4096", disk, fmt.Sprint(mebibytes, "M")}, {"mount", "-o", "loop", disk, d.Config.Pool}} {
 		if out, err := exec.CommandContext(d.t.Context(), words[0], words[1:]...).CombinedOutput(); err != nil {
 			d.t.Fatalf("%v: %v: %s", words, err, out)
 		}

@@ -40,7 +40,7 @@ func Tar(ctx context.Context, w io.Writer, src Source, paths []string, skipped f
 		links: map[nilfs.Ino]*link{}, ancestors: map[nilfs.Ino]bool{},
 	}
 	var roots []file
-	for _, name := range outermost(paths) {
+	for _, name := range Outermost(paths) {
 		err := src.Do(ctx, func(t *nilfs.Tree) error {
 			attr, err := t.Resolve(name)
 			roots = append(roots, file{name, attr})
@@ -61,8 +61,8 @@ func Tar(ctx context.Context, w io.Writer, src Source, paths []string, skipped f
 	return buffered.Flush()
 }
 
-// outermost makes paths relative to the root, and drops those inside another.
-func outermost(paths []string) []string {
+// Outermost makes paths relative to the root, and drops those inside another.
+func Outermost(paths []string) []string {
 	var names []string
 	for _, p := range paths {
 		names = append(names, path.Clean("/" + p)[1:])

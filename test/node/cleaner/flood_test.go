@@ -54,7 +54,7 @@ func TestManyCheckpoints(t *testing.T) {
 	c := &counting{Control: v}
 	w, err := when.Parse("100s", nil)
 	must(t, err)
-	cp, err := w.Resolve(c, now)
+	cp, err := w.Nearest(c, now)
 	if must(t, err); cp.No < flood-51_000 || cp.No > flood-49_000 || c.listed > 2*flood {
 		t.Errorf("100 seconds ago is checkpoint %d, found by listing %d", cp.No, c.listed)
 	}

@@ -109,9 +109,11 @@ func interruptedExpansionFinishes(t *testing.T, d *drivertest.Driver) {
 	expectSize(t, d, v, 100*mib)
 	v.Expect("f", "kept")
 	v.Unmount()
-	if size, _ := imageSize(d, v); size != 400*mib {
+	// The surplus is a loan, which may have been returned.
+	if size, _ := imageSize(d, v); size > 400*mib {
 		t.Errorf("the image now has %d bytes", size)
 	}
+	v.Check()
 	d.Must(v.Delete())
 	d.ExpectEmpty()
 }

@@ -10,7 +10,7 @@ import (
 )
 
 func freeze(d *drivertest.Driver, v drivertest.Volume) {
-	d.Eventually("the cleaner has made its first round, in which it thaws", func() bool { return !report(v).Updated.IsZero() })
+	d.Eventually("the cleaner has made its first round, in which it thaws", func() bool { return !v.Report().Updated.IsZero() })
 	client, err := kernel.Open(v.Staging)
 	d.Must(err)
 	d.Must(errors.Join(client.Freeze(), client.Close()))

@@ -9,18 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
-
-func report(v drivertest.Volume) pool.Status {
-	view, key, _ := pool.ViewOf(volume.Image(v.Image))
-	return view.Status(key)
-}
 
 // exhaust rewrites the file f of an unstaged volume until the engine refuses,
 // and then uses up the reserve too. With crash, all of that is synced data that
@@ -74,7 +68,7 @@ func imagesOutOfRoomAreRescued(t *testing.T, d *drivertest.Driver) {
 		{"history must stay", "1h", false, false},
 		{"recovery does not fit", "0", true, true},
 	} {
-		v := d.Create(spec{Name: c.name, Parameters: map[string]string{"minHistory": c.minHistory}})
+		v := d.Create(spec{Name: c.name, Parameters: map[string]string{"minHistory": c.minHistory, "historyLimit": "0"}})
 		exhaust(t, d, v, content, c.crash)
 		before, _ := imageSize(d, v)
 		d.Must(v.Publish())
@@ -241,7 +235,7 @@ func smallCommitsDoNotInflateUsage(t *testing.T, d *drivertest.Driver) {
 			t.Fatalf("after %d commits to a file of %d bytes, %d are used", i, size, used)
 		}
 	}
-	d.Eventually("the cleaner reports a pass", func() bool { return !report(v).LastPass.IsZero() })
+	d.Eventually("the cleaner reports a pass", func() bool { return !v.Report().LastPass.IsZero() })
 	v.Expect("f", string(content))
 	d.Must(f.Close())
 	v.Unmount()

@@ -22,6 +22,7 @@ type postgres struct {
 	t               *testing.T
 	d               *drivertest.Driver
 	bin, home, data string
+	options         []string
 	server          *exec.Cmd
 	ended           chan error
 }
@@ -39,9 +40,7 @@ func (p *postgres) start() {
 	log, err := os.Create(filepath.Join(p.home, "log"))
 	p.d.Must(err)
 	defer log.Close()
-	// So little WAL puts checkpoints and the reuse of WAL files among the kills.
-	server := p.command("postgres", "-k", p.home, "-c", "listen_addresses=", "-c", "restart_after_crash=off",
-		"-c", "min_wal_size=2MB", "-c", "max_wal_size=4MB", "-c", "shared_buffers=2MB", "-c", "autovacuum_naptime=1")
+	server := p.command("postgres", append([]string{"-k", p.home, "-c", "listen_addresses=", "-c", "restart_after_crash=off"}, p.options...)...)
 	server.Stderr = log
 	p.d.Must(server.Start())
 	ended := make(chan error, 1)
@@ -76,7 +75,8 @@ func (p *postgres) stop(how syscall.Signal) error {
 	return errors.Join(p.server.Process.Signal(how), <-p.ended)
 }
 
-func TestPostgreSQLKeepsItsCommitsWhenTheServerIsKilled(t *testing.T) {
+// newPostgres prepares an instance whose data is in the volume.
+func newPostgres(t *testing.T, d *drivertest.Driver, v drivertest.Volume, name string) *postgres {
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres") // the pattern is well formed
 	testenv.Need(t, func() error {
 		if len(found) == 0 {
@@ -84,13 +84,12 @@ func TestPostgreSQLKeepsItsCommitsWhenTheServerIsKilled(t *testing.T) {
 		}
 		return nil
 	})
-	d, v := startWithVolume(t, 192<<20)
-	p := &postgres{t: t, d: d, bin: filepath.Dir(found[len(found)-1]), home: filepath.Join(d.Dir, "postgres"), data: v.Path("data")}
+	p := &postgres{t: t, d: d, bin: filepath.Dir(found[len(found)-1]), home: filepath.Join(d.Dir, name), data: v.Path("data")}
 	for _, dir := range []string{d.Dir, filepath.Dir(v.Target)} {
 		d.Must(os.Chmod(dir, 0o711))
 	}
 	for _, dir := range []string{p.home, p.data} {
-		d.Must(errors.Join(os.Mkdir(dir, 0o700), os.Chown(dir, nobody, nobody)))
+		d.Must(errors.Join(os.MkdirAll(dir, 0o700), os.Chown(dir, nobody, nobody)))
 	}
 	t.Cleanup(func() {
 		p.abandon()
@@ -98,6 +97,14 @@ func TestPostgreSQLKeepsItsCommitsWhenTheServerIsKilled(t *testing.T) {
 			t.Logf("the end of PostgreSQL's log:\n%s", log[max(0, len(log)-4000):])
 		}
 	})
+	return p
+}
+
+func TestPostgreSQLKeepsItsCommitsWhenTheServerIsKilled(t *testing.T) {
+	d, v := startWithVolume(t, 192<<20)
+	p := newPostgres(t, d, v, "postgres")
+	// So little WAL puts checkpoints and the reuse of WAL files among the kills.
+	p.options = []string{"-c", "min_wal_size=2MB", "-c", "max_wal_size=4MB", "-c", "shared_buffers=2MB", "-c", "autovacuum_naptime=1"}
 	output(t, p.command("initdb", "--data-checksums", "--wal-segsize=1", "--no-locale", "--username=test", "--auth=trust"), "")
 	killUnder(t, d, v, p)
 }

@@ -21,6 +21,11 @@ func (c *Clientset) Events(namespace string) *gentype.ClientWithList[*corev1.Eve
 	return gentype.NewClientWithList("events", c.core, c.parameters, namespace, empty[corev1.Event], empty[corev1.EventList])
 }
 
+// Namespaces gives the client of the cluster's namespaces.
+func (c *Clientset) Namespaces() *gentype.Client[*corev1.Namespace] {
+	return gentype.NewClient("namespaces", c.core, c.parameters, "", empty[corev1.Namespace])
+}
+
 // PersistentVolumeClaims gives the client of a namespace's PersistentVolumeClaims.
 func (c *Clientset) PersistentVolumeClaims(namespace string) *gentype.ClientWithList[*corev1.PersistentVolumeClaim, *corev1.PersistentVolumeClaimList] {
 	return gentype.NewClientWithList("persistentvolumeclaims", c.core, c.parameters, namespace, empty[corev1.PersistentVolumeClaim], empty[corev1.PersistentVolumeClaimList])
