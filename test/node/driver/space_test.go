@@ -80,8 +80,10 @@ func imagesOutOfRoomAreRescued(t *testing.T, d *drivertest.Driver) {
 			d.Must(err)
 			d.Must(past.Close())
 		}
-		if after, allocated := imageSize(d, v); (after > before) != c.grows || after > before+before/4 || allocated < after {
-			t.Errorf("%s: the image went from %d to %d bytes, and takes %d", c.name, before, after, allocated)
+		// What was added is a loan, and may be back already.
+		grew := strings.Contains(d.Log(), fmt.Sprintf(`too full to open" image=%q`, v.Image))
+		if after, allocated := imageSize(d, v); grew != c.grows || after > before && !grew || after > before+before/4 || allocated < after {
+			t.Errorf("%s: the image went from %d to %d bytes, and takes %d; it grew to open: %t", c.name, before, after, allocated, grew)
 		}
 		if !strings.Contains(d.Log(), fmt.Sprintf("volume=%q", drivertest.KeyOf(v.ID))) {
 			t.Errorf("%s: the rescue is not in the log", c.name)
