@@ -22,7 +22,7 @@ func (w *worker) housekeepingDue() bool {
 	case w.changed.Before(w.housekeepingDone) && !w.cleaned:
 		return since > pause(busyShare, retentionInterval)
 	case time.Since(w.changed) > quietTime:
-		return since > pause(quietShare, idlePoll)
+		return since > min(max(w.quietPause, idlePoll), maxHousekeepingPause)
 	}
 	return since > pause(busyShare, quietTime)
 }
@@ -32,8 +32,14 @@ func (w *worker) housekeepingDue() bool {
 func (w *worker) housekeeping(ctx context.Context, s *session) error {
 	began, before := time.Now(), w.last.newest.No
 	stale := w.cleaned || !w.changed.Before(w.housekeepingDone)
-	defer func() { w.housekeepingDone, w.housekeepingTook = began, time.Since(began) }()
-	more := true
+	more, busy := true, began.Sub(w.changed) <= quietTime
+	defer func() {
+		w.housekeepingDone, w.housekeepingTook = began, time.Since(began)
+		// Chasing a writer takes long, and is no measure of what the rest will cost.
+		if w.quietPause = quietShare * w.housekeepingTook; busy || more {
+			w.quietPause = catchUpShare * w.housekeepingTook
+		}
+	}()
 	for more && time.Since(began) < fullPause {
 		result, err := w.pass(ctx, s, gc.Goal{})
 		if err != nil {

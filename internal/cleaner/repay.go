@@ -5,9 +5,12 @@ import (
 	"errors"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -182,4 +185,16 @@ func (w *worker) shed(ctx context.Context, s *session) (progress bool, _ error) 
 		}
 		more, progress = result.Progress(), progress || result.Progress()
 	}
+}
+
+// passCouldHang reports whether a thin volume's pool lacks the room for a pass under the kernel.
+// That retries the cleaner's write until it succeeds, and keeps all writers out meanwhile.
+func (w *worker) passCouldHang(s *session) bool {
+	const largestPass = 48 << 20
+	if _, onKernel := s.volume.Control.(*kernel.Client); !onKernel || !w.current.Trim || w.current.account == nil {
+		return false
+	}
+	var st unix.Statfs_t
+	err := unix.Statfs(string(w.current.account.view), &st)
+	return err == nil && int64(st.Bavail)*st.Frsize < min(largestPass, int64(w.last.Segments)*w.geo.SegmentBytes()/2)
 }

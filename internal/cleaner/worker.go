@@ -19,8 +19,8 @@ const (
 	// retentionInterval is how often an idle volume's checkpoints are looked at.
 	retentionInterval = time.Minute
 	// Housekeeping pauses for this many times what it took, within limits.
-	quietShare, busyShare = 10, 100
-	maxHousekeepingPause  = 10 * time.Minute
+	catchUpShare, quietShare, busyShare = 3, 10, 100
+	maxHousekeepingPause                = 10 * time.Minute
 	// fullPause is the longest wait before a full volume is tried again.
 	fullPause = 10 * time.Second
 	// beatInterval is how often a worker that gets on shows that it does.
@@ -55,6 +55,7 @@ type worker struct {
 	lastBeat         time.Time
 	housekeepingDone time.Time
 	housekeepingTook time.Duration
+	quietPause       time.Duration // from its start to the next, once the writers have stopped
 	scrubDue         time.Time
 	fullSince        time.Time // when cleaning last gave up
 	fullTook         time.Duration
@@ -238,7 +239,10 @@ func (w *worker) pass(ctx context.Context, s *session, goal gc.Goal) (result gc.
 	m := w.watermarks(w.last)
 	defer w.scheduler.take(ctx, float64(m.free)/float64(m.danger))()
 	err = s.exclusive(ctx, func() (err error) {
-		if w.cleaner.Rank, err = w.rank(ctx, s, goal); err != nil {
+		if w.passCouldHang(s) {
+			return nil
+		}
+		if w.cleaner.Rank, err = w.rank(ctx, s, goal); err != nil || w.passCouldHang(s) {
 			return err
 		}
 		result, err = w.cleaner.Pass(s.gcVolume(), w.clock.now(), goal)
