@@ -319,3 +319,28 @@ func TestHistoryIsNotKeptAtAnyPrice(t *testing.T) {
 		t.Error("history should give way where cleaning is dear without it too")
 	}
 }
+
+// listing counts the segments that are listed.
+type listing struct {
+	nilfs.Control
+	count *int
+}
+
+func (l listing) Segments(from nilfs.SegmentNo, limit int) ([]nilfs.Segment, error) {
+	list, err := l.Control.Segments(from, limit)
+	*l.count += len(list)
+	return list, err
+}
+
+func TestScrubStepDoesNotListTheWholeVolume(t *testing.T) {
+	b := newBench(t, 1024*mib, nilfs.FormatOptions{BlocksPerSegment: 16}, gc.Config{})
+	b.fill("f", mib)
+	for next, first := nilfs.SegmentNo(0), true; first || next != 0; first = false {
+		var listed int
+		var err error
+		next, _, err = gc.Scrub(gc.Volume{Control: listing{b.v, &listed}, Device: b.dev}, next)
+		if must(t, err); listed > 1000 {
+			t.Fatalf("one step listed %d segments", listed)
+		}
+	}
+}

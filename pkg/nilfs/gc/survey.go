@@ -82,21 +82,3 @@ func spreadOver(count, limit int) []int {
 	}
 	return indexes
 }
-
-// Scrub verifies the checksums of the first segment in use at or after from,
-// and sets it aside if they fail. It gives where to go on, or 0 at the end.
-func Scrub(v Volume, from nilfs.SegmentNo) (next nilfs.SegmentNo, damaged []Damage, err error) {
-	p, err := newPass(v)
-	if err != nil {
-		return from, nil, err
-	}
-	for _, s := range p.idle {
-		if s.No >= from {
-			if _, _, err = p.readSummaries(s, p.logs.Verify); err != nil {
-				err = p.reject(s.No, err)
-			}
-			return s.No + 1, p.result.Damaged, err
-		}
-	}
-	return 0, nil, nil
-}
