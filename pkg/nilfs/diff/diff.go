@@ -1,17 +1,23 @@
 // Package diff lists the files that were added, changed, removed and renamed
 // between two checkpoints of a volume.
 //
-// It compares block maps and skips what the checkpoints share, so time and
-// memory follow the size of the change. The exception is the name of a file
-// that changed in place, since an inode does not say where it is linked. That is
-// looked for in the directories made just before the file, and then in all
-// others, by their entries alone: where its number suggests, and at last everywhere.
+// It compares block maps and skips what the checkpoints share, so time follows
+// the size of the change. The exception is the name of a file that changed in
+// place, since an inode does not say where it is linked. That is looked for in the
+// directories made just before the file, and then in all others, by their entries
+// alone: where its number suggests, and at last everywhere.
+//
+// Memory grows with the directories that it meets and with renamed and linked
+// files. Any other entry takes a few bytes, compressed, until all are in order.
 package diff
 
 import (
 	"cmp"
 	"context"
+	"errors"
+	"iter"
 	"slices"
+	"syscall"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -24,10 +30,25 @@ const stepItems = 256
 // meanwhile.
 type Guard func(ctx context.Context, step func() error) error
 
-// Compare lists what differs between two checkpoints of one Volume, by path.
-// Either may be the older. It reads them only through guard, which may be nil
-// if nothing else has the volume open.
-func Compare(ctx context.Context, from, to *nilfs.Tree, guard Guard) ([]Entry, error) {
+// Compare gives all of [Entries] at once.
+func Compare(ctx context.Context, from, to *nilfs.Tree, guard Guard) (list []Entry, _ error) {
+	entries, err := Entries(ctx, from, to, guard)
+	if err != nil {
+		return nil, err
+	}
+	for e, err := range entries {
+		if err != nil {
+			return nil, err
+		}
+		list = append(list, e)
+	}
+	return list, nil
+}
+
+// Entries finds what differs between two checkpoints of one Volume, and yields it
+// by path. Either may be the older. It reads them only before it returns, and only
+// through guard, which may be nil if nothing else has the volume open.
+func Entries(ctx context.Context, from, to *nilfs.Tree, guard Guard) (iter.Seq2[Entry, error], error) {
 	do := func(step func() error) error {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -39,27 +60,36 @@ func Compare(ctx context.Context, from, to *nilfs.Tree, guard Guard) ([]Entry, e
 	}
 	c := comparison{
 		do: do, from: newSide(from, do), to: newSide(to, do),
-		changes: map[nilfs.Ino]nilfs.Change{}, lost: map[link]nilfs.Attr{}, gained: map[link]nilfs.Attr{},
+		mortal: inoSet{}, written: inoSet{}, lost: map[link]nilfs.Attr{}, gained: map[link]nilfs.Attr{},
 	}
-	for _, stage := range []func() error{c.readChanges, c.readDirectories, c.to.findWanted, c.describe} {
+	c.edited = newFinder(c.to, c.addEdit)
+	for _, stage := range []func() error{c.readChanges, c.readDirectories, c.describeLinks, c.edited.findAll} {
 		if err := stage(); err != nil {
 			return nil, err
 		}
 	}
-	order := []Kind{Removed, Renamed, Added, Changed}
-	slices.SortFunc(c.entries, func(a, b Entry) int {
-		return cmp.Or(cmp.Compare(a.Path, b.Path), slices.Index(order, a.Kind)-slices.Index(order, b.Kind))
-	})
-	return c.entries, nil
+	return c.entries.all, nil
 }
 
 type comparison struct {
 	do       func(step func() error) error
 	from, to *side
-	changes  map[nilfs.Ino]nilfs.Change
-	// lost and gained are the names that lead to a file in only one tree.
+	// mortal are the inode numbers that do not stand for the same file in both
+	// trees. Of the others, written have other contents.
+	mortal, written inoSet
+	dirs            []changedDir
+	edited          *finder
+	// lost and gained are the names that lead to a file in only one tree, where
+	// that may turn out to be part of a rename. moved leads from its new name to its old.
 	lost, gained map[link]nilfs.Attr
-	entries      []Entry
+	moved        map[link]link
+	entries      sorter
+}
+
+// changedDir is an inode number that differs, and is a directory in either tree.
+type changedDir struct {
+	ino                     nilfs.Ino
+	inFrom, inTo, restamped bool
 }
 
 // link is one name in a directory.
@@ -74,22 +104,7 @@ func (l link) compare(other link) int {
 
 func isDir(a nilfs.Attr) bool { return a.Mode.Type() == ondisk.ModeDir }
 
-// survives reports whether an inode number stands for the same file in both trees.
-func (c *comparison) survives(ino nilfs.Ino) bool {
-	ch, changed := c.changes[ino]
-	return !changed || ch.Old.Ino == ch.New.Ino && ch.Old.Generation == ch.New.Generation && ch.Old.Mode.Type() == ch.New.Mode.Type()
-}
-
-// edited reports whether a file survives, with a difference that is worth telling.
-func (c *comparison) edited(ino nilfs.Ino) bool {
-	ch, changed := c.changes[ino]
-	if !changed || !c.survives(ino) {
-		return false
-	}
-	a, b := ch.Old, ch.New
-	return a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Flags != b.Flags ||
-		!isDir(b) && (ch.Written || !a.MTime.Equal(b.MTime))
-}
+func (c *comparison) survives(a nilfs.Attr) bool { return a.Ino != 0 && !c.mortal.has(a.Ino) }
 
 func (c *comparison) readChanges() error {
 	for next := nilfs.Ino(0); ; {
@@ -102,10 +117,8 @@ func (c *comparison) readChanges() error {
 			return err
 		}
 		for _, ch := range page {
-			c.changes[ch.Ino], next = ch, ch.Ino+1
-			if c.edited(ch.Ino) && !isDir(ch.New) {
-				c.to.want(ch.New)
-			}
+			c.note(ch)
+			next = ch.Ino + 1
 		}
 		if len(page) < stepItems {
 			return nil
@@ -113,142 +126,167 @@ func (c *comparison) readChanges() error {
 	}
 }
 
-func (c *comparison) readDirectories() error {
-	for _, ch := range c.changes {
-		if err := c.readDirectory(ch); err != nil {
-			return err
-		}
+func (c *comparison) note(ch nilfs.Change) {
+	a, b := ch.Old, ch.New
+	same := a.Ino == b.Ino && a.Generation == b.Generation && a.Mode.Type() == b.Mode.Type()
+	restamped := same && (a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Flags != b.Flags)
+	if isDir(a) || isDir(b) {
+		c.dirs = append(c.dirs, changedDir{ch.Ino, isDir(a), isDir(b), restamped})
 	}
-	return nil
+	switch {
+	case !same:
+		c.mortal.add(ch.Ino)
+	case isDir(b):
+	case ch.Written:
+		c.written.add(ch.Ino)
+		c.edited.want(b)
+	case restamped || !a.MTime.Equal(b.MTime):
+		c.edited.want(b)
+	}
 }
 
-// readDirectory finds the names that an inode lost and gained, if either tree
-// has a directory there.
-func (c *comparison) readDirectory(ch nilfs.Change) (err error) {
-	var before, after map[string]nilfs.Ino
-	var fromBase, toBase *nilfs.Tree
-	if c.survives(ch.Ino) {
-		fromBase, toBase = c.to.tree, c.from.tree
-	}
-	if isDir(ch.Old) {
-		if before, err = c.from.namesUnlike(fromBase, ch.Ino); err != nil {
-			return err
+func (c *comparison) readDirectories() (err error) {
+	for _, dir := range c.dirs {
+		if dir.inFrom {
+			err = c.eachUnshared(c.from, c.to, dir.ino, c.lose)
 		}
-	}
-	if isDir(ch.New) {
-		if after, err = c.to.namesUnlike(toBase, ch.Ino); err != nil {
-			return err
+		if dir.inTo && err == nil {
+			err = c.eachUnshared(c.to, c.from, dir.ino, c.gain)
 		}
-	}
-	for name, ino := range after {
-		if before[name] == ino && c.survives(ino) && c.survives(ch.Ino) {
-			delete(before, name)
-			delete(after, name)
-		}
-	}
-	if err := c.from.statAll(ch.Ino, before, c.lost); err != nil {
-		return err
-	}
-	return c.to.statAll(ch.Ino, after, c.gained)
-}
-
-func (c *comparison) describe() error {
-	moved := c.pairRenames()
-	replaced := map[link]bool{}
-	for l, a := range c.gained {
-		old, taken := c.lost[l]
-		var err error
-		switch source, renamed := moved[l]; {
-		case renamed:
-			err = c.addRename(source, l, a)
-		case taken && c.survives(l.dir) && !isDir(a) && old.Mode.Type() == a.Mode.Type():
-			replaced[l], err = true, c.add(Changed, c.to, l, a)
-		default:
-			err = c.add(Added, c.to, l, a)
+		if dir.restamped && err == nil {
+			var path Path
+			path, err = c.to.dirPath(dir.ino)
+			c.entries.add(Entry{Kind: Changed, Path: path, Type: Directory, AttributesOnly: true})
 		}
 		if err != nil {
 			return err
 		}
 	}
-	for l, a := range c.lost {
-		if replaced[l] {
-			continue
+	return nil
+}
+
+// eachUnshared visits the names that lead to a file in a directory of one side, but not
+// of the other. With each it gives what the other has under that name, or the zero Attr.
+func (c *comparison) eachUnshared(s, other *side, dir nilfs.Ino, visit func(l link, ours, theirs nilfs.Attr) error) error {
+	base := other.tree
+	if c.mortal.has(dir) {
+		base = nil
+	}
+	return s.eachNameUnlike(base, dir, func(e nilfs.DirEntry) error {
+		var ours, theirs nilfs.Attr
+		err := c.do(func() (err error) {
+			if ours, err = s.tree.Stat(e.Ino); errors.Is(err, syscall.ENOENT) {
+				return ondisk.Corruptf("%q in directory inode %d names the unused inode %d", e.Name, dir, e.Ino)
+			} else if err != nil || base == nil {
+				return err
+			}
+			if theirs, err = base.Lookup(dir, e.Name); errors.Is(err, syscall.ENOENT) {
+				return nil
+			}
+			return err
+		})
+		if err != nil || ours.Ino == theirs.Ino && c.survives(ours) {
+			return err
 		}
-		if err := c.add(Removed, c.from, l, a); err != nil {
+		return visit(link{dir, e.Name}, ours, theirs)
+	})
+}
+
+// replaces reports whether a file that has taken the name of another counts as a change of that.
+func replaces(a, old nilfs.Attr) bool {
+	return a.Ino != 0 && old.Ino != 0 && !isDir(a) && old.Mode.Type() == a.Mode.Type()
+}
+
+func (c *comparison) lose(l link, old, a nilfs.Attr) error {
+	switch {
+	case c.survives(old) || c.survives(a):
+		c.lost[l] = old
+	case !replaces(a, old):
+		return c.add(Entry{Kind: Removed}, c.from, l, old)
+	}
+	return nil
+}
+
+func (c *comparison) gain(l link, a, old nilfs.Attr) error {
+	switch {
+	case c.survives(old) || c.survives(a):
+		c.gained[l] = a
+		return nil
+	case replaces(a, old):
+		return c.add(Entry{Kind: Changed}, c.to, l, a)
+	}
+	return c.add(Entry{Kind: Added}, c.to, l, a)
+}
+
+// describeLinks describes what is in lost and gained.
+func (c *comparison) describeLinks() (err error) {
+	c.pairRenames()
+	for l, a := range c.gained {
+		e := Entry{Kind: Added}
+		if source, renamed := c.moved[l]; renamed {
+			if e.From, err = c.from.path(source); err != nil {
+				return err
+			}
+			e.Kind = Renamed
+		} else if !c.mortal.has(l.dir) && replaces(a, c.lost[l]) {
+			e.Kind = Changed
+			delete(c.lost, l)
+		}
+		if err := c.add(e, c.to, l, a); err != nil {
 			return err
 		}
 	}
-	return c.describeEdits(moved)
-}
-
-// pairRenames gives the old name of each new one that a file has in exchange,
-// and takes those out of lost.
-func (c *comparison) pairRenames() map[link]link {
-	byFile := func(names map[link]nilfs.Attr) map[nilfs.Ino][]link {
-		links := map[nilfs.Ino][]link{}
-		for l, a := range names {
-			if c.survives(a.Ino) {
-				links[a.Ino] = append(links[a.Ino], l)
-			}
-		}
-		return links
-	}
-	moved, lost := map[link]link{}, byFile(c.lost)
-	for ino, gained := range byFile(c.gained) {
-		slices.SortFunc(gained, link.compare)
-		slices.SortFunc(lost[ino], link.compare)
-		for i := range min(len(gained), len(lost[ino])) {
-			moved[gained[i]] = lost[ino][i]
-			delete(c.lost, lost[ino][i])
-		}
-	}
-	return moved
-}
-
-func (c *comparison) describeEdits(moved map[link]link) error {
-	for ino, ch := range c.changes {
-		if !c.edited(ino) {
-			continue
-		}
-		if isDir(ch.New) {
-			path, err := c.to.dirPath(ino)
-			if err != nil {
-				return err
-			}
-			c.entries = append(c.entries, newEntry(Changed, path, ch.New))
-			continue
-		}
-		for l := range c.to.wanted[ino].links {
-			_, gained := c.gained[l]
-			if _, renamed := moved[l]; gained && !renamed {
-				continue
-			}
-			if err := c.add(Changed, c.to, l, ch.New); err != nil {
-				return err
-			}
+	for l, a := range c.lost {
+		if err := c.add(Entry{Kind: Removed}, c.from, l, a); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (c *comparison) add(kind Kind, s *side, l link, a nilfs.Attr) error {
-	path, err := s.path(l)
-	c.entries = append(c.entries, newEntry(kind, path, a))
-	return err
+// pairRenames finds the old name of each new one that a file has in exchange,
+// and takes those out of lost.
+func (c *comparison) pairRenames() {
+	byFile := func(names map[link]nilfs.Attr) map[nilfs.Ino][]link {
+		links := map[nilfs.Ino][]link{}
+		for l, a := range names {
+			if c.survives(a) {
+				links[a.Ino] = append(links[a.Ino], l)
+			}
+		}
+		return links
+	}
+	lost := byFile(c.lost)
+	c.moved = map[link]link{}
+	for ino, gained := range byFile(c.gained) {
+		slices.SortFunc(gained, link.compare)
+		slices.SortFunc(lost[ino], link.compare)
+		for i := range min(len(gained), len(lost[ino])) {
+			c.moved[gained[i]] = lost[ino][i]
+			delete(c.lost, lost[ino][i])
+		}
+	}
 }
 
-func (c *comparison) addRename(from, to link, a nilfs.Attr) (err error) {
-	if err := c.add(Renamed, c.to, to, a); err != nil {
+// addEdit takes one name of a file that has changed in place.
+func (c *comparison) addEdit(l link, ino nilfs.Ino) error {
+	_, gained := c.gained[l]
+	if _, renamed := c.moved[l]; gained && !renamed {
+		return nil
+	}
+	var a nilfs.Attr
+	if err := c.do(func() (err error) { a, err = c.to.tree.Stat(ino); return err }); err != nil {
 		return err
 	}
-	c.entries[len(c.entries)-1].From, err = c.from.path(from)
-	return err
+	return c.add(Entry{Kind: Changed, AttributesOnly: !c.written.has(ino)}, c.to, l, a)
 }
 
-func newEntry(kind Kind, path Path, a nilfs.Attr) Entry {
-	e := Entry{Kind: kind, Path: path, Type: TypeOf(a.Mode)}
-	if !isDir(a) {
+// add completes an entry for the file at a name.
+func (c *comparison) add(e Entry, s *side, l link, a nilfs.Attr) (err error) {
+	if e.Type = TypeOf(a.Mode); !isDir(a) {
 		e.Size = a.Size
 	}
-	return e
+	e.Path, err = s.path(l)
+	c.entries.add(e)
+	return err
 }

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"path"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -315,5 +316,55 @@ func TestAnyPathSurvivesJSON(t *testing.T) {
 		if new(Path).UnmarshalText([]byte(text)) == nil {
 			t.Errorf("%s was accepted", text)
 		}
+	}
+}
+
+func TestAttributesAreToldFromContents(t *testing.T) {
+	v := newVolume(t, 1024, nil)
+	v.create("dir/", "dir/regrouped", "dir/written")
+	first := v.sync()
+	v.write("dir/written")
+	for _, name := range []string{"dir", "dir/regrouped", "dir/written"} {
+		_, err := v.Present().SetAttr(v.ino(name), nilfs.AttrChange{GID: new(uint32(1000))})
+		must(t, err)
+	}
+	if got, want := fmt.Sprint(v.compare(first, v.sync(), nil)), "[attrib   dir/ attrib   dir/regrouped changed  dir/written]"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestManyEntriesComeInOrderAndTakeLittleMemory(t *testing.T) {
+	const count = 8 * runEntries
+	v := newVolume(t, 4096, nil)
+	first := v.sync()
+	for i := range count {
+		_, err := v.Present().Create(nilfs.RootIno, fmt.Sprint("\xff", i), nilfs.NewFile{Mode: ondisk.ModeRegular})
+		must(t, err)
+	}
+	from, to := v.at(first), v.at(v.sync())
+	heap := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	before, peak, steps := heap(), int64(0), 0
+	entries, err := Entries(t.Context(), from, to, func(_ context.Context, step func() error) error {
+		if steps++; steps%(count/8) == 0 {
+			peak = max(peak, heap()-before)
+		}
+		return step()
+	})
+	must(t, err)
+	var last Entry
+	seen := 0
+	for e, err := range entries {
+		if must(t, err); e.Kind != Added || e.Path <= last.Path || e.Path[0] != 0xff {
+			t.Fatalf("%v follows %v", e, last)
+		}
+		last, seen = e, seen+1
+	}
+	if seen != count || peak > 100*count {
+		t.Errorf("%d of %d entries, with %d bytes for each", seen, count, peak/count)
 	}
 }

@@ -34,6 +34,8 @@ type Entry struct {
 	From Path  `json:"from,omitempty"`
 	Type Type  `json:"type"`
 	Size int64 `json:"size"` // 0 for a directory
+	// AttributesOnly says of a Changed file that its contents are the same.
+	AttributesOnly bool `json:"attributesOnly,omitempty"`
 }
 
 // String gives one line for a terminal.
@@ -44,6 +46,9 @@ func (e Entry) String() string {
 	}
 	if e.Kind == Renamed {
 		return fmt.Sprintf("%-7s  %s%s -> %s%s", e.Kind, e.From, slash, e.Path, slash)
+	}
+	if e.AttributesOnly {
+		e.Kind = "attrib"
 	}
 	return fmt.Sprintf("%-7s  %s%s", e.Kind, e.Path, slash)
 }

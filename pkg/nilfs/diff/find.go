@@ -2,7 +2,6 @@ package diff
 
 import (
 	"errors"
-	"maps"
 	"slices"
 	"sort"
 	"syscall"
@@ -21,19 +20,73 @@ const (
 	guessBytes      = 4096
 )
 
-// findWanted finds all names of the wanted files.
-func (s *side) findWanted() error {
+// finder finds all the names of some files.
+type finder struct {
+	*side
+	report func(link, nilfs.Ino) error // once for each name
+
+	wanted   inoSet
+	linked   map[nilfs.Ino]names // those of wanted that have several
+	missing  int                 // names
+	searched map[nilfs.Ino]int64 // how far each directory has been
+	recent   nilfs.Ino           // the highest directory that was found near a file
+}
+
+// names are those of a file that have been found, of count.
+type names struct {
+	count int
+	found map[link]bool
+}
+
+func newFinder(s *side, report func(link, nilfs.Ino) error) *finder {
+	return &finder{side: s, report: report, wanted: inoSet{}, linked: map[nilfs.Ino]names{}, searched: map[nilfs.Ino]int64{}}
+}
+
+func (s *finder) want(a nilfs.Attr) {
+	s.wanted.add(a.Ino)
+	if s.missing += int(a.Links); a.Links > 1 {
+		s.linked[a.Ino] = names{int(a.Links), map[link]bool{}}
+	}
+}
+
+// step is side.read that reports the wanted names.
+func (s *finder) step(dir nilfs.Ino, pos, stop int64) (next int64, _ error) {
+	entries, next, err := s.read(dir, pos, stop, s.wanted.has)
+	for _, e := range entries {
+		l, n := link{dir, e.Name}, s.linked[e.Ino]
+		if err != nil || n.found[l] || !s.wanted.has(e.Ino) {
+			continue
+		}
+		if s.missing--; len(n.found)+1 < n.count {
+			n.found[l] = true
+		} else {
+			s.wanted.remove(e.Ino)
+			delete(s.linked, e.Ino)
+		}
+		err = s.report(l, e.Ino)
+	}
+	return next, err
+}
+
+// search reads on in a directory until done. No entry is searched twice.
+func (s *finder) search(dir nilfs.Ino, done func() bool) (err error) {
+	for err == nil && s.searched[dir] != end && !done() {
+		s.searched[dir], err = s.step(dir, s.searched[dir], end)
+	}
+	return err
+}
+
+func (s *finder) findAll() error {
 	var tried nilfs.Ino
 	misses := 0
-	for _, ino := range slices.Sorted(maps.Keys(s.wanted)) {
-		w := s.wanted[ino]
-		if w.found() || misses == nearMisses {
+	for ino := range s.wanted.ascending() {
+		if !s.wanted.has(ino) || misses == nearMisses {
 			continue
 		}
 		if err := s.searchNear(ino, tried); err != nil {
 			return err
 		}
-		if tried, misses = ino, misses+1; w.found() {
+		if tried, misses = ino, misses+1; !s.wanted.has(ino) {
 			misses = 0
 		}
 	}
@@ -42,9 +95,9 @@ func (s *side) findWanted() error {
 
 // searchNear tries the directories made just before a file, since one is mostly
 // filled right after it is made. Those below floor were tried for the previous file.
-func (s *side) searchNear(file, floor nilfs.Ino) error {
+func (s *finder) searchNear(file, floor nilfs.Ino) error {
 	floor = max(floor, file-min(file, nearInodes), nilfs.RootIno)
-	found := s.wanted[file].found
+	found := func() bool { return !s.wanted.has(file) }
 	for ino, tries := file, 0; ino > floor && tries < nearDirectories && !found(); {
 		var a nilfs.Attr
 		err := s.do(func() (err error) {
@@ -72,14 +125,16 @@ func (s *side) searchNear(file, floor nilfs.Ino) error {
 }
 
 // searchAll goes through the tree a level at a time, until no name is missing.
-func (s *side) searchAll() error {
+func (s *finder) searchAll() error {
 	done := func() bool { return s.missing == 0 }
 	for level := []nilfs.Ino{nilfs.RootIno}; !done(); {
 		if len(level) == 0 {
 			return ondisk.Corruptf("%d links of changed files are in no directory", s.missing)
 		}
-		for ino, w := range s.wanted {
-			if s.missing <= maxGuesses && !w.found() {
+		for ino := range s.wanted.ascending() {
+			if s.missing > maxGuesses {
+				break
+			} else if s.wanted.has(ino) {
 				if err := s.guess(level, ino); err != nil {
 					return err
 				}
@@ -92,7 +147,7 @@ func (s *side) searchAll() error {
 		}
 		level = level[:0]
 		for dir := range s.dirs {
-			if s.scanned[dir] != end {
+			if s.searched[dir] != end {
 				level = append(level, dir)
 			}
 		}
@@ -103,7 +158,7 @@ func (s *side) searchAll() error {
 
 // guess reads the place where a file's name is if dirs were filled one after
 // the other, and finds that by bisection.
-func (s *side) guess(dirs []nilfs.Ino, file nilfs.Ino) error {
+func (s *finder) guess(dirs []nilfs.Ino, file nilfs.Ino) error {
 	var dir nilfs.Ino
 	var pos int64
 	err := s.do(func() error {
@@ -123,7 +178,7 @@ func (s *side) guess(dirs []nilfs.Ino, file nilfs.Ino) error {
 		return errors.Join(failure, err)
 	})
 	for stop := pos + guessBytes; err == nil && pos != end; {
-		pos, err = s.read(dir, pos, stop, func(nilfs.DirEntry) {})
+		pos, err = s.step(dir, pos, stop)
 	}
 	return err
 }

@@ -1,9 +1,7 @@
 package diff
 
 import (
-	"errors"
 	"math"
-	"syscall"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -17,38 +15,21 @@ type side struct {
 	tree *nilfs.Tree
 	do   func(step func() error) error
 
-	scanned map[nilfs.Ino]int64 // how far each directory has been searched
+	scanned map[nilfs.Ino]int64 // how far each directory has been searched for directories
 	dirs    map[nilfs.Ino]link
 	paths   map[nilfs.Ino]Path // of directories; empty while being worked out
-	wanted  map[nilfs.Ino]wanted
-	missing int       // names of wanted files
-	recent  nilfs.Ino // the highest directory that was found near a file
 }
-
-// wanted is a file whose names are needed, and those found so far.
-type wanted struct {
-	count int
-	links map[link]bool
-}
-
-func (w wanted) found() bool { return len(w.links) >= w.count }
 
 func newSide(tree *nilfs.Tree, do func(func() error) error) *side {
 	return &side{
 		tree: tree, do: do, scanned: map[nilfs.Ino]int64{}, dirs: map[nilfs.Ino]link{},
-		paths: map[nilfs.Ino]Path{nilfs.RootIno: "."}, wanted: map[nilfs.Ino]wanted{},
+		paths: map[nilfs.Ino]Path{nilfs.RootIno: "."},
 	}
 }
 
-// want must come before any directory is read.
-func (s *side) want(a nilfs.Attr) {
-	s.wanted[a.Ino] = wanted{int(a.Links), map[link]bool{}}
-	s.missing += int(a.Links)
-}
-
-// read takes one step through the entries of a directory that end in (pos, stop],
-// and notes those that may be needed. It gives where to go on, or end.
-func (s *side) read(dir nilfs.Ino, pos, stop int64, visit func(nilfs.DirEntry)) (next int64, _ error) {
+// read takes one step through the entries of a directory that end in (pos, stop], and
+// notes the directories among them. It gives those that keep picks, and where to go on, or end.
+func (s *side) read(dir nilfs.Ino, pos, stop int64, keep func(nilfs.Ino) bool) (kept []nilfs.DirEntry, next int64, _ error) {
 	next = end
 	err := s.do(func() error {
 		n := 0
@@ -57,8 +38,12 @@ func (s *side) read(dir nilfs.Ino, pos, stop int64, visit func(nilfs.DirEntry)) 
 				return err
 			}
 			if e.Name != "." && e.Name != ".." {
-				s.note(link{dir, e.Name}, e)
-				visit(e)
+				if e.Type == ondisk.ModeDir {
+					s.dirs[e.Ino] = link{dir, e.Name}
+				}
+				if keep(e.Ino) {
+					kept = append(kept, e)
+				}
 			}
 			if e.Next == stop {
 				break
@@ -70,22 +55,12 @@ func (s *side) read(dir nilfs.Ino, pos, stop int64, visit func(nilfs.DirEntry)) 
 		}
 		return nil
 	})
-	return next, err
+	return kept, next, err
 }
 
-func (s *side) note(l link, e nilfs.DirEntry) {
-	if e.Type == ondisk.ModeDir {
-		s.dirs[e.Ino] = l
-	} else if w, ok := s.wanted[e.Ino]; ok && !w.found() && !w.links[l] {
-		w.links[l] = true
-		s.missing--
-	}
-}
-
-// namesUnlike gives the entries in those blocks of a directory that base does
+// eachNameUnlike visits the entries in those blocks of a directory that base does
 // not share, or with nil in all.
-func (s *side) namesUnlike(base *nilfs.Tree, dir nilfs.Ino) (map[string]nilfs.Ino, error) {
-	names := map[string]nilfs.Ino{}
+func (s *side) eachNameUnlike(base *nilfs.Tree, dir nilfs.Ino, visit func(nilfs.DirEntry) error) error {
 	for from := int64(0); ; {
 		var ranges []nilfs.Range
 		err := s.do(func() (err error) {
@@ -94,37 +69,18 @@ func (s *side) namesUnlike(base *nilfs.Tree, dir nilfs.Ino) (map[string]nilfs.In
 		})
 		for _, r := range ranges {
 			for pos := r.Start; pos != end && err == nil; {
-				pos, err = s.read(dir, pos, r.End, func(e nilfs.DirEntry) { names[e.Name] = e.Ino })
+				var entries []nilfs.DirEntry
+				entries, pos, err = s.read(dir, pos, r.End, func(nilfs.Ino) bool { return true })
+				for i := 0; i < len(entries) && err == nil; i++ {
+					err = visit(entries[i])
+				}
 			}
 			from = r.End
 		}
 		if err != nil || len(ranges) < stepItems {
-			return names, err
-		}
-	}
-}
-
-func (s *side) statAll(dir nilfs.Ino, names map[string]nilfs.Ino, into map[link]nilfs.Attr) error {
-	for name, ino := range names {
-		err := s.do(func() (err error) {
-			into[link{dir, name}], err = s.tree.Stat(ino)
-			return err
-		})
-		if errors.Is(err, syscall.ENOENT) {
-			return ondisk.Corruptf("%q in directory inode %d names the unused inode %d", name, dir, ino)
-		} else if err != nil {
 			return err
 		}
 	}
-	return nil
-}
-
-// search reads on in a directory until done. No entry is searched twice.
-func (s *side) search(dir nilfs.Ino, done func() bool) (err error) {
-	for err == nil && s.scanned[dir] != end && !done() {
-		s.scanned[dir], err = s.read(dir, s.scanned[dir], end, func(nilfs.DirEntry) {})
-	}
-	return err
 }
 
 func (s *side) path(l link) (Path, error) {
@@ -165,8 +121,8 @@ func (s *side) dirLink(dir nilfs.Ino) (link, error) {
 		}
 		return ondisk.Corruptf("directory inode %d has no parent", dir)
 	})
-	if err == nil {
-		err = s.search(parent, known)
+	for err == nil && s.scanned[parent] != end && !known() {
+		_, s.scanned[parent], err = s.read(parent, s.scanned[parent], end, func(nilfs.Ino) bool { return false })
 	}
 	if err == nil && !known() {
 		err = ondisk.Corruptf("directory inode %d has no name in its parent", dir)
