@@ -52,6 +52,9 @@ func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
 	if b != nil {
 		return b, nil
 	}
+	if err := v.verifyMetadata(at); err != nil {
+		return nil, err
+	}
 	if b = slices.Clone(v.nearbyBlock(at)); b == nil {
 		b = make([]byte, v.blockSize)
 		if err := v.readBlock(b, at); err != nil {

@@ -96,7 +96,7 @@ func (f *file) readFromMemory(p []byte, off int64) ([]extent, error) {
 			}
 		}
 	}
-	return extents, nil
+	return extents, f.verifyData(extents)
 }
 
 // locateRun gives the places of the blocks from first on, with 0 for holes.

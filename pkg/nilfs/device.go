@@ -18,3 +18,9 @@ type Discarder interface {
 	// Discard says that the content of a range no longer matters.
 	Discard(off, length int64) error
 }
+
+// Sparse is a Device on which the first write to a place costs more than later ones.
+type Sparse interface {
+	// NextHole gives the first offset from off on that was never written. It is only a hint.
+	NextHole(off int64) int64
+}

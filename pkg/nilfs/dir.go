@@ -62,16 +62,25 @@ func (t *Tree) find(dir *file, name string) (record, error) {
 	if err != nil {
 		return record{}, err
 	}
-	if index != nil {
-		var r record
-		if off, ok := index.block(name); ok {
-			r, err = dir.findIn(off, off+1, name)
-		}
-		if err != nil || r.Ino != 0 || !index.partial {
+	if index == nil {
+		return dir.findIn(0, dir.blockCount(), name)
+	}
+	for off := range index.blocks(name) {
+		if r, err := dir.findIn(off, off+1, name); err != nil || r.Ino != 0 {
 			return r, err
 		}
 	}
-	return dir.findIn(0, dir.blockCount(), name)
+	return record{}, nil
+}
+
+// parentOf gives the directory that names dir. The root is its own, whatever its
+// ".." says: the mkfs of 2010 left inode 0 there.
+func (t *Tree) parentOf(dir *file) (*file, error) {
+	if dir.ino == RootIno {
+		return dir, nil
+	}
+	_, parent, err := t.child(dir, "..")
+	return parent, err
 }
 
 // child finds a name that must exist, and gives its file too.
@@ -99,6 +108,9 @@ func (t *Tree) findRoom(dir *file, need int) (record, error) {
 	end := dir.blockCount()
 	for off := index.firstWithRoom(need); off < end; off++ {
 		for d, err := range dir.records(off) {
+			if dir.ino == RootIno && off == 0 && string(d.Name) == ".." {
+				d.Ino = RootIno // see parentOf
+			}
 			if err != nil || d.Slack() >= need {
 				return record{block: off, Dirent: d}, err
 			}
@@ -172,7 +184,12 @@ func (f *file) checkEmpty() error {
 // Lookup describes the file that has the given name in a directory.
 func (t *Tree) Lookup(dir Ino, name string) (a Attr, err error) {
 	err = t.view(dir, t.directory, func(d *file) error {
-		_, f, err := t.child(d, name)
+		var f *file
+		if name == ".." {
+			f, err = t.parentOf(d)
+		} else {
+			_, f, err = t.child(d, name)
+		}
 		if err == nil {
 			a = f.attr()
 		}

@@ -22,6 +22,8 @@ const maxEditedIno = math.MaxUint32
 type Editor struct {
 	t       *Tree
 	unnamed int // files with no name. Such a directory is its own parent.
+	// above leads from a directory deep in the tree to one far above it.
+	above map[Ino]Ino
 }
 
 // Edit begins a transaction on a volume that was opened with Manual. It starts
@@ -45,7 +47,7 @@ func (v *Volume) Edit(from CheckpointNo) (*Editor, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Editor{t: v.present}, nil
+	return &Editor{t: v.present, above: map[Ino]Ino{}}, nil
 }
 
 // Put creates the file a.Ino, without a name, or updates it. It sets all of a
@@ -99,15 +101,38 @@ func (e *Editor) create(ino Ino, inode ondisk.Inode) (*file, error) {
 	return f, err
 }
 
-// parent gives the directory that names f, or f itself if none does.
-func (e *Editor) parent(f *file) (record, *file, error) { return e.t.child(f, "..") }
-
 func (e *Editor) named(f *file) (bool, error) {
 	if !f.isDir() {
 		return f.Links > 0, nil
 	}
-	up, _, err := e.parent(f)
-	return f.ino == RootIno || up.Ino != f.ino, err
+	parent, err := e.t.parentOf(f)
+	return err == nil && (f.ino == RootIno || parent.ino != f.ino), err
+}
+
+// shortWalk is the longest way up that is not worth remembering.
+const shortWalk = 8
+
+// top gives the root, or the directory without a name in which dir lies.
+func (e *Editor) top(dir *file) (_ Ino, err error) {
+	var walked []Ino
+	for below := Ino(0); dir.ino != below; {
+		if uint64(len(walked)) > e.t.inodes {
+			return 0, ondisk.Corruptf("directory inode %d lies inside itself", dir.ino)
+		}
+		below, walked = dir.ino, append(walked, dir.ino)
+		if far, known := e.above[dir.ino]; known {
+			dir, err = e.t.directory(far)
+		} else {
+			dir, err = e.t.parentOf(dir)
+		}
+		if err != nil {
+			return 0, err
+		}
+	}
+	for _, ino := range walked[:max(len(walked)-shortWalk, 0)] {
+		e.above[ino] = dir.ino
+	}
+	return dir.ino, nil
 }
 
 // Delete deletes a file that has no name and, if it is a directory, contains none.
@@ -139,7 +164,10 @@ func (e *Editor) Attach(dir Ino, name string, ino Ino) error {
 		case f.Links >= ondisk.MaxLinks && !f.isDir(), f.isDir() && (named || d.Links >= ondisk.MaxLinks):
 			return syscall.EMLINK
 		case f.isDir():
-			err = t.checkOutside(f, d)
+			var top Ino
+			if top, err = e.top(d); err == nil && top == f.ino {
+				err = syscall.EINVAL
+			}
 		}
 		if err := errors.Join(err, t.checkNew(d, name)); err != nil {
 			return err
@@ -171,6 +199,9 @@ func (e *Editor) Detach(dir Ino, name string) error {
 		if f.isDir() || f.Links == 1 {
 			e.unnamed++
 		}
+		if f.isDir() {
+			clear(e.above)
+		}
 		return e.relink(d, f, -1, f)
 	})
 }
@@ -182,7 +213,7 @@ func (e *Editor) relink(dir, f *file, delta int, parent *file) error {
 		return nil
 	}
 	dir.Links += uint16(delta)
-	up, _, err := e.parent(f)
+	up, _, err := e.t.child(f, "..")
 	if err != nil {
 		return err
 	}

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os"
-	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -32,10 +32,7 @@ type Image struct {
 	file        *os.File
 	direct      *os.File // the same with O_DIRECT, or nil
 	directReads bool     // all reads are direct
-
-	writing      sync.Mutex // since the preallocator rewrites what it has read
-	written      atomic.Bool
-	preallocator preallocator
+	written     atomic.Bool
 }
 
 // OpenImage opens an existing file or block device. ReadWrite fails with
@@ -126,15 +123,12 @@ func (i *Image) read(p []byte, off int64) (int, error) {
 
 // WriteAt implements Device.
 func (i *Image) WriteAt(p []byte, off int64) (int, error) {
-	i.writing.Lock()
-	defer i.writing.Unlock()
 	i.written.Store(true)
 	if i.direct != nil && len(p) >= minDirectBytes && aligned(p, off) {
 		if n, err := i.direct.WriteAt(p, off); !errors.Is(err, unix.EINVAL) {
 			return n, err
 		}
 	}
-	i.preallocator.beforeWrite(i.direct, off, len(p))
 	n, err := i.file.WriteAt(p, off)
 	if err == nil && len(p) >= maxLogBytes/2 {
 		// Start the disk on it now, so that the next flush finds little to do.
@@ -146,9 +140,6 @@ func (i *Image) WriteAt(p []byte, off int64) (int, error) {
 
 // Flush implements Device.
 func (i *Image) Flush() error {
-	i.writing.Lock()
-	i.preallocator.pending = false
-	i.writing.Unlock()
 	for {
 		switch err := unix.Fdatasync(int(i.file.Fd())); {
 		case err == nil:
@@ -161,9 +152,16 @@ func (i *Image) Flush() error {
 
 // Discard implements Discarder.
 func (i *Image) Discard(off, length int64) error {
-	i.writing.Lock()
-	defer i.writing.Unlock()
 	return os.NewSyscallError("fallocate", unix.Fallocate(int(i.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length))
+}
+
+// NextHole implements Sparse.
+func (i *Image) NextHole(off int64) int64 {
+	hole, err := i.file.Seek(off, unix.SEEK_HOLE)
+	if err != nil {
+		return math.MaxInt64
+	}
+	return hole
 }
 
 // Size implements Device.

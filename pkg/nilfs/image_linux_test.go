@@ -11,7 +11,7 @@ import (
 )
 
 // TestImageIsOneFileWhateverTheRoute mixes direct and cached transfers, and runs
-// of small flushed appends, which are written ahead of, between holes and data.
+// of small flushed appends, between holes and data.
 func TestImageIsOneFileWhateverTheRoute(t *testing.T) {
 	const size = 8 << 20
 	path := filepath.Join(t.TempDir(), "image")

@@ -43,6 +43,8 @@ type logWriter struct {
 	// queue gets to the next write.
 	fenced Seq
 
+	primer primer
+
 	lastRoot  rootLog
 	newBlocks uint64 // since the newest checkpoint
 	writeTime int64  // of the last log that no cleaner wrote
@@ -87,6 +89,8 @@ func (w *logWriter) shift() error {
 	w.segment, w.next = w.next, next
 	w.pos, _ = w.v.geo.SegmentRange(w.segment)
 	w.seq++
+	w.primer.end = 0
+	w.v.verifier.segmentsChanged()
 	return nil
 }
 
@@ -189,9 +193,10 @@ func (w *logWriter) seal() error {
 		if err := v.queue.Write(v.geo.Offset(l.start), l.buf, func() { v.logBuffers.Put(l.buf) }); err != nil {
 			return err
 		}
+		w.primer.note(len(l.buf))
 	}
 	w.closed = nil
-	return nil
+	return w.prime()
 }
 
 // readPending fills p, a part of one block, if that block has not reached the

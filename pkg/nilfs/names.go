@@ -233,7 +233,7 @@ func (t *Tree) checkOutside(dir, to *file) (err error) {
 			return ondisk.Corruptf("the parents of directory inode %d do not lead to the root", to.ino)
 		}
 		seen[d.ino], below = true, d.ino
-		if _, d, err = t.child(d, ".."); err != nil {
+		if d, err = t.parentOf(d); err != nil {
 			return err
 		}
 	}

@@ -10,6 +10,8 @@ const (
 	// Scattered reads would otherwise wait for the device one by one.
 	parallelReads = 8
 	maxJoinedRead = 512 << 10
+	// Each piece may lie in another log, and its caller may be keeping a cleaner out.
+	maxVerifiedBytes = 4 << 20
 )
 
 // Piece is a part of a regular file, and the place to read it to.
@@ -23,6 +25,7 @@ type Piece struct {
 // Blocks that were written together lie side by side in the log, whatever their
 // files and offsets, and are read as one if their pieces are neighbours in
 // memory too. Past the end of a file a piece contains nothing in particular.
+// Under a [Verification] it may fail with [ErrVerifying].
 func (t *Tree) ReadPieces(pieces []Piece) error {
 	v := t.v
 	var extents []extent
@@ -30,6 +33,8 @@ func (t *Tree) ReadPieces(pieces []Piece) error {
 		if t.closed {
 			return ErrClosed
 		}
+		v.verifier.stopAt = v.verifier.read + int64(maxVerifiedBytes/v.blockSize)
+		defer func() { v.verifier.stopAt = 0 }()
 		if extents, err = t.locatePieces(pieces); err == nil {
 			v.reading.RLock()
 		}

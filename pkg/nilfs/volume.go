@@ -47,18 +47,19 @@ type Volume struct {
 	// keep it after, so that their segments are not reused meanwhile.
 	reading sync.RWMutex
 
-	mu      sync.Mutex
-	geo     ondisk.Geometry
-	head    *chain.Head // as found; not updated by writing
-	supers  superblocks
-	cache   cache
-	dat     dat
-	cpfile  cpfile
-	sufile  sufile
-	present *Tree
-	readers map[CheckpointNo]int // open trees
-	log     logWriter
-	newest  CheckpointNo
+	mu       sync.Mutex
+	geo      ondisk.Geometry
+	head     *chain.Head // as found; not updated by writing
+	supers   superblocks
+	cache    cache
+	verifier verifier
+	dat      dat
+	cpfile   cpfile
+	sufile   sufile
+	present  *Tree
+	readers  map[CheckpointNo]int // open trees
+	log      logWriter
+	newest   CheckpointNo
 
 	dirty      int    // blocks and inodes in memory that wait for a log
 	edits      uint64 // counts every change in memory
@@ -137,6 +138,7 @@ func Open(dev Device, o Options) (*Volume, error) {
 func (v *Volume) load(head *chain.Head) error {
 	v.head, v.geo, v.newest = head, head.Geometry, head.Checkpoint
 	v.cache.clear()
+	v.verifier.segmentsChanged()
 	v.supers.load(head)
 	if err := v.log.resume(head); err != nil {
 		return err

@@ -27,6 +27,9 @@ func (w *treeWalk) checkDirectory(dir *subject) {
 				w.problem(dir, "block at offset %d: %v", m.offset, err)
 				whole = false
 			case m.offset == 0 && len(dots) > 0:
+				if dir.parent == nil && name == ".." && d.Ino == 0 {
+					d.Ino = dir.ino // so the mkfs of 2010 left the root, and nothing reads it
+				}
 				if name != string(dots[0].Name) || d.Ino != dots[0].Ino {
 					w.problem(dir, "%q should name inode %d, but there is %q with inode %d", dots[0].Name, dots[0].Ino, name, d.Ino)
 				}

@@ -3,6 +3,7 @@ package stream
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -70,7 +71,13 @@ func (d *dataSender) add(ino nilfs.Ino, r nilfs.Range) error {
 func (d *dataSender) swapBatches() (err error) {
 	var reading errgroup.Group
 	if len(d.filling.padded) > 0 {
-		reading.Go(func() error { return d.Guard(func() error { return d.tree.ReadPieces(d.filling.padded) }) })
+		reading.Go(func() error {
+			for {
+				if err := d.Guard(func() error { return d.read(d.filling.padded) }); !errors.Is(err, nilfs.ErrVerifying) {
+					return err
+				}
+			}
+		})
 	}
 	for i := 0; i < len(d.ready.pieces) && err == nil; i++ {
 		err = d.send(d.ready.pieces[i])
@@ -80,6 +87,27 @@ func (d *dataSender) swapBatches() (err error) {
 		return err
 	}
 	d.filling, d.ready = d.ready.reset(), d.filling
+	return nil
+}
+
+func (d *dataSender) read(pieces []nilfs.Piece) error {
+	err := d.tree.ReadPieces(pieces)
+	if _, damaged := errors.AsType[*nilfs.ChecksumError](err); !damaged || d.Damaged == nil {
+		return err
+	}
+	size := d.Volume.Geometry().BlockSize
+	for _, p := range pieces {
+		for block := range slices.Chunk(p.Data, size) {
+			_, err := d.tree.ReadAt(p.Ino, block, p.Offset)
+			if _, damaged := errors.AsType[*nilfs.ChecksumError](err); damaged {
+				clear(block)
+				d.Damaged(p.Ino)
+			} else if err != nil {
+				return err
+			}
+			p.Offset += int64(size)
+		}
+	}
 	return nil
 }
 

@@ -24,6 +24,9 @@ type Source struct {
 	Guard func(read func() error) error
 	// Plain compresses nothing and looks for no repeats, for a copy that stays on this machine.
 	Plain bool
+	// Damaged, if set, is told of files with data in a log whose checksum is wrong.
+	// That data is then sent as zeros, and metadata is not verified.
+	Damaged func(nilfs.Ino)
 }
 
 type sender struct {
@@ -34,8 +37,14 @@ type sender struct {
 	data      dataSender
 }
 
-// Send writes one stream.
+// Send writes one stream. It verifies each log that it reads from, and fails with
+// a [nilfs.ChecksumError] rather than copy damage.
 func Send(ctx context.Context, w io.Writer, source Source) (err error) {
+	level := nilfs.VerifyAll
+	if source.Damaged != nil {
+		level = nilfs.VerifyData
+	}
+	defer source.Volume.SetVerification(source.Volume.SetVerification(level))
 	s := &sender{Source: source}
 	s.Guard = func(read func() error) error {
 		if err := ctx.Err(); err != nil {

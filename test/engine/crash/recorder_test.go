@@ -3,6 +3,7 @@ package crash
 import (
 	"cmp"
 	"iter"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -31,6 +32,8 @@ type recorder struct {
 	*memdev.Device
 	// ignoreFlush makes the device lie about some flushes.
 	ignoreFlush func(pending []write) bool
+	// sparse has the engine write zeros ahead of small logs, as it does in a new image.
+	sparse bool
 	// fail, if set, can fail a request. Half of such a write still lands.
 	fail func(memdev.Op) error
 
@@ -72,6 +75,13 @@ func (r *recorder) WriteAt(p []byte, off int64) (int, error) {
 	r.current().writes = append(r.current().writes, write{off, slices.Clone(p)})
 	n, err := r.Device.WriteAt(p, off)
 	return n, cmp.Or(failure, err)
+}
+
+func (r *recorder) NextHole(off int64) int64 {
+	if !r.sparse {
+		return math.MaxInt64
+	}
+	return off
 }
 
 func (r *recorder) Flush() error {

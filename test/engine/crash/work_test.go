@@ -48,6 +48,7 @@ func newRun(seed uint64) (*run, error) {
 // resume starts a run on a device that holds the given version.
 func resume(seed uint64, dev *memdev.Device, from version) *run {
 	w := &run{r: rand.New(rand.NewPCG(seed, 0)), dev: record(dev), model: from.model.Clone(), marked: maps.Clone(from.marked)}
+	w.dev.sparse = seed%4 == 3
 	w.control = func(c nilfs.Control) nilfs.Control { return c }
 	w.versions = []version{w.version()}
 	return w
