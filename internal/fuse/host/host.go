@@ -30,6 +30,7 @@ func Run(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
+	spareSiblings()
 	var work sync.WaitGroup
 	defer work.Wait()
 	context.AfterFunc(ctx, func() { _ = listener.Close() })

@@ -15,6 +15,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 )
 
 // The files of a FUSE server, which lie beside its image.
@@ -82,7 +83,7 @@ func (p Process) Start(r mount.Request) (*exec.Cmd, error) {
 		defer log.Close()
 		cmd.Stderr = log
 	}
-	if err := errors.Join(cmd.Start(), ready.Close()); err != nil {
+	if err := errors.Join(startAsFlusher(cmd), ready.Close()); err != nil {
 		return nil, fmt.Errorf("start the FUSE server: %w", err)
 	}
 	lines := bufio.NewReader(answer)
@@ -95,4 +96,13 @@ func (p Process) Start(r mount.Request) (*exec.Cmd, error) {
 		said = fmt.Sprintf("no answer (%v); see %s", err, filepath.Join(dir, logFile))
 	}
 	return nil, fmt.Errorf("the FUSE server failed: %s: %w", said, cmp.Or(cmd.Wait(), errors.New("it exited")))
+}
+
+// Quit asks an image's server to close it and end, and does not wait for that.
+func Quit(image volume.Image) error {
+	client, err := fuse.Dial(filepath.Join(filepath.Dir(string(image)), socketFile))
+	if err != nil {
+		return err
+	}
+	return errors.Join(client.Quit(), client.Close())
 }

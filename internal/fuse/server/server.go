@@ -8,9 +8,11 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
@@ -22,13 +24,17 @@ type Mount struct {
 	server *fuse.Server
 	sync   func() error
 	close  func() error
+	// underPod says that dir is a pod's own path. Without its mount, the pod would write to the node's disk.
+	underPod bool
+	quit     chan struct{}
 }
 
 // Start mounts image on dir for all users. A mount of a checkpoint works
 // beside any other of the same image, and has no use for the socket. With cleaning
 // nil, the image is a pool's volume, which that pool's cleaner looks after.
 func Start(ctx context.Context, image volume.Image, dir, socket string, o Options, cleaning *cleaner.Settings) (*Mount, error) {
-	m := &Mount{dir: dir, sync: func() error { return nil }}
+	m := &Mount{dir: dir, sync: func() error { return nil }, underPod: cleaning == nil && mayBeInline(image), quit: make(chan struct{})}
+	o.mount.Quit = sync.OnceFunc(func() { close(m.quit) })
 	o.mount.Image, o.mount.AllowOther = string(image), true
 	var v *nilfs.Volume
 	if o.mount.Checkpoint != 0 {
@@ -61,8 +67,18 @@ func Start(ctx context.Context, image volume.Image, dir, socket string, o Option
 	return m, nil
 }
 
-// Run serves until the volume is unmounted, and closes it. The first signal
-// unmounts it, but lets open files finish. The second closes it under them.
+func mayBeInline(image volume.Image) bool {
+	view, key, inPool := pool.ViewOf(image)
+	if !inPool {
+		return false
+	}
+	record, err := view.Volume(key)
+	return err != nil || record.Inline != ""
+}
+
+// Run serves until the volume is unmounted, and closes it. The first signal syncs
+// it and, unless it is at a pod's own path, unmounts it, but lets open files finish.
+// The second closes it under them, as does a client's Quit.
 func (m *Mount) Run(signals <-chan os.Signal) error {
 	ended := make(chan error, 1)
 	go func() { ended <- m.server.Wait() }()
@@ -72,6 +88,9 @@ func (m *Mount) Run(signals <-chan os.Signal) error {
 		select {
 		case err := <-ended:
 			return errors.Join(err, m.close())
+		case <-m.quit:
+			log.Printf("%s is unmounted, but a copy of its mount is left; closing it", m.dir)
+			return m.close()
 		case <-lingering:
 			log.Printf("%s is still in use; serving until its last file is closed, or the next signal", m.dir)
 		case <-signals:
@@ -79,7 +98,11 @@ func (m *Mount) Run(signals <-chan os.Signal) error {
 				return errors.Join(fmt.Errorf("%s was closed while in use", m.dir), m.close())
 			}
 			// SIGKILL may be next.
-			if err := errors.Join(m.server.Detach(), m.sync()); err != nil {
+			var err error
+			if !m.underPod {
+				err = m.server.Detach()
+			}
+			if err := errors.Join(err, m.sync()); err != nil {
 				log.Print(err)
 			}
 			lingering = time.After(time.Second)

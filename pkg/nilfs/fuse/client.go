@@ -54,6 +54,13 @@ func (c *Client) Close() error {
 	return c.socket.Close()
 }
 
+// Quit asks the server to close its volume and end, even though that is still
+// mounted somewhere. It does not wait for that.
+func (c *Client) Quit() error {
+	_, err := c.call(request{Call: callQuit})
+	return err
+}
+
 func (c *Client) connect() (conn *net.UnixConn, err error) {
 	raw, err := c.socket.SyscallConn()
 	if err != nil {

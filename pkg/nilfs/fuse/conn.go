@@ -77,11 +77,11 @@ func (c *conn) work() {
 		began := time.Now()
 		from, n := c.nonblocking, 0
 		if spin {
-			n = from.spinRead(buf[requestStart:], began, spinTime)
+			n = from.spinRead(buf[requestStart:requestEnd], began, spinTime)
 		}
 		if n == 0 {
 			from = c.dev
-			n = from.read(buf[requestStart:])
+			n = from.read(buf[requestStart:requestEnd])
 		}
 		now := time.Now()
 		alone := c.take(n > 0, now)

@@ -28,15 +28,16 @@ type controlServer struct {
 	control  nilfs.Control
 	mappable *mappable
 	gate     *sync.RWMutex
+	quit     func() // may be nil
 	listener net.Listener
 	socket   fs.FileInfo
 	stop     context.CancelFunc
 	running  sync.WaitGroup
 }
 
-func serveControl(id Identity, c nilfs.Control, m *mappable, gate *sync.RWMutex) (*controlServer, error) {
+func serveControl(id Identity, c nilfs.Control, m *mappable, gate *sync.RWMutex, quit func()) (*controlServer, error) {
 	ctx, stop := context.WithCancel(context.Background())
-	s := &controlServer{identity: id, control: c, mappable: m, gate: gate, stop: stop}
+	s := &controlServer{identity: id, control: c, mappable: m, gate: gate, quit: quit, stop: stop}
 	if err := s.listen(ctx); err != nil {
 		stop()
 		return nil, fmt.Errorf("control socket %s: %w", id.Socket, err)
@@ -116,6 +117,11 @@ func (s *controlServer) accept(ctx context.Context) {
 
 func (s *controlServer) serve(ctx context.Context, conn *net.UnixConn) {
 	defer conn.Close()
+	defer func() {
+		if cause := recover(); cause != nil {
+			logPanic(cause) // the client finds the connection closed
+		}
+	}()
 	defer context.AfterFunc(ctx, func() {
 		_ = conn.SetReadDeadline(time.Now())
 		_ = conn.SetWriteDeadline(time.Now().Add(time.Second))
@@ -148,6 +154,8 @@ func (s *controlServer) answer(l *link) bool {
 		s.gate.Lock()
 		defer s.gate.Unlock()
 		err = l.SetReadDeadline(time.Now().Add(maxHold))
+	case q.Call == callQuit && s.quit != nil:
+		defer s.quit()
 	default:
 		err = dispatch(s.control, &q, &r)
 	}

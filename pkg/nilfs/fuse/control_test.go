@@ -87,7 +87,7 @@ func serveAt(t *testing.T, socket string, c nilfs.Control) (*controlServer, erro
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := serveControl(id, c, &mappable{}, new(sync.RWMutex))
+	s, err := serveControl(id, c, &mappable{}, new(sync.RWMutex), nil)
 	t.Cleanup(func() { _ = s.close() })
 	return s, err
 }

@@ -18,11 +18,7 @@ const (
 func (fs *fileSystem) Open(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
 	ino := inoOf(in.NodeId)
 	if in.Flags&unix.O_ACCMODE != unix.O_RDONLY {
-		forbidden := uint32(flagImmutable | flagAppend)
-		if in.Flags&unix.O_APPEND != 0 {
-			forbidden = flagImmutable
-		}
-		if err := fs.checkFlags(ino, forbidden); err != nil {
+		if err := fs.checkWritable(ino, in.Flags); err != nil {
 			return status(err)
 		}
 	}
@@ -57,12 +53,12 @@ func (fs *fileSystem) Read(_ <-chan struct{}, in *gofuse.ReadIn, buf []byte) (go
 
 func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []byte) (uint32, gofuse.Status) {
 	ino, done := inoOf(in.NodeId), 0
-	forbidden := uint32(flagImmutable | flagAppend)
-	if in.Flags&unix.O_APPEND != 0 {
-		forbidden = flagImmutable
-	}
-	if err := fs.checkFlags(ino, forbidden); err != nil {
-		return 0, status(err)
+	// Pages that the kernel writes back were changed earlier, with nobody left to refuse.
+	writeBack := in.WriteFlags&gofuse.WRITE_CACHE != 0
+	if !writeBack {
+		if err := fs.checkWritable(ino, in.Flags); err != nil {
+			return 0, status(err)
+		}
 	}
 	st := fs.change(cancel, func() error {
 		n, err := fs.tree.WriteAt(ino, data[done:], int64(in.Offset)+int64(done))
@@ -71,7 +67,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 	})
 	// An application learns of a short write. The kernel, writing back mapped
 	// pages, would take one for success.
-	if done > 0 && in.WriteFlags&gofuse.WRITE_CACHE == 0 {
+	if done > 0 && !writeBack {
 		st = gofuse.OK
 	}
 	return uint32(done), st

@@ -134,7 +134,7 @@ func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
 
 func (fs *fileSystem) attempt(op func() error) gofuse.Status {
 	fs.gate.RLock()
-	defer fs.gate.RUnlock() // go-fuse recovers from a panic
+	defer fs.gate.RUnlock() // a panic is recovered from
 	return status(op())
 }
 

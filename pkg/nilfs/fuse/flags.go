@@ -42,6 +42,14 @@ func (fs *fileSystem) checkFlags(ino nilfs.Ino, flags uint32) error {
 	return err
 }
 
+// checkWritable gives EPERM if a flag forbids writing to a file that is open in this way.
+func (fs *fileSystem) checkWritable(ino nilfs.Ino, openFlags uint32) error {
+	if openFlags&unix.O_APPEND != 0 {
+		return fs.checkFlags(ino, flagImmutable)
+	}
+	return fs.checkFlags(ino, flagImmutable|flagAppend)
+}
+
 // checkRemovalFlags gives EPERM if a flag keeps the name in its directory.
 func (fs *fileSystem) checkRemovalFlags(dir nilfs.Ino, name string) error {
 	if !fs.anyFlags.Load() {

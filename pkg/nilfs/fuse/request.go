@@ -1,7 +1,9 @@
 package fuse
 
 import (
+	"log"
 	"math"
+	"runtime/debug"
 	"unsafe"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
@@ -13,8 +15,10 @@ const (
 	// The data of a write and of a read's reply start on a page.
 	bufferSize   = maxRequest + 8*pageSize
 	requestStart = pageSize - writeHeader
-	writeHeader  = int(unsafe.Sizeof(gofuse.WriteIn{}))
-	replyHeader  = int(unsafe.Sizeof(gofuse.OutHeader{}))
+	// A BATCH_FORGET fills whatever it is read into, so that must leave room for a reply.
+	requestEnd  = maxRequest + 2*pageSize
+	writeHeader = int(unsafe.Sizeof(gofuse.WriteIn{}))
+	replyHeader = int(unsafe.Sizeof(gofuse.OutHeader{}))
 )
 
 // pollHackNode is the node of the file that Server.tune polls.
@@ -22,12 +26,15 @@ const pollHackNode = math.MaxUint64
 
 // Opcodes of the FUSE protocol.
 const (
-	opGetAttr  = 3
-	opSetAttr  = 4
-	opRead     = 15
-	opWrite    = 16
-	opFsync    = 20
-	opFsyncDir = 30
+	opForget      = 2
+	opGetAttr     = 3
+	opSetAttr     = 4
+	opRead        = 15
+	opWrite       = 16
+	opFsync       = 20
+	opFsyncDir    = 30
+	opInterrupt   = 36
+	opBatchForget = 42
 )
 
 // exchange is a request of the kernel, and the room for its reply.
@@ -85,10 +92,22 @@ func newResponder(fs gofuse.RawFileSystem) responder {
 }
 
 // answer gives the reply, which is empty for a request that takes none.
-func (r responder) answer(x exchange) []byte {
+func (r responder) answer(x exchange) (reply []byte) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			logPanic(cause)
+			if op := x.header().Opcode; op != opForget && op != opBatchForget {
+				reply = x.reply(gofuse.EIO, 0)
+			}
+		}
+	}()
 	// What go-fuse allocates for each request is a tenth of the time of a small
 	// one, so the commonest go past it. It does keep the file that it makes up.
 	switch h := x.header(); {
+	case h.Opcode == opInterrupt:
+		// No request can be cut short. After ENOSYS the kernel sends no more of these,
+		// whereas go-fuse's EAGAIN has it send this one again at once.
+		return x.reply(gofuse.ENOSYS, 0)
 	case h.NodeId == pollHackNode:
 	case h.Opcode == opGetAttr:
 		return fixed(x, r.fs.GetAttr)
@@ -106,3 +125,6 @@ func (r responder) answer(x exchange) []byte {
 	}
 	return x.room[:n]
 }
+
+// logPanic is for a request that has panicked. If that was amid a change, the engine has stopped by itself.
+func logPanic(cause any) { log.Printf("nilfs2: a request panicked: %v\n%s", cause, debug.Stack()) }

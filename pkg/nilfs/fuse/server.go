@@ -55,6 +55,8 @@ type Options struct {
 	// Guard, if set, runs each read of Checkpoint. It is how a caller keeps out
 	// a cleaner in another process. Calls may overlap.
 	Guard func(read func() error) error
+	// Quit, if set, is called for [Client.Quit], and must not block.
+	Quit func()
 }
 
 // Server serves one mount.
@@ -90,7 +92,7 @@ func Mount(v *nilfs.Volume, dir string, o Options) (_ *Server, err error) {
 		}
 	}()
 	if id.Socket != "" {
-		if control, err = serveControl(id, v, fs.mappable, &fs.gate); err != nil {
+		if control, err = serveControl(id, v, fs.mappable, &fs.gate, o.Quit); err != nil {
 			return nil, err
 		}
 	}

@@ -218,3 +218,19 @@ func TestUserNamespace(t *testing.T) {
 		exec 4>&-; kill $!; wait $!`, "BIN", testenv.Binary(t))
 	v.expect(script, "ok\ndata", inNamespace)
 }
+
+func TestWriteBackIsNotJudgedByALaterFlag(t *testing.T) {
+	v := newVolume(t, 64<<20)
+	s := v.serve("")
+	const immutable, appendOnly = 0x10, 0x20
+	for _, flag := range []int{immutable, appendOnly} {
+		m := mapFile(v, fmt.Sprint(flag))
+		copy(m, "before the flag")
+		f := v.open(fmt.Sprint(flag), os.O_RDONLY)
+		must(t, errors.Join(unix.IoctlSetPointerInt(int(f.Fd()), unix.FS_IOC_SETFLAGS, flag), f.Close()))
+		must(t, errors.Join(unix.Msync(m, unix.MS_SYNC), unix.Munmap(m)))
+	}
+	s.unmount()
+	v.serve("")
+	v.expect("head -qc 15 16 32", "before the flagbefore the flag")
+}
