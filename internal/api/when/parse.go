@@ -1,6 +1,7 @@
 package when
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"regexp"
@@ -18,6 +19,11 @@ var (
 	timePattern = regexp.MustCompile(`^(?:(\d{4}-\d\d-\d\d)[t _]?)?(?:(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? ?(z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?$`)
 	zonePattern = regexp.MustCompile(`([+-])(\d\d?):?(\d\d)?$`)
 	agePattern  = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?([a-z]+),? ?(?:and )?`)
+
+	articlePattern = regexp.MustCompile(`^an? `)
+	dayPattern     = regexp.MustCompile(`^(today|yesterday),? (?:at )?(\d\d?(?::| ?[ap]).*)$`)
+	// The groups are what comes before, the hour, its minutes and seconds, a or p, and the rest.
+	meridiemPattern = regexp.MustCompile(`^(|.*[ t_])(\d\d?)((?::\d\d){0,2}) ?([ap])\.?m\.?( .*|z|[+-].*|)$`)
 
 	units = map[string]time.Duration{
 		"ms": time.Millisecond,
@@ -51,20 +57,60 @@ func Parse(text string, local *time.Location) (When, error) {
 		w.checkpoint = nilfs.CheckpointNo(no)
 		return w, nil
 	}
-	if age, ok := parseDuration(strings.TrimSuffix(s, "ago")); ok || s == "now" {
+	if age, ok := parseAge(s); ok {
 		w.present = age == 0
 		w.moment = func(now time.Time) (time.Time, error) { return now.Add(-age), nil }
 		return w, nil
 	}
-	m := timePattern.FindStringSubmatch(s)
+	if t, known, err := parsePrinted(text, s, local); known {
+		w.moment = func(time.Time) (time.Time, error) { return t, nil }
+		return w, err
+	}
+	daysBack := 0
+	if m := dayPattern.FindStringSubmatch(s); m != nil {
+		if s = m[2]; m[1] == "yesterday" {
+			daysBack = 1
+		}
+	}
+	m := timePattern.FindStringSubmatch(to24Hours(s))
 	if m == nil || m[1]+m[2] == "" {
 		return When{}, invalid(text, forms)
 	}
 	var err error
-	if w.moment, err = parseTime(text, m, local); err != nil {
+	if w.moment, err = parseTime(text, m, local, daysBack); err != nil {
 		return When{}, err
 	}
 	return w, nil
+}
+
+// parseAge takes "yesterday" for this time of that day, as date(1) does.
+func parseAge(s string) (time.Duration, bool) {
+	switch s {
+	case "now":
+		return 0, true
+	case "yesterday":
+		return day, true
+	}
+	if signed, ok := strings.CutPrefix(strings.TrimPrefix(s, "now"), "-"); ok {
+		return parseDuration(signed)
+	}
+	return parseDuration(articlePattern.ReplaceAllString(strings.TrimSuffix(s, "ago"), "1 "))
+}
+
+// to24Hours rewrites a time of day with am or pm. It leaves one that does not exist as it is.
+func to24Hours(s string) string {
+	m := meridiemPattern.FindStringSubmatch(s)
+	if m == nil {
+		return s
+	}
+	hour, _ := strconv.Atoi(m[2])
+	if hour < 1 || hour > 12 {
+		return s
+	}
+	if hour %= 12; m[4] == "p" {
+		hour += 12
+	}
+	return fmt.Sprintf("%s%02d%s%s", m[1], hour, cmp.Or(m[3], ":00"), m[5])
 }
 
 func invalid(text, reason string) error {
@@ -103,7 +149,7 @@ func parseDuration(s string) (time.Duration, bool) {
 	}
 }
 
-func parseTime(text string, m []string, zone *time.Location) (func(time.Time) (time.Time, error), error) {
+func parseTime(text string, m []string, zone *time.Location, daysBack int) (func(time.Time) (time.Time, error), error) {
 	if m[5] != "" {
 		if zone = parseZone(m[5]); zone == nil {
 			return nil, invalid(text, "no zone has that offset")
@@ -125,7 +171,9 @@ func parseTime(text string, m []string, zone *time.Location) (func(time.Time) (t
 		if _, err := time.Parse(time.TimeOnly, clock); err != nil {
 			return nil, invalid(text, "there is no such time of day")
 		}
-		return func(now time.Time) (time.Time, error) { return on(now.In(zone).Format(time.DateOnly)) }, nil
+		return func(now time.Time) (time.Time, error) {
+			return on(now.In(zone).AddDate(0, 0, -daysBack).Format(time.DateOnly))
+		}, nil
 	}
 	t, err := on(m[1])
 	return func(time.Time) (time.Time, error) { return t, nil }, err

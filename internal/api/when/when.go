@@ -53,6 +53,20 @@ func (w When) Moment(now time.Time) (time.Time, bool) {
 	return t, err == nil
 }
 
+// OrCreation gives the volume's first checkpoint for a moment before the volume was
+// made, and otherwise w. It is for the start of a comparison.
+func (w When) OrCreation(c nilfs.Control, now time.Time) (When, error) {
+	moment, timed := w.Moment(now)
+	if !timed || w.present {
+		return w, nil
+	}
+	first, err := c.Checkpoints(0, 1)
+	if len(first) > 0 && first[0].No == 1 && moment.Before(settled(first[0])) {
+		return Checkpoint(1), err
+	}
+	return w, err
+}
+
 // Nearest finds the newest checkpoint that can hold no change made after the
 // moment, however long before it that is. To show a person that moment, use
 // Resolve. An age counts back from now, and a moment after now is out of range.

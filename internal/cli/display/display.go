@@ -69,6 +69,15 @@ func Bytes(n int64) string {
 	return strconv.FormatFloat(value, 'g', 4, 64) + " " + units[0]
 }
 
+// Exact gives a size that someone may have to type: in the largest unit that divides it.
+func Exact(n int64) string {
+	units := []string{"bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
+	for n != 0 && n%1024 == 0 {
+		n, units = n/1024, units[1:]
+	}
+	return fmt.Sprint(n, " ", units[0])
+}
+
 // Count gives a number with its noun, such as "1 file" or "3 files".
 func Count(n int, noun string) string {
 	if n != 1 {

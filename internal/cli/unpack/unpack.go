@@ -1,5 +1,5 @@
-// Package unpack writes the files of a tar archive that it does not trust. No
-// name or link in the archive leads a write outside the destination.
+// Package unpack decompresses input, and writes the files of a tar archive that it
+// does not trust. No name or link in the archive leads a write outside the destination.
 package unpack
 
 import (
