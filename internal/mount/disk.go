@@ -39,20 +39,44 @@ func DisksOf(image string) (Disks, error) {
 		return Disks{}, &fs.PathError{Op: "stat", Path: dir, Err: err}
 	}
 	sum := sha256.Sum256(fmt.Append(nil, st.Dev, st.Ino, filepath.Base(dir)))
-	return Disks{1<<62 | binary.BigEndian.Uint64(sum[:])>>2}, nil
+	return Disks{diskMark | binary.BigEndian.Uint64(sum[:])>>2}, nil
+}
+
+// diskMark is set in the size limit of all Disks.
+const diskMark = 1 << 62
+
+// disksWith gives the Disks of which a loop device is one, if it is.
+func disksWith(number int) (Disks, bool) {
+	text, _ := readLine(sysPath(number, "loop/sizelimit")) // absent while it is detached
+	limit, _ := strconv.ParseUint(text, 10, 64)
+	return Disks{limit}, limit&diskMark != 0
+}
+
+// Disks finds the devices of a block volume without its pool: by one that e shows,
+// or by those whose file lies in e.
+func (e Entry) Disks() (Disks, bool) {
+	if number, ok := e.shownLoop(); ok {
+		return disksWith(number)
+	}
+	numbers, _ := loopNumbers()
+	for _, number := range numbers {
+		if backing, _ := readLine(sysPath(number, "loop/backing_file")); backing == filepath.Join(e.Path, DiskFile) {
+			return disksWith(number)
+		}
+	}
+	return Disks{}, false
 }
 
 func (d Disks) has(number int) bool {
-	limit, _ := os.ReadFile(sysPath(number, "loop/sizelimit")) // absent while it is detached
-	return strings.TrimSpace(string(limit)) == strconv.FormatUint(d.sizeLimit, 10)
+	theirs, ok := disksWith(number)
+	return ok && theirs == d
 }
 
 // each runs f on every device. While that is open it cannot change hands.
 func (d Disks) each(f func(loop) error) error {
-	devices, err := os.ReadDir("/sys/block")
-	for _, device := range devices {
-		number, notLoop := strconv.Atoi(strings.TrimPrefix(device.Name(), "loop"))
-		if notLoop != nil || !d.has(number) {
+	numbers, err := loopNumbers()
+	for _, number := range numbers {
+		if !d.has(number) {
 			continue
 		}
 		file, openErr := os.Open(loopPath(number))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -57,6 +58,41 @@ func configure(number int, file *os.File, info unix.LoopInfo64) (*os.File, error
 		return nil, errors.Join(fmt.Errorf("attach %s: %w", f.Name(), err), f.Close())
 	}
 	return f, nil
+}
+
+// loopNumbers lists the loop devices.
+func loopNumbers() (numbers []int, _ error) {
+	devices, err := os.ReadDir("/sys/block")
+	for _, device := range devices {
+		if number, err := strconv.Atoi(strings.TrimPrefix(device.Name(), "loop")); err == nil {
+			numbers = append(numbers, number)
+		}
+	}
+	return numbers, err
+}
+
+// mountedLoop opens the loop device through which the kernel has an image mounted, or gives nil.
+func mountedLoop(image string) (*loop, error) {
+	numbers, err := loopNumbers()
+	// Only the end of the path holds in every mount namespace.
+	tail := filepath.Join(filepath.Base(filepath.Dir(image)), filepath.Base(image))
+	for _, number := range numbers {
+		if backing, _ := readLine(sysPath(number, "loop/backing_file")); !strings.HasSuffix(backing, tail) {
+			continue
+		}
+		f, err := os.Open(loopPath(number))
+		if err != nil {
+			continue // it is being detached
+		}
+		if info, err := unix.IoctlLoopGetStatus64(int(f.Fd())); err == nil {
+			_, mounted := os.Stat(fmt.Sprintf("/sys/fs/%s/loop%d", FSType, number))
+			if same, _, _ := backs(image, info); same && mounted == nil {
+				return &loop{f, number}, nil
+			}
+		}
+		_ = f.Close() // nothing was written
+	}
+	return nil, err
 }
 
 // forbidDiscard keeps fstrim from punching holes in the image.

@@ -51,10 +51,7 @@ func WithKernel(image *os.File, r Request) error {
 		err = l.forbidDiscard()
 	}
 	if err == nil {
-		flags, data := r.Options.forImage(r.Thin).split()
-		if err = unix.Mount(l.Name(), r.Dir, FSType, flags, data); err != nil {
-			err = fmt.Errorf("%w %s on %s: %w", ErrRefused, r.Image, r.Dir, err)
-		}
+		err = r.mountFrom(l)
 	}
 	if err = errors.Join(err, l.Close()); err != nil {
 		removeLoop(l.number)
@@ -62,71 +59,49 @@ func WithKernel(image *os.File, r Request) error {
 	return err
 }
 
-// Bind shows the mount at from at to as well. It adds the restrictions among
-// the options, and never lifts one.
-func Bind(from, to string, o Options) error {
-	// These four have the same values as mount flags and as mount attributes.
-	return bind(from, to, o.Flags()&(unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC))
-}
-
-func bind(from, to string, flags uintptr) error {
-	err := bindAtomically(from, to, flags)
-	if errors.Is(err, unix.ENOSYS) {
-		err = bindAndRemount(from, to, flags)
-	}
-	if err != nil {
-		return fmt.Errorf("bind %s to %s: %w", from, to, err)
+func (r Request) mountFrom(l loop) error {
+	flags, data := r.Options.forImage(r.Thin).split()
+	if err := unix.Mount(l.Name(), r.Dir, FSType, flags, data); err != nil {
+		return fmt.Errorf("%w %s on %s: %w", ErrRefused, r.Image, r.Dir, err)
 	}
 	return nil
 }
 
-// bindAtomically needs Linux 5.12. A read-only mount is never seen writable,
-// neither after a crash nor in the namespaces to which it propagates.
-func bindAtomically(from, to string, flags uintptr) error {
-	fd, err := unix.OpenTree(unix.AT_FDCWD, from, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
-	if err != nil {
-		return err
+// Again mounts an image once more through the loop device that InKernel has found.
+// Both mounts then show one file system. It reports false if the device has gone.
+func Again(r Request) (bool, error) {
+	l, err := mountedLoop(r.Image)
+	if l == nil {
+		return false, err
 	}
-	tree := os.NewFile(uintptr(fd), from)
-	defer tree.Close()
-	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: uint64(flags)}); err != nil {
-		return err
-	}
-	return unix.MoveMount(fd, "", unix.AT_FDCWD, to, unix.MOVE_MOUNT_F_EMPTY_PATH)
+	return true, errors.Join(r.mountFrom(*l), l.Close())
 }
 
-func bindAndRemount(from, to string, flags uintptr) error {
-	var st unix.Statfs_t
-	if err := unix.Statfs(from, &st); err != nil {
-		return err
+// InKernel reports whether the kernel has an image mounted, even if only in another
+// mount namespace or in none.
+func InKernel(image string) (bool, error) {
+	l, err := mountedLoop(image)
+	if l == nil {
+		return false, err
 	}
-	flags |= uintptr(st.Flags) & (unix.ST_RDONLY | unix.ST_NOSUID | unix.ST_NODEV | unix.ST_NOEXEC)
-	if err := unix.Mount(from, to, "", unix.MS_BIND, ""); err != nil {
-		return err
-	}
-	if err := unix.Mount("", to, "", unix.MS_BIND|unix.MS_REMOUNT|flags, ""); err != nil {
-		return errors.Join(err, unix.Unmount(to, 0))
-	}
-	return nil
+	return true, l.Close()
 }
 
 // Unmount removes a mount. It fails with EBUSY while files are open in it,
-// unless its server is dead, when there is nothing left to protect.
+// unless its server is dead or does not answer.
 func (e Entry) Unmount(ctx context.Context) error { return e.UnmountWithin(ctx, Grace, nil) }
 
 // UnmountWithin is Unmount with a patience of the caller's choice. For a kernel
 // mount it calls thaw, if there is one, before each try: unmounting a frozen
-// file system succeeds, but leaves its device in use for good.
+// file system succeeds, but leaves its device in use.
 func (e Entry) UnmountWithin(ctx context.Context, patience time.Duration, thaw func(dir string) error) error {
 	flags := unix.UMOUNT_NOFOLLOW
-	if e.Dead() {
+	if gone, silent := e.Ask(); gone || silent {
 		flags |= unix.MNT_DETACH
 	}
 	err := Retry(ctx, patience, unix.EBUSY, func() error {
 		if thaw != nil && e.fsType == FSType {
-			if err := thaw(e.Path); err != nil {
-				return err
-			}
+			_ = thaw(e.Path) // a broken device must not keep its mount
 		}
 		return unix.Unmount(e.Path, flags)
 	})

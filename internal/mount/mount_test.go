@@ -55,3 +55,37 @@ func TestBothWaysToBindOnlyAddRestrictions(t *testing.T) {
 		})
 	}
 }
+
+func TestBothWaysToBindAreReadOnlyWhereTheyPropagate(t *testing.T) {
+	testenv.Need(t, testenv.Root)
+	for name, bind := range map[string]func(string, string, uintptr) error{"atomically": bindAtomically, "remount": bindAndRemount} {
+		t.Run(name, func(t *testing.T) {
+			from, ours, kubelets := t.TempDir(), t.TempDir(), t.TempDir()
+			for _, dir := range []string{from, ours, kubelets} {
+				t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
+			}
+			testenv.Must(t, errors.Join(
+				unix.Mount("tmpfs", from, "tmpfs", 0, ""), unix.Mount("tmpfs", ours, "tmpfs", 0, ""), os.Mkdir(ours+"/pod", 0o700),
+				unix.Mount("", ours, "", unix.MS_SHARED, ""), unix.Mount(ours, kubelets, "", unix.MS_BIND, ""),
+				bind(from, ours+"/pod", unix.MS_RDONLY), os.WriteFile(from+"/f", nil, 0o600)))
+			for _, dir := range []string{ours, kubelets} {
+				if err := os.Remove(dir + "/pod/f"); !errors.Is(err, unix.EROFS) {
+					t.Errorf("removing a file under %s: %v", dir, err)
+				}
+			}
+		})
+	}
+}
+
+func TestLabelsKeepTheirCommasAndSmuggleNothing(t *testing.T) {
+	const option = `context="u:r:t:s0:c1,c2"`
+	got, err := ParseOptions([]string{"nobarrier," + option}, false)
+	if _, data := got.split(); err != nil || data != "nobarrier,"+option {
+		t.Errorf("got %q, %v", data, err)
+	}
+	for _, bad := range []string{`context="u:r:t,errors=panic`, `context=a"b,errors=panic"`, "context="} {
+		if got, err := ParseOptions([]string{bad}, false); err == nil {
+			t.Errorf("%s gave %q", bad, got)
+		}
+	}
+}

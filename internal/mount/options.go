@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -69,10 +70,13 @@ const checkpointOption = "cp="
 // selinuxOptions each take a label.
 var selinuxOptions = []string{"context=", "fscontext=", "defcontext=", "rootcontext="}
 
+// labelPattern is strict about quotes, so that the kernel splits the options as splitOptions does.
+var labelPattern = regexp.MustCompile(`^([\w:.-]+|"[\w:.,-]+")$`)
+
 // extras are the options that only some callers may give.
 type extras struct {
-	panic  bool // errors=panic
-	valued bool // checkpointOption and selinuxOptions
+	panic      bool // errors=panic
+	checkpoint bool
 }
 
 // ParseOptions checks the mount options of a claim. Each item may be a comma-separated list.
@@ -81,27 +85,29 @@ func ParseOptions(items []string, allowPanic bool) (Options, error) {
 }
 
 // ParseServerOptions checks the options of a FUSE server, as mount(8) takes them.
-// They may also name a checkpoint and SELinux labels.
+// They may also name a checkpoint.
 func ParseServerOptions(list string) (Options, error) {
-	return parseOptions(list, extras{panic: true, valued: true})
+	return parseOptions(list, extras{panic: true, checkpoint: true})
 }
 
 func parseOptions(list string, allow extras) (Options, error) {
 	chosen := map[string]string{}
 	for _, name := range splitOptions(list) {
 		o, known := options[name]
-		key, _, _ := strings.Cut(name, "=")
+		key, value, _ := strings.Cut(name, "=")
 		switch key += "="; {
 		case name == "":
 		case name == panicOption && !allow.panic:
 			return nil, fmt.Errorf("mount option %s can halt the whole node, so the driver must be started with --allow-errors-panic; otherwise allowed are errors=continue and errors=remount-ro", name)
-		case strings.HasPrefix(name, checkpointOption) && !allow.valued:
+		case strings.HasPrefix(name, checkpointOption) && !allow.checkpoint:
 			return nil, fmt.Errorf("mount option %.40q belongs to the driver: restore a snapshot instead; allowed are %s", name, allowedOptions())
-		case allow.valued && key == checkpointOption && (Options{name}).Checkpoint() == 0:
+		case key == checkpointOption && (Options{name}).Checkpoint() == 0:
 			return nil, fmt.Errorf("mount option %q: want a checkpoint's number", name)
-		case allow.valued && (key == checkpointOption || slices.Contains(selinuxOptions, key)):
+		case slices.Contains(selinuxOptions, key) && !labelPattern.MatchString(value):
+			return nil, fmt.Errorf("mount option %.80q: want an SELinux label, in double quotes if it has a comma", name)
+		case key == checkpointOption || slices.Contains(selinuxOptions, key):
 			chosen[key] = name
-		case !known && allow.valued:
+		case !known && allow.checkpoint:
 			return nil, fmt.Errorf("unknown mount option %q; allowed: cp=N, context=LABEL, %s", name, strings.Join(optionNames(), ", "))
 		case !known:
 			return nil, fmt.Errorf("unknown mount option %.80q: allowed are %s", name, allowedOptions())
@@ -136,7 +142,17 @@ func splitOptions(list string) []string {
 
 func optionNames() Options { return slices.Sorted(maps.Keys(options)) }
 
-func allowedOptions() string { return strings.Join(optionNames().without(panicOption), ", ") }
+func allowedOptions() string {
+	return strings.Join(append(optionNames().without(panicOption), "context=LABEL"), ", ")
+}
+
+// CheckEffective refuses an option that can be mounted with, but does nothing of what it promises.
+func (o Options) CheckEffective() error {
+	if slices.Contains(o, "strictatime") {
+		return errors.New("mount option strictatime would do nothing, since NILFS2 stores no access times: leave it out")
+	}
+	return nil
+}
 
 // Checkpoint gives the checkpoint that the options ask for, or 0 for the present.
 func (o Options) Checkpoint() nilfs.CheckpointNo {
@@ -199,5 +215,5 @@ func (o Options) split() (flags uintptr, data string) {
 			names = append(names, name)
 		}
 	}
-	return flags, strings.Join(names, ",")
+	return flags, strings.Join(append(names, o.SELinux()...), ",")
 }

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -27,11 +28,15 @@ type Entry struct {
 }
 
 // Resolve gives a path as the mount table spells it. The path need not exist,
-// and may be a mount whose server is dead.
+// and may be a mount whose server is dead or has stopped.
 func Resolve(path string) string {
 	path = filepath.Clean(path)
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
+	// Unlike lstat, this asks no FUSE server.
+	var st unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC|unix.AT_SYMLINK_NOFOLLOW, unix.STATX_TYPE, &st); err != nil || st.Mode&unix.S_IFMT == unix.S_IFLNK {
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			return resolved
+		}
 	}
 	if parent := filepath.Dir(path); parent != path {
 		return filepath.Join(Resolve(parent), filepath.Base(path))
@@ -69,6 +74,12 @@ func At(path string) (*Entry, error) {
 		return nil, err
 	}
 	return &entries[len(entries)-1], nil
+}
+
+// Below reports whether anything is mounted at or under a resolved path.
+func Below(path string) (bool, error) {
+	entries, err := table(func(i *mountinfo.Info) bool { return strings.HasPrefix(i.Mountpoint+"/", path+"/") })
+	return len(entries) > 0, err
 }
 
 // Containing gives the mount that an open file is in. It goes by mount ID, since
@@ -150,6 +161,21 @@ func (e Entry) Dead() bool {
 	}
 	// Unlike stat, statfs is never answered from a cache.
 	return serverGone(unix.Statfs(e.Path, new(unix.Statfs_t)))
+}
+
+// answerTime is how long Ask waits.
+const answerTime = 10 * time.Second
+
+// Ask is Dead for a caller that must not hang on a server that has stopped.
+func (e Entry) Ask() (dead, silent bool) {
+	answer := make(chan bool, 1)
+	go func() { answer <- e.Dead() }()
+	select {
+	case dead = <-answer:
+		return dead, false
+	case <-time.After(answerTime):
+		return false, true
+	}
 }
 
 func serverGone(err error) bool {

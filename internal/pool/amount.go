@@ -31,29 +31,38 @@ func ParseSize(text string) (bytes int64, ok bool) {
 	return size.Value(), err == nil
 }
 
-// ParseAmount reads a whole percentage or a size, and gives equal ones the same text.
+var percentPattern = regexp.MustCompile(`^(\d{1,9}(?:\.\d{1,9})?) ?%$`)
+
+// ParsePercent reads a percentage such as 12.5%.
+func ParsePercent(text string) (percent float64, ok bool) {
+	m := percentPattern.FindStringSubmatch(text)
+	if m == nil {
+		return 0, false
+	}
+	percent, err := strconv.ParseFloat(m[1], 64)
+	return percent, err == nil
+}
+
+// ParseAmount reads a percentage or a size, and gives equal ones the same text.
 func ParseAmount(text string) (Amount, error) {
 	text = strings.TrimSpace(text)
-	if digits, ok := strings.CutSuffix(text, "%"); ok {
-		switch percent, err := strconv.Atoi(strings.TrimSpace(digits)); {
-		case err == nil && percent == 0:
-			return "0", nil
-		case err == nil && percent > 0 && percent <= maxPercent:
-			return Amount(strconv.Itoa(percent) + "%"), nil
-		}
-		// A bare number is far more likely a percentage without its sign than a few bytes.
-	} else if bytes, ok := ParseSize(text); ok && bytes <= MaxSize && (bytes == 0 || bytes >= 1<<20) {
+	if percent, ok := ParsePercent(text); ok && percent == 0 {
+		return "0", nil
+	} else if ok && percent <= maxPercent {
+		return Amount(strconv.FormatFloat(percent, 'f', -1, 64) + "%"), nil
+	}
+	// A bare number is far more likely a percentage without its sign than a few bytes.
+	if bytes, ok := ParseSize(text); ok && bytes <= MaxSize && (bytes == 0 || bytes >= 1<<20) {
 		return Amount(strconv.FormatInt(bytes, 10)), nil
 	}
-	return "", errors.New("allowed is 0, a whole percentage such as 30%, or a size from 1Mi up, such as 50Gi")
+	return "", errors.New("allowed is 0, a percentage such as 30%, or a size from 1Mi up, such as 50Gi")
 }
 
 // Of gives the bytes that the amount comes to.
 func (a Amount) Of(whole int64) int64 {
-	digits, percent := strings.CutSuffix(string(a), "%")
-	n, _ := strconv.ParseInt(digits, 10, 64) // anything else counts as 0
-	if percent {
-		n = int64(min(float64(whole)*float64(n)/100, MaxSize))
+	n, _ := strconv.ParseInt(string(a), 10, 64) // anything else counts as 0
+	if percent, ok := ParsePercent(string(a)); ok {
+		n = int64(min(float64(whole)*percent/100, MaxSize))
 	}
 	return min(max(n, 0), MaxSize)
 }

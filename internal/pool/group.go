@@ -13,12 +13,12 @@ import (
 const groupsDir = "groups"
 
 // Group is the record of a group snapshot. It is written after the references
-// of its members and removed before them, so the group exists whole or not at all.
+// of its members and removed before them, so a group is made whole or not at all.
 type Group struct {
 	Key     ids.Key   `json:"-"`
 	Name    string    `json:"name"` // in the request
 	Created time.Time `json:"created"`
-	// Snapshots are the keys of its members.
+	// Snapshots are the keys of its members, those that were deleted since too.
 	Snapshots []ids.Key `json:"snapshots"`
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -121,16 +122,5 @@ func (p *Pool) enlarge(thin bool) volume.Enlarge {
 }
 
 func (p *Pool) full(need, free int64) error {
-	return fmt.Errorf("%w: the image needs %d bytes more, and %s has %d to give", ErrFull, need, p.dir, free)
-}
-
-func extend(f *os.File, from, to int64, thin bool) error {
-	if thin {
-		return f.Truncate(to)
-	}
-	err := volume.Allocate(f, from, to)
-	if errors.Is(err, unix.EOPNOTSUPP) {
-		err = fmt.Errorf("the pool's file system cannot reserve space, so it holds only volumes with provisioning=thin: %w", err)
-	}
-	return err
+	return fmt.Errorf("%w: the image needs %s more, and %s has %s to give", ErrFull, display.Bytes(need), p.dir, display.Bytes(free))
 }

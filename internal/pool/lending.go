@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
@@ -35,6 +36,8 @@ const (
 // it, so without it nothing is lent.
 type Terms struct {
 	KeepFree Amount `json:"keepFree"`
+	// ID tells the pool from any other that may come to lie at its path.
+	ID string `json:"id,omitempty"`
 }
 
 func (t Terms) validate() error {
@@ -167,7 +170,7 @@ func (v View) Lend(thin bool) volume.Enlarge {
 			if l, err := v.Lending(); err != nil {
 				return err
 			} else if to-from > l.Spare {
-				return fmt.Errorf("%w: it can lend %d bytes", ErrFull, l.Spare)
+				return fmt.Errorf("%w: it can lend %s", ErrFull, display.Bytes(l.Spare))
 			}
 			return extend(f, from, to, thin)
 		})
@@ -212,7 +215,7 @@ func (p *Pool) awaitRoom(ctx context.Context, key ids.Key, need func() int64) er
 		case needed > free+lent:
 			return p.full(needed, free+lent)
 		case needed > free && time.Since(progress) > recallPatience:
-			return fmt.Errorf("%w; history has borrowed %d more, which are not coming back: is the cleaner running?", p.full(needed, free), lent)
+			return fmt.Errorf("%w; history has borrowed %s more, which is not coming back: is the cleaner running?", p.full(needed, free), display.Bytes(lent))
 		}
 		if needed <= free {
 			// Any demand stops lending. A larger one would be met a second time once the room is taken.
