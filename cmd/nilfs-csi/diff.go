@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,7 +24,7 @@ func newDiffCommand() *cobra.Command {
 		Example: "  nilfs-csi diff /mnt/data --from 10m",
 		Args:    cli.WithUsage(cobra.MatchAll(cobra.ExactArgs(1), needsFlag("from"))),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			from, at, err := openBoth(cmd, args[0], recovering)
+			from, at, err := openBoth(cmd, args[0], comparing)
 			if err != nil {
 				return err
 			}
@@ -31,11 +32,7 @@ func newDiffCommand() *cobra.Command {
 			if err := errors.Join(err, at.Close()); err != nil {
 				return err
 			}
-			list := func(yield func(diff.Entry, error) bool) {
-				for i := 0; i < len(entries) && yield(entries[i], nil); i++ {
-				}
-			}
-			return printList(cmd.OutOrStdout(), list, func(e diff.Entry) diff.Entry { return e }, "CHANGE   PATH", asJSON)
+			return printList(cmd.OutOrStdout(), entries, func(e diff.Entry) diff.Entry { return e }, "CHANGE   PATH", asJSON)
 		},
 	}
 	cmd.Flags().String("from", "", "the first moment: "+whenHelp)
@@ -55,13 +52,13 @@ func needsFlag(name string) cobra.PositionalArgs {
 
 // openBoth resolves through the volume, which for a mount of one checkpoint
 // reveals no other.
-func openBoth(cmd *cobra.Command, path string, hold use) (from nilfs.CheckpointNo, at *volume.Past, err error) {
+func openBoth(cmd *cobra.Command, path string, purpose use) (from nilfs.CheckpointNo, at *volume.Past, err error) {
 	now := time.Now()
 	err = withTarget(cmd.Context(), path, false, func(t *volume.Volume) (err error) {
-		if from, err = resolveFlag(cmd, "from", t, now, hold); err != nil {
+		if from, err = resolveFlag(cmd, "from", t, now, purpose); err != nil {
 			return err
 		}
-		no, err := resolveFlag(cmd, "at", t, now, hold)
+		no, err := resolveFlag(cmd, "at", t, now, purpose)
 		if err == nil {
 			at, err = t.OpenPast(cmd.Context(), no)
 		}
@@ -70,7 +67,7 @@ func openBoth(cmd *cobra.Command, path string, hold use) (from nilfs.CheckpointN
 	return from, at, err
 }
 
-func compareWith(ctx context.Context, at *volume.Past, from nilfs.CheckpointNo) ([]diff.Entry, error) {
+func compareWith(ctx context.Context, at *volume.Past, from nilfs.CheckpointNo) (iter.Seq2[diff.Entry, error], error) {
 	var before, after *nilfs.Tree
 	err := at.Do(ctx, func(t *nilfs.Tree) (err error) {
 		after = t
@@ -80,5 +77,5 @@ func compareWith(ctx context.Context, at *volume.Past, from nilfs.CheckpointNo) 
 	if err != nil {
 		return nil, err
 	}
-	return diff.Compare(ctx, before, after, at.Guard)
+	return diff.Entries(ctx, before, after, at.Guard)
 }

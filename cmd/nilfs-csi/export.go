@@ -12,9 +12,11 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 func newExportCommand() *cobra.Command {
+	var skipDamaged bool
 	cmd := &cobra.Command{
 		Use:     "export TARGET [PATH...]",
 		Short:   "Write a volume's files, now or in the past, as a tar archive",
@@ -29,14 +31,23 @@ func newExportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			err = export.Tar(cmd.Context(), os.Stdout, src, args[1:], func(name string) {
-				fmt.Fprintf(cmd.ErrOrStderr(), "Left out the socket %q.\n", name)
-			})
-			return errors.Join(err, src.Close())
+			o := export.Options{Paths: args[1:], Socket: func(name string) { fmt.Fprintf(cmd.ErrOrStderr(), "Left out the socket %q.\n", name) }}
+			if skipDamaged {
+				o.Damaged = func(name string) { fmt.Fprintf(cmd.ErrOrStderr(), "Left out %q, which may be damaged.\n", name) }
+			}
+			return errors.Join(offerToSkip(export.Tar(cmd.Context(), os.Stdout, src, o)), src.Close())
 		},
 	}
 	cmd.Flags().String("at", "", "export the past: "+whenHelp)
+	cmd.Flags().BoolVar(&skipDamaged, "skip-damaged", false, "leave out files whose checksum is wrong, and do not verify names and attributes")
 	return cmd
+}
+
+func offerToSkip(err error) error {
+	if _, damaged := errors.AsType[*nilfs.ChecksumError](err); damaged {
+		return fmt.Errorf("%w; --skip-damaged copies the rest", err)
+	}
+	return err
 }
 
 type source interface {

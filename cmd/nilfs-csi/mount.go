@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -15,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/server"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
@@ -42,7 +44,7 @@ func newMountCommand() *cobra.Command {
 				list = fmt.Sprintf("ro,%s,cp=%d", list, no)
 			}
 			o, err := server.ParseOptions(list)
-			if err != nil {
+			if err := cmp.Or(err, mount.Options(strings.Split(list, ",")).CheckEffective()); err != nil {
 				return err
 			}
 			socketDir, err := makeSocketDir()

@@ -46,12 +46,14 @@ func withTarget(ctx context.Context, path string, write bool, f func(*volume.Vol
 }
 
 // use says why a command reads a moment.
-type use bool
+type use int
 
 const (
 	// recovering holds the checkpoint for a while, since its reader may need it again.
-	recovering  use = true
-	replicating use = false
+	recovering use = iota
+	// comparing does too, and can start from before the volume was made.
+	comparing
+	replicating
 )
 
 // resolveAt finds the checkpoint that --at names, or 0 if the flag is absent.
@@ -60,17 +62,22 @@ func resolveAt(cmd *cobra.Command, v *volume.Volume) (nilfs.CheckpointNo, error)
 	return resolveFlag(cmd, "at", v, time.Now(), recovering)
 }
 
-func resolveFlag(cmd *cobra.Command, name string, v *volume.Volume, now time.Time, hold use) (nilfs.CheckpointNo, error) {
+func resolveFlag(cmd *cobra.Command, name string, v *volume.Volume, now time.Time, purpose use) (nilfs.CheckpointNo, error) {
 	w, err := parseFlag(cmd, name)
 	if err != nil || w.IsZero() {
 		return 0, err
+	}
+	if purpose == comparing && name == "from" {
+		if w, err = w.OrCreation(v, now); err != nil {
+			return 0, err
+		}
 	}
 	a, err := v.Resolve(cmd.Context(), w, now)
 	if err != nil {
 		return 0, err
 	}
 	sayUsing(cmd, kubectlapi.PointOf(a.Checkpoint), a.Distance)
-	if hold == recovering && !w.IsPresent() && !a.Snapshot {
+	if purpose != replicating && !w.IsPresent() && !a.Snapshot {
 		if err := v.Hold(cmd.Context(), a.No); err != nil {
 			fmt.Fprintf(cmd.ErrOrStderr(), "The cleaner may delete it once this command ends, since it cannot be held: %s.\n", display.Plain(err.Error()))
 		}

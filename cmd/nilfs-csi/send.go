@@ -6,18 +6,23 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/unpack"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
 func newSendCommand() *cobra.Command {
+	var skipDamaged bool
 	cmd := &cobra.Command{
 		Use:   "send TARGET [--from WHEN] [--at WHEN]",
 		Short: "Write a checkpoint, or the change between two, as a stream",
@@ -36,8 +41,15 @@ func newSendCommand() *cobra.Command {
 				return err
 			}
 			bar := progress.Bytes("sending")
-			err = at.Send(cmd.Context(), io.MultiWriter(os.Stdout, bar), stream.Source{From: from})
-			if err := errors.Join(err, bar.Close(), at.Close()); err != nil {
+			source, damaged := stream.Source{From: from}, map[nilfs.Ino]bool{}
+			if skipDamaged {
+				source.Damaged = func(ino nilfs.Ino) { damaged[ino] = true }
+			}
+			err = errors.Join(offerToSkip(at.Send(cmd.Context(), io.MultiWriter(os.Stdout, bar), source)), bar.Close())
+			for _, name := range export.Names(cmd.Context(), at, slices.Collect(maps.Keys(damaged))) {
+				fmt.Fprintf(cmd.ErrOrStderr(), "Sent zeros for the parts of %q that may be damaged.\n", name)
+			}
+			if err := errors.Join(err, at.Close()); err != nil {
 				return err
 			}
 			fmt.Fprintf(cmd.ErrOrStderr(), "Sent checkpoint %d.\n", at.Checkpoint())
@@ -46,6 +58,7 @@ func newSendCommand() *cobra.Command {
 	}
 	cmd.Flags().String("from", "", "send only the change since: "+whenHelp)
 	cmd.Flags().String("at", "", "the moment to send, if not the present")
+	cmd.Flags().BoolVar(&skipDamaged, "skip-damaged", false, "send zeros for data whose checksum is wrong, and do not verify names and attributes")
 	return cmd
 }
 
@@ -66,8 +79,12 @@ func newReceiveCommand() *cobra.Command {
 			defer context.AfterFunc(cmd.Context(), func() { _ = os.Stdin.Close() })()
 			bar := progress.Bytes("receiving")
 			defer bar.Close()
-			in := bufio.NewReaderSize(io.TeeReader(os.Stdin, bar), 256<<10)
-			err := volume.EachStream(in, func(r *stream.Reader) error {
+			in, err := unpack.Decompress(io.TeeReader(os.Stdin, bar))
+			if err != nil {
+				return err
+			}
+			defer in.Close()
+			err = volume.EachStream(bufio.NewReaderSize(in, 256<<10), func(r *stream.Reader) error {
 				no, err := patiently(cmd.Context(), func() (nilfs.CheckpointNo, error) {
 					return volume.Image(args[0]).Receive(cmd.Context(), r, int64(size), options)
 				})

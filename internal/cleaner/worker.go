@@ -214,7 +214,17 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(watermarks
 		default:
 			w.fullSince, w.fullTook = time.Now(), time.Since(attempt)
 			m = w.watermarks(w.last)
-			w.setStatus(func(s *pool.Status) { s.Full = m.free < m.danger })
+			// Whoever reads that it is full wants to know of what.
+			if m.free < m.danger && !w.report.status().Full {
+				if err := w.survey(ctx, s); err != nil {
+					return false, err
+				}
+			}
+			w.setStatus(func(s *pool.Status) {
+				if s.Full = m.free < m.danger; s.Full {
+					s.Live = int64(w.last.newest.Blocks) * int64(w.geo.BlockSize)
+				}
+			})
 			return m.free > m.floor, nil
 		}
 	}

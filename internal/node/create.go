@@ -9,6 +9,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -40,13 +41,14 @@ func (n *Node) Create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 		if v, err := n.Pool.VolumeNamed(want.Name); !errors.Is(err, pool.ErrNotFound) {
 			return v, err
 		}
+		defer n.markPool()
 		return n.create(ctx, r)
 	})
 	switch {
 	case err != nil:
 		return v, err
 	case v.Size < r.Sizes.Required || r.Sizes.Limit > 0 && v.Size > r.Sizes.Limit:
-		return v, fmt.Errorf("volume %q %w with %d bytes", v.Name, api.ErrConflict, v.Size)
+		return v, fmt.Errorf("volume %q %w with %s", v.Name, api.ErrConflict, display.Exact(v.Size))
 	case v.Settings != want.Settings:
 		return v, fmt.Errorf("volume %q %w with other parameters", v.Name, api.ErrConflict)
 	case v.Block != want.Block:
@@ -69,7 +71,7 @@ func (n *Node) create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 		return v, fmt.Errorf("%w: %s is outside the requisite topology", api.ErrNotHere, n.Key)
 	}
 	if err := n.CanServe(v.Settings, v.Block); err != nil {
-		return v, fmt.Errorf("%w: %w", api.ErrNotHere, err)
+		return v, fmt.Errorf("%w: %v", api.ErrNotHere, err) //nolint:errorlint // whatever the cause, another node may do
 	}
 	v.At, v.Created = r.Moment.Text, time.Now().UTC()
 	if from := r.SourceNode; from != nil && from.Node != n.Key && n.puller != nil {

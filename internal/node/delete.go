@@ -43,7 +43,8 @@ func (n *Node) delete(ctx context.Context, key ids.Key) error {
 	if err := n.Pool.Delete(key); err != nil {
 		return err
 	}
-	return n.Snapshots.Unshare(context.WithoutCancel(ctx), key)
+	defer n.markPool()
+	return n.Snapshots.Unshare(ctx, key)
 }
 
 // checkIdle fails if a volume is mounted, even by a dead server, or if
@@ -56,7 +57,7 @@ func (n *Node) checkIdle(ctx context.Context, v pool.Volume) error {
 	if len(mounts) > 0 {
 		return fmt.Errorf("volume %s is %w: it is mounted at %s", v.Key, api.ErrInUse, mounts[0].Path)
 	}
-	if err := n.releaseDisks(ctx, v.Key); err != nil {
+	if err := n.releaseDisks(ctx, v.Key, nil); err != nil {
 		return err
 	}
 	return n.waitReleased(ctx, v.Key, mount.Grace)

@@ -74,6 +74,9 @@ func (r *reporter) report(ctx context.Context, now time.Time) error {
 		}
 		delete(r.died, key)
 	}
+	if err := r.PoolMissing(); err != nil {
+		return r.warn(ctx, pool.Volume{}, Trouble{Reason: "PoolMissing", Message: sentence(err)}, now)
+	}
 	if room, err := r.PoolRoom(); err == nil && room.NearlyFull() {
 		if err := r.warn(ctx, pool.Volume{}, room.Trouble(), now); err != nil {
 			return err

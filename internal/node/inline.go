@@ -1,12 +1,14 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
@@ -44,11 +46,11 @@ func (n *Node) PublishInline(ctx context.Context, id, path string, options mount
 	v, err := n.Pool.VolumeNamed(id)
 	fresh := errors.Is(err, pool.ErrNotFound)
 	if fresh {
-		if v, err = describe(); err == nil {
+		if v, err = describe(); cmp.Or(err, n.PoolMissing()) == nil {
 			v, err = n.Pool.Create(v, nil)
 		}
 	}
-	if err != nil {
+	if err := cmp.Or(err, n.PoolMissing()); err != nil {
 		return err
 	}
 	if v.Inline != path {
@@ -73,24 +75,40 @@ func (n *Node) unpublishInline(ctx context.Context, id, path string) error {
 
 // removeInline needs the lock of the ID.
 func (n *Node) removeInline(ctx context.Context, id, path string) error {
-	switch v, err := n.Pool.VolumeNamed(id); {
-	case errors.Is(err, pool.ErrNotFound) || err == nil && v.Inline != path:
-	case err != nil:
-		// A damaged record stays, but must not hold up the end of the pod.
-		if err := n.withKey(ctx, n.ID(ids.Volume, v.Key), func(key ids.Key) error { return n.unstage(ctx, key, path) }); err != nil {
-			return err
-		}
-	default:
-		if err := n.withVolume(ctx, id, func(v pool.Volume) error {
-			if err := n.unstage(ctx, v.Key, path); err != nil {
-				return err
-			}
-			return n.delete(ctx, v.Key)
-		}); err != nil {
-			return err
-		}
+	v, err := n.Pool.VolumeNamed(id)
+	if err == nil && v.Inline != path {
+		return removeTarget(path, false)
 	}
-	return removeTarget(path, false)
+	// A record that is damaged stays, but like one that is gone must not hold up the end of the pod.
+	known, key := err == nil, cmp.Or(v.Key, ids.KeyOf(ids.Volume, id, 0))
+	return n.forUnmounting(ctx, n.ID(ids.Volume, key), func(key ids.Key) error {
+		if err := n.unstage(ctx, key, path); err != nil {
+			return err
+		}
+		if !known {
+			return removeTarget(path, false)
+		}
+		if err := clearTarget(path); err != nil {
+			return err
+		}
+		if err := n.delete(ctx, key); err != nil {
+			klog.ErrorS(err, "Cannot remove an inline volume yet", "volume", key)
+		}
+		return nil
+	})
+}
+
+// clearTarget removes an inline volume's mount point, with whatever its pod wrote
+// there after something had unmounted it. Like the volume, that ends with the pod.
+func clearTarget(path string) error {
+	err := removeTarget(path, false)
+	if !errors.Is(err, syscall.ENOTEMPTY) {
+		return err
+	}
+	if mounted, tableErr := mount.Below(path); mounted || tableErr != nil {
+		return errors.Join(err, tableErr)
+	}
+	return os.RemoveAll(path)
 }
 
 // sweepInline removes the inline volumes whose paths are gone. A kubelet that

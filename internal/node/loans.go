@@ -74,6 +74,7 @@ func (n *Node) collectLoans(ctx context.Context) {
 func (c *collector) review(ctx context.Context) {
 	c.reviewed = time.Now()
 	c.setTerms()
+	c.markPool()
 	maps.DeleteFunc(c.retry, func(_ attempt, at time.Time) bool { return time.Now().After(at) })
 	for _, key := range c.Pool.Untidy() {
 		if _, err := c.Pool.Volume(key); Absent(err) {

@@ -35,7 +35,7 @@ func (n *Node) KeyOf(kind ids.Kind, field, s string) (ids.Key, error) {
 	if id.Node != n.Key {
 		return "", fmt.Errorf("%s %w: this is %s", id, api.ErrOtherNode, n.Key)
 	}
-	return id.Key, nil
+	return id.Key, n.PoolMissing()
 }
 
 // Volume gives the record of the volume with a caller's ID.
@@ -74,24 +74,14 @@ func (n *Node) lockVolume(ctx context.Context, id string) (key ids.Key, unlock f
 
 // withVolume runs f under a volume's lock.
 func (n *Node) withVolume(ctx context.Context, id string, f func(pool.Volume) error) error {
-	return n.withKey(ctx, id, func(key ids.Key) error {
-		v, err := n.Pool.Volume(key)
-		if err != nil {
-			return err
-		}
-		return f(v)
-	})
-}
-
-// withKey is withVolume for unmounting, which a damaged record must not hold up.
-func (n *Node) withKey(ctx context.Context, id string, f func(ids.Key) error) error {
 	key, unlock, err := n.lockVolume(ctx, id)
 	if err != nil {
 		return err
 	}
 	defer unlock()
-	if _, err := n.Pool.Volume(key); Absent(err) {
+	v, err := n.Pool.Volume(key)
+	if err != nil {
 		return err
 	}
-	return f(key)
+	return f(v)
 }

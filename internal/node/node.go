@@ -31,6 +31,8 @@ type Config struct {
 	Name string
 	// Pool is the directory of the volumes.
 	Pool string
+	// StateDir, if set, is a lasting directory that does not depend on the pool's disk.
+	StateDir string
 	// Backend applies to volumes whose own is mount.Auto.
 	Backend mount.Backend
 	// Launcher starts FUSE servers.
@@ -49,6 +51,7 @@ type Node struct {
 
 	launcher   host.Launcher
 	terms      pool.Terms
+	presence   presence
 	objects    cluster.API // nil outside a cluster
 	background sync.WaitGroup
 	creations  creations
@@ -85,6 +88,7 @@ func Open(config Config) (_ *Node, err error) {
 	for _, problem := range n.Pool.Problems() {
 		klog.ErrorS(problem, "A volume or snapshot is out of service")
 	}
+	n.identifyPool(config.StateDir)
 	n.Snapshots = snapshotter.New(n.Pool)
 	return n, nil
 }
@@ -124,6 +128,9 @@ func (n *Node) backend(s pool.Settings) (mount.Backend, error) {
 
 // CanServe says why this node cannot have such a volume, if it cannot.
 func (n *Node) CanServe(s pool.Settings, block bool) error {
+	if err := n.PoolMissing(); err != nil {
+		return err
+	}
 	if _, err := n.backend(s); err != nil || !block {
 		return err
 	}

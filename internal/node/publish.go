@@ -118,35 +118,3 @@ func (n *Node) publishDisk(ctx context.Context, v pool.Volume, files mount.Entry
 	}
 	return nil
 }
-
-// Unpublish undoes Publish or PublishInline.
-func (n *Node) Unpublish(ctx context.Context, id, path string) error {
-	if isInlineID(id) {
-		return n.unpublishInline(ctx, id, path)
-	}
-	return n.withKey(ctx, id, func(key ids.Key) error { return n.unpublish(ctx, key, path) })
-}
-
-func (n *Node) unpublish(ctx context.Context, key ids.Key, path string) error {
-	if _, err := n.unmountAll(ctx, key, path, mount.Grace, nil); err != nil {
-		return err
-	}
-	if err := n.releaseDisks(ctx, key); err != nil && !errors.Is(err, mount.ErrDiskBusy) {
-		return err
-	}
-	v, err := n.Pool.Volume(key)
-	return removeTarget(path, v.Block || err != nil)
-}
-
-// removeTarget takes only an empty directory, or for a device an empty file, and
-// so nothing that was never ours. It gives EBUSY if something is mounted there.
-func removeTarget(path string, device bool) error {
-	remove := syscall.Rmdir
-	if info, err := os.Lstat(path); device && err == nil && info.Mode().IsRegular() && info.Size() == 0 {
-		remove = syscall.Unlink
-	}
-	if err := remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return &fs.PathError{Op: "remove", Path: path, Err: err}
-	}
-	return nil
-}

@@ -10,6 +10,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -39,7 +40,7 @@ func chooseSize(sizes SizeRange, block bool, source *nodeapi.Source) (int64, err
 	}
 	switch size = wholeSectors(size, block); {
 	case size < source.GetSizeBytes():
-		return 0, fmt.Errorf("%w: %d bytes is less than the source's %d", api.ErrRange, size, source.GetSizeBytes())
+		return 0, fmt.Errorf("%w: %s is less than the source's %s", api.ErrRange, display.Exact(size), display.Exact(source.GetSizeBytes()))
 	case size > limit:
 		return 0, fmt.Errorf("%w: a block volume has whole sectors, and %d bytes is more than the limit", api.ErrRange, size)
 	}
@@ -56,7 +57,7 @@ func wholeSectors(size int64, block bool) int64 {
 // CheckSize refuses a size that no volume can have.
 func CheckSize(size int64) error {
 	if size > pool.MaxSize {
-		return fmt.Errorf("%w: %d bytes is more than the largest volume, %d", api.ErrRange, size, int64(pool.MaxSize))
+		return fmt.Errorf("%w: %s is more than the largest volume, %s", api.ErrRange, display.Exact(size), display.Exact(pool.MaxSize))
 	}
 	return nil
 }
@@ -87,7 +88,7 @@ func (n *Node) expand(ctx context.Context, v pool.Volume, sizes SizeRange) (int6
 	}
 	size := max(v.Size, wholeSectors(sizes.Required, v.Block))
 	if limit := sizes.Limit; limit > 0 && limit < size {
-		return 0, fmt.Errorf("%w: volume %s needs %d bytes, and cannot shrink to %d", api.ErrRange, v.Key, size, limit)
+		return 0, fmt.Errorf("%w: volume %s needs %s, and cannot shrink to %s", api.ErrRange, v.Key, display.Exact(size), display.Exact(limit))
 	}
 	// The record changes after the image, so it never promises more than that has,
 	// and before a block volume's disk, so no snapshot holds more than its size.

@@ -17,15 +17,12 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // closeTime is how long a FUSE server may take over its last checkpoint before
 // unstage fails and has to be retried.
 const closeTime = time.Minute
-
-// cleanerTime is how long unstage waits for the cleaner, which keeps the mount
-// busy during a round, and has little to do once the writers are gone.
-const cleanerTime = 30 * time.Second
 
 // mountAt gives what is mounted at path, if anything, and whether it is the
 // Volume or its device.
@@ -124,14 +121,21 @@ func (n *Node) mountImage(ctx context.Context, v pool.Volume, path string, optio
 		return err
 	}
 	request := mount.Request{Image: string(n.Pool.Image(v.Key)), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
-	if err := n.waitReleased(ctx, v.Key, mount.Grace); err != nil {
+	// A copy of the last mount may have outlived it in another pod, and is then joined.
+	lingering := false
+	if err := n.waitReleased(ctx, v.Key, mount.Grace); errors.Is(err, nilfs.ErrLocked) {
+		if lingering, _ = mount.InKernel(request.Image); !lingering {
+			return err
+		}
+		backend = mount.Kernel
+	} else if err != nil {
 		return err
 	}
 	if err := os.MkdirAll(path, 0o750); err != nil {
 		return err
 	}
 	var unprepared error
-	if !options.NoRecovery() && !v.Shared() {
+	if !options.NoRecovery() && !v.Shared() && !lingering {
 		if err := n.Pool.Image(v.Key).CheckRecent(); err != nil {
 			return err
 		}
@@ -172,63 +176,4 @@ func (n *Node) waitReleased(ctx context.Context, key ids.Key, patience time.Dura
 		return nil // the lock is its source's
 	}
 	return n.Pool.Image(key).WaitUnlocked(ctx, patience)
-}
-
-// releaseDisks detaches a block volume's devices, and fails if any is in use.
-func (n *Node) releaseDisks(ctx context.Context, key ids.Key) error {
-	if v, err := n.Pool.Volume(key); err == nil && !v.Block {
-		return nil
-	}
-	disks, err := n.Pool.Image(key).Disks()
-	if err != nil {
-		return err
-	}
-	return disks.Release(ctx)
-}
-
-// unmountAll takes the volume off a path, and gives the last mount it removed.
-// It leaves other mounts alone.
-func (n *Node) unmountAll(ctx context.Context, key ids.Key, path string, patience time.Duration, thaw func(string) error) (last *mount.Entry, err error) {
-	for {
-		m, ours, err := n.mountAt(key, path)
-		if err != nil || !ours {
-			return last, err
-		}
-		if m.Dead() {
-			n.serverDied(key)
-		}
-		if err := m.UnmountWithin(ctx, patience, thaw); err != nil {
-			return nil, err
-		}
-		last = m
-	}
-}
-
-// Unstage undoes Stage, and waits until the image is closed.
-func (n *Node) Unstage(ctx context.Context, id, path string) error {
-	return n.withKey(ctx, id, func(key ids.Key) error { return n.unstage(ctx, key, path) })
-}
-
-func (n *Node) unstage(ctx context.Context, key ids.Key, path string) error {
-	record, err := n.Pool.Stage(key)
-	if err != nil {
-		return err
-	}
-	if _, staged, _ := n.mountAt(key, path); staged || record.Path == path {
-		if err := n.releaseDisks(ctx, key); err != nil {
-			return err
-		}
-	}
-	m, err := n.unmountAll(ctx, key, path, cleanerTime, volume.Thaw)
-	if err != nil || m == nil && record.Path != path {
-		return err
-	}
-	if err := n.waitReleased(ctx, key, closeTime); err != nil {
-		return err
-	}
-	if m != nil {
-		m.ReleaseDevice()
-	}
-	n.Snapshots.Tidy(ctx, key)
-	return n.Pool.ClearStage(key)
 }

@@ -15,6 +15,7 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -85,7 +86,7 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 		return append(found, imageLost), nil
 	}
 	if loan, _ := view.Loan(v); loan.Charged > 0 {
-		found = append(found, Trouble{Reason: "LoanCharged", Message: "T" + strings.TrimPrefix(loan.Refusal().Error(), "t") + "."})
+		found = append(found, Trouble{Reason: "LoanCharged", Message: sentence(loan.Refusal())})
 	}
 	stage, err := n.Pool.Stage(v.Key)
 	if err != nil || stage.Path == "" {
@@ -116,6 +117,11 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 	return found, nil
 }
 
+func sentence(err error) string {
+	text := err.Error()
+	return strings.ToUpper(text[:1]) + text[1:] + "."
+}
+
 func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []Trouble) {
 	if now.Sub(s.HistoryCut) < remindAfter {
 		found = append(found, Trouble{Reason: "HistoryCutShort", Message: fmt.Sprintf(
@@ -125,12 +131,12 @@ func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []Trouble
 	switch percent := v.Size / 100; {
 	case s.Snapshots > snapshotPercent*percent && (s.Full || s.Live+s.Snapshots >= fullPercent*percent):
 		found = append(found, Trouble{Reason: "SnapshotsFillVolume", Message: fmt.Sprintf(
-			"Of the volume's %d MiB, files take %d MiB and snapshots another %d MiB. Delete snapshots or expand the claim.",
-			v.Size>>20, s.Live>>20, s.Snapshots>>20)})
+			"Of the volume's %s, files take %s and snapshots another %s. Delete snapshots or expand the claim.",
+			display.Bytes(v.Size), display.Bytes(s.Live), display.Bytes(s.Snapshots))})
 	case s.Full:
 		found = append(found, Trouble{Reason: "VolumeFull", Message: fmt.Sprintf(
-			"Nothing more can be reclaimed, so writes may fail. Of the volume's %d MiB, files take %d MiB and history that must be kept %d MiB. Delete files or expand the claim.",
-			v.Size>>20, s.Live>>20, s.History>>20)})
+			"Nothing more can be reclaimed, so writes may fail. Of the volume's %s, files take %s and history that must be kept %s. Delete files or expand the claim.",
+			display.Bytes(v.Size), display.Bytes(s.Live), display.Bytes(s.History))})
 	}
 	return found
 }
@@ -195,8 +201,8 @@ func (r PoolRoom) NearlyFull() bool { return r.free < r.total/100*(100-fullPerce
 // Trouble describes a pool that is nearly full.
 func (r PoolRoom) Trouble() Trouble {
 	return Trouble{Reason: poolNearlyFull, Message: fmt.Sprintf(
-		"The pool has %d MiB left of %d MiB. Thick volumes go on, but thin ones stop taking writes when it is full. Delete volumes or enlarge the disk.",
-		r.free>>20, r.total>>20)}
+		"The pool has %s left of %s. Thick volumes go on, but thin ones stop taking writes when it is full. Delete volumes or enlarge the disk.",
+		display.Bytes(r.free), display.Bytes(r.total))}
 }
 
 // Troubled yields the volumes that are in trouble, in order from a key.

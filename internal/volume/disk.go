@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 )
 
@@ -36,7 +37,7 @@ func (i Image) FitDisk(size int64) error {
 	case err != nil:
 		return err
 	case info.Size() > size:
-		return fmt.Errorf("%w: expand it to the %d bytes of the one that it holds", ErrWrongDisk, info.Size())
+		return fmt.Errorf("%w: expand it to the %s of the one that it holds", ErrWrongDisk, display.Exact(info.Size()))
 	case info.Size() == size:
 		return disks.Resize(*m)
 	}

@@ -64,6 +64,9 @@ func BeginGroupSnapshot(ctx context.Context, volumes []*Volume) (PendingGroup, e
 	if err != nil {
 		return nil, err
 	}
+	if err := forEach(volumes, func(_ int, v *Volume) error { return v.refuseFrozen(ctx) }); err != nil {
+		return nil, err
+	}
 	for attempt := 1; ; attempt++ {
 		// What is written now need not be while the writers wait.
 		if err := forEach(volumes, func(_ int, v *Volume) error { _, err := v.Sync(); return err }); err != nil {

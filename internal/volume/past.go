@@ -113,8 +113,11 @@ func (i Idle) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return step(i.volume.Engine().Present())
+	return step(i.Volume().Present())
 }
+
+// Volume gives the read-only volume.
+func (i Idle) Volume() *nilfs.Volume { return i.volume.Engine() }
 
 // Close lets writers in again.
 func (i Idle) Close() error { return i.volume.Close() }

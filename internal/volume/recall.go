@@ -37,6 +37,9 @@ func (p *Past) Recall(ctx context.Context, at when.When, now time.Time) (r Recol
 // Tree gives the checkpoint's files, to be read inside the Past's Guard.
 func (r Recollection) Tree() *nilfs.Tree { return r.tree }
 
+// Volume is Past.Volume.
+func (r Recollection) Volume() *nilfs.Volume { return r.past.Volume() }
+
 // Do is Past.Do for this checkpoint.
 func (r Recollection) Do(ctx context.Context, step func(*nilfs.Tree) error) error {
 	return r.past.Guard(ctx, func() error { return step(r.tree) })

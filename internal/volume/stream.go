@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
@@ -18,7 +19,7 @@ import (
 const maxImage = 1 << 50
 
 // Send writes the checkpoint as a stream. Of the source, the caller gives
-// only From and Plain.
+// only From, Plain and Damaged.
 func (p *Past) Send(ctx context.Context, w io.Writer, source stream.Source) error {
 	if source.From != 0 {
 		err := p.Guard(ctx, func() error {
@@ -31,7 +32,7 @@ func (p *Past) Send(ctx context.Context, w io.Writer, source stream.Source) erro
 	}
 	source.Volume, source.At = p.Volume(), p.Checkpoint()
 	source.Guard = func(read func() error) error { return p.Guard(ctx, read) }
-	return stream.Send(ctx, w, source)
+	return export.NameDamage(ctx, p, stream.Send(ctx, w, source))
 }
 
 // Send is Past.Send for a checkpoint of the image, which may be mounted.

@@ -103,6 +103,9 @@ func (v *Volume) Exclusive(ctx context.Context, f func() error) error {
 // SyncAndLock syncs the volume and takes the maintenance lock. The order matters:
 // writing the kernel's dirty pages may have to wait for the cleaner.
 func (v *Volume) SyncAndLock(ctx context.Context) (unlock func(), _ error) {
+	if err := v.refuseFrozen(ctx); err != nil {
+		return nil, err
+	}
 	if _, err := v.Sync(); err != nil {
 		return nil, err
 	}

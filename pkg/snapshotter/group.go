@@ -12,7 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
-// ErrInGroup means that a snapshot can be deleted only with its group.
+// ErrInGroup is never returned: a member of a group can be deleted on its own.
 var ErrInGroup = errors.New("belongs to a group snapshot: delete that instead")
 
 // CreateGroup snapshots distinct volumes as they all were at one instant. If a
@@ -105,6 +105,14 @@ func (s *Snapshotter) dropGroup(ctx context.Context, key ids.Key) error {
 		err = errors.Join(err, s.Delete(ctx, r.Key))
 	}
 	return err
+}
+
+// dropGroupOf removes the record of r's group, if that has no more than so many members left.
+func (s *Snapshotter) dropGroupOf(r pool.Ref, left int) error {
+	if !s.grouped(r) || len(s.pool.RefsFor(r.Group)) > left {
+		return nil
+	}
+	return s.pool.DropGroup(r.Group)
 }
 
 // grouped reports whether r is a member of a group that exists, even a damaged one.

@@ -60,7 +60,7 @@ func (s *Snapshotter) Lend(ctx context.Context, w io.Writer, borrower string, fi
 		return err
 	}
 	s.resume(key)
-	return s.release(context.WithoutCancel(ctx), r)
+	return s.release(ctx, r)
 }
 
 // suspend keeps r for resumeWindow from now, or for as long as it is being sent.

@@ -73,8 +73,9 @@ func (s *Snapshotter) commit(r pool.Ref, pending *volume.PendingSnapshot) (pool.
 	return s.pool.AddRef(r, pending.Snapshot, pending.Commit)
 }
 
+// release goes on when ctx has ended, since nothing may come back for the reference.
 func (s *Snapshotter) release(ctx context.Context, r pool.Ref) error {
-	unlock, err := s.pool.Image(r.Volume).Lock(ctx)
+	unlock, err := s.pool.Image(r.Volume).Lock(context.WithoutCancel(ctx))
 	if err != nil {
 		return err
 	}
@@ -85,6 +86,9 @@ func (s *Snapshotter) release(ctx context.Context, r pool.Ref) error {
 	s.Tidy(ctx, r.Volume)
 	return nil
 }
+
+// cleanUpTime bounds a clean-up, which goes on when its caller has given up.
+const cleanUpTime = time.Minute
 
 // Recover frees what an earlier process let go of but did not get to free.
 // It may run beside other calls.
@@ -103,6 +107,8 @@ func (s *Snapshotter) Recover(ctx context.Context) {
 // caller holds the volume's lock. What cannot be freed now, say in a volume
 // that has turned read-only, is logged and stays noted for the next time.
 func (s *Snapshotter) Tidy(ctx context.Context, key ids.Key) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanUpTime)
+	defer cancel()
 	if err := errors.Join(s.pool.Collect(key), s.unmarkLoose(ctx, key)); err != nil {
 		klog.ErrorS(err, "Cannot free the space of deleted snapshots yet", "volume", key)
 	}

@@ -29,7 +29,7 @@ func (s *Snapshotter) Share(ctx context.Context, v pool.Volume, snapshot ids.Key
 		return r, err
 	})
 	if err != nil && r.Checkpoint != 0 {
-		err = errors.Join(err, s.release(context.WithoutCancel(ctx), r))
+		err = errors.Join(err, s.release(ctx, r))
 	}
 	return v, err
 }

@@ -17,7 +17,6 @@ package snapshotter
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 
 	"k8s.io/klog/v2"
@@ -122,7 +121,7 @@ func (s *Snapshotter) Create(ctx context.Context, name string, volume ids.Key, a
 	return s.addRef(ctx, pool.Ref{Kind: pool.Snapshot, Key: key, Volume: volume, Name: name}, at)
 }
 
-// Delete removes a snapshot, if it exists.
+// Delete removes a snapshot, if it exists. A group ends with its last member.
 func (s *Snapshotter) Delete(ctx context.Context, key ids.Key) error {
 	unlock, err := s.snapshots.Lock(ctx, key)
 	if err != nil {
@@ -135,8 +134,12 @@ func (s *Snapshotter) Delete(ctx context.Context, key ids.Key) error {
 	} else if err != nil {
 		return err
 	}
-	if s.grouped(r) {
-		return fmt.Errorf("snapshot %s %w", key, ErrInGroup)
+	// Before, so that a crash leaves no empty group, and after, for members that go side by side.
+	if err := s.dropGroupOf(r, 1); err != nil {
+		return err
 	}
-	return s.release(ctx, r)
+	if err := s.release(ctx, r); err != nil {
+		return err
+	}
+	return s.dropGroupOf(r, 0)
 }

@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"iter"
 	"time"
 
 	"k8s.io/klog/v2"
@@ -70,8 +71,15 @@ func keepListed(ctx context.Context, past *volume.Past, key ids.Key, nos ...nilf
 // Diff yields what differs between two moments, by path.
 func (s *Service) Diff(ctx context.Context, key ids.Key, from, at when.When, yield func(diff.Entry) error) error {
 	now := time.Now().UTC()
-	var entries []diff.Entry
+	var entries iter.Seq2[diff.Entry, error]
 	err := s.read(ctx, key, from.IsPresent() || at.IsPresent(), func(past *volume.Past) error {
+		err := past.Guard(ctx, func() (err error) {
+			from, err = from.OrCreation(past.Volume(), now)
+			return err
+		})
+		if err != nil {
+			return err
+		}
 		before, err := recall(ctx, past, from, now)
 		if err != nil {
 			return err
@@ -80,13 +88,21 @@ func (s *Service) Diff(ctx context.Context, key ids.Key, from, at when.When, yie
 		if err != nil {
 			return err
 		}
-		entries, err = diff.Compare(ctx, before.Tree(), after.Tree(), past.Guard)
+		entries, err = diff.Entries(ctx, before.Tree(), after.Tree(), past.Guard)
 		return err
 	})
-	for i := 0; err == nil && i < len(entries); i++ {
-		err = yield(entries[i])
+	if err != nil {
+		return err
 	}
-	return err
+	for e, err := range entries {
+		if err == nil {
+			err = yield(e)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Export writes a tar archive of a path at some moment. Its names lead from the
@@ -94,7 +110,7 @@ func (s *Service) Diff(ctx context.Context, key ids.Key, from, at when.When, yie
 // fault, nothing is written.
 func (s *Service) Export(ctx context.Context, key ids.Key, at when.When, path string, w io.Writer) error {
 	if v, ok := s.shows(key, at); ok {
-		return s.readShown(ctx, v, func(past *volume.Past) error { return export.Tar(ctx, w, past, []string{path}, func(string) {}) })
+		return s.readShown(ctx, v, func(past *volume.Past) error { return export.Tar(ctx, w, past, export.Options{Paths: []string{path}}) })
 	}
 	now := time.Now().UTC()
 	return s.read(ctx, key, at.IsPresent(), func(past *volume.Past) error {
@@ -102,7 +118,7 @@ func (s *Service) Export(ctx context.Context, key ids.Key, at when.When, path st
 		if err != nil {
 			return err
 		}
-		return export.Tar(ctx, w, src, []string{path}, func(string) {})
+		return export.Tar(ctx, w, src, export.Options{Paths: []string{path}})
 	})
 }
 

@@ -29,7 +29,7 @@ func (s *Service) Backup(ctx context.Context, key ids.Key, from, at string, w io
 	var source stream.Source
 	if from != "" {
 		if source.From, err = checkpoint(from); err != nil {
-			return err
+			return fmt.Errorf("%w, so there is nothing to build on: make a full backup, without --from", err)
 		}
 	}
 	no, err := checkpoint(at)

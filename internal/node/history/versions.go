@@ -16,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/undo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
@@ -48,7 +49,7 @@ func (s *Service) Versions(ctx context.Context, key ids.Key, name string) (versi
 	case err != nil:
 		return nil, err
 	case len(f.versions) == 0:
-		return nil, fmt.Errorf("%q: %w in any kept checkpoint", name, fs.ErrNotExist)
+		return nil, fmt.Errorf("%q: %w in any kept checkpoint; %s", name, fs.ErrNotExist, export.RootHint)
 	}
 	return f.versions, nil
 }

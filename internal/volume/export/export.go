@@ -5,8 +5,10 @@ import (
 	"archive/tar"
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -25,28 +27,56 @@ const (
 // Source lends a tree for short steps, as a volume.Past does.
 type Source interface {
 	Do(ctx context.Context, step func(*nilfs.Tree) error) error
+	// Volume gives the volume of that tree.
+	Volume() *nilfs.Volume
 }
 
-// Tar writes the given paths of src, or all of it, to w in the pax format. It
-// calls skipped for each socket, which tar cannot hold. It writes only between
-// steps, so a slow reader holds up nobody else.
+// Options says what to write.
+type Options struct {
+	// Paths start at the volume's root. None stands for all of it.
+	Paths []string
+	// Socket, if set, is told of each socket, which tar cannot hold.
+	Socket func(name string)
+	// Damaged, if set, is told of each file with data in a log whose checksum is
+	// wrong. Such files are then left out, and metadata is not verified.
+	Damaged func(name string)
+}
+
+// RootHint explains a path that was not found.
+const RootHint = "paths start at the volume's root, wherever that is mounted"
+
+// Tar writes files of src to w in the pax format. It verifies each log that it
+// reads from, and writes only between steps, so a slow reader holds up nobody else.
 //
 // Memory grows only with the depth of the tree, and with the number of files
 // of which it has met some hard links but not yet all.
-func Tar(ctx context.Context, w io.Writer, src Source, paths []string, skipped func(name string)) error {
+func Tar(ctx context.Context, w io.Writer, src Source, o Options) error {
+	level := nilfs.VerifyAll
+	if o.Damaged != nil {
+		level = nilfs.VerifyData
+	}
+	previous := src.Volume().SetVerification(level)
+	err := write(ctx, w, src, o)
+	src.Volume().SetVerification(previous)
+	return NameDamage(ctx, src, err)
+}
+
+func write(ctx context.Context, w io.Writer, src Source, o Options) error {
 	buffered := bufio.NewWriterSize(w, 64<<10)
 	a := archiver{
-		src: src, out: tar.NewWriter(buffered), skipped: skipped, buf: make([]byte, stepBytes),
+		src: src, out: tar.NewWriter(buffered), Options: o, buf: make([]byte, stepBytes),
 		links: map[nilfs.Ino]*link{}, ancestors: map[nilfs.Ino]bool{},
 	}
 	var roots []file
-	for _, name := range Outermost(paths) {
+	for _, name := range Outermost(o.Paths) {
 		err := src.Do(ctx, func(t *nilfs.Tree) error {
 			attr, err := t.Resolve(name)
 			roots = append(roots, file{name, attr})
 			return err
 		})
-		if err != nil {
+		if errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("%q: %w; %s", name, err, RootHint)
+		} else if err != nil {
 			return fmt.Errorf("%q: %w", name, err)
 		}
 	}
@@ -92,9 +122,9 @@ type link struct {
 }
 
 type archiver struct {
+	Options
 	src       Source
 	out       *tar.Writer
-	skipped   func(string)
 	buf       []byte
 	links     map[nilfs.Ino]*link
 	ancestors map[nilfs.Ino]bool
@@ -102,15 +132,24 @@ type archiver struct {
 
 func (a *archiver) add(ctx context.Context, f file) error {
 	if f.Mode.Type() == ondisk.ModeSocket {
-		a.skipped(f.name)
+		if a.Socket != nil {
+			a.Socket(f.name)
+		}
 		return nil
+	}
+	// Once its header is written, a file can no longer be left out.
+	if a.Damaged != nil && f.Mode.Type() == ondisk.ModeRegular {
+		if _, damaged := errors.AsType[*nilfs.ChecksumError](a.copy(ctx, io.Discard, f)); damaged {
+			a.Damaged(f.name)
+			return nil
+		}
 	}
 	h, err := a.header(ctx, f)
 	if err == nil {
 		err = a.out.WriteHeader(h)
 	}
 	if err == nil && h.Typeflag == tar.TypeReg {
-		err = a.copy(ctx, f)
+		err = a.copy(ctx, a.out, f)
 	}
 	if err != nil {
 		return fmt.Errorf("%q: %w", f.name, err)
@@ -161,7 +200,7 @@ func (a *archiver) header(ctx context.Context, f file) (*tar.Header, error) {
 	return h, nil
 }
 
-func (a *archiver) copy(ctx context.Context, f file) error {
+func (a *archiver) copy(ctx context.Context, w io.Writer, f file) error {
 	for off := int64(0); off < f.Size; off += stepBytes {
 		chunk := a.buf[:min(f.Size-off, stepBytes)]
 		err := a.src.Do(ctx, func(t *nilfs.Tree) error {
@@ -174,7 +213,7 @@ func (a *archiver) copy(ctx context.Context, f file) error {
 		if err != nil {
 			return err
 		}
-		if _, err := a.out.Write(chunk); err != nil {
+		if _, err := w.Write(chunk); err != nil {
 			return err
 		}
 	}

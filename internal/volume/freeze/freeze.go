@@ -12,6 +12,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -66,6 +67,14 @@ func Lease(image string, p Purpose) (release func(), err error) {
 		renewing.Wait()
 		_ = os.Remove(path) // or else a watcher will
 	}, nil
+}
+
+// Leased reports whether the image has a lease, lapsed or not.
+func Leased(image string) bool {
+	return slices.ContainsFunc([]Purpose{Brake, Group}, func(p Purpose) bool {
+		_, err := os.Lstat(image + string(p))
+		return err == nil
+	})
 }
 
 // Watcher finds the leases that have lapsed. It counts its looks and reads no

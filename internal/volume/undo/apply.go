@@ -43,6 +43,7 @@ func (j *job) apply(ctx context.Context, mount string) error {
 	}
 	w := &writer{job: j, root: root, links: map[nilfs.Ino]string{}, buf: make([]byte, chunkBytes)}
 	defer w.close()
+	defer j.past.Volume().SetVerification(j.past.Volume().SetVerification(nilfs.VerifyAll))
 	var made []step // directories, whose times their entries would change
 	for _, s := range j.steps {
 		if err = ctx.Err(); err == nil {
@@ -50,6 +51,9 @@ func (j *job) apply(ctx context.Context, mount string) error {
 		}
 		if errors.Is(err, fs.ErrExist) || errors.Is(err, syscall.ENOTEMPTY) {
 			j.result.Left.Add(s.path) // a program has just put something there
+			continue
+		} else if _, damaged := errors.AsType[*nilfs.ChecksumError](err); damaged {
+			j.damaged.Add(s.path)
 			continue
 		} else if err != nil {
 			return fmt.Errorf("%q: %w", s.path, err)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/landmark"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -81,7 +82,7 @@ func (s search) beforeLoss(ctx context.Context, name string) (nilfs.CheckpointNo
 	last, file := len(s.list), nilfs.Attr{}
 	for !exists(file) {
 		if last--; last < 0 {
-			return 0, fmt.Errorf("%q: %w in any kept checkpoint", name, fs.ErrNotExist)
+			return 0, fmt.Errorf("%q: %w in any kept checkpoint; %s", name, fs.ErrNotExist, export.RootHint)
 		}
 		err := s.past.Guard(ctx, func() error {
 			return s.read(last, func(t *nilfs.Tree) (err error) {

@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -135,7 +136,7 @@ func (j *job) plan(ctx context.Context, r Request) error {
 		case !r.Revert.IsZero():
 			_, err = j.planRevert(ctx, e)
 		case !exists(e.source):
-			err = fmt.Errorf("%q in cp:%d: %w", name, j.source.No, fs.ErrNotExist)
+			err = fmt.Errorf("%q in cp:%d: %w; %s", name, j.source.No, fs.ErrNotExist, export.RootHint)
 		default:
 			if err = j.planParents(ctx, name, planned); err == nil {
 				err = j.planUndo(ctx, e, r.Overwrite)

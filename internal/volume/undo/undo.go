@@ -86,6 +86,10 @@ func Run(ctx context.Context, v *volume.Volume, dir string, r Request) (result k
 		return result, fmt.Errorf("%w; the undo has begun, and the same command with --at cp:%d finishes it",
 			errors.Join(err, syncErr), cmp.Or(j.undone.No, j.source.No))
 	}
+	if j.damaged.Count > 0 {
+		return result, fmt.Errorf("%w: all else is back, but not %s in logs whose checksum is wrong, such as %q",
+			nilfs.ErrCorrupt, display.Count(j.damaged.Count, "file"), j.damaged.Names[0])
+	}
 	return result, nil
 }
 
@@ -104,6 +108,7 @@ type job struct {
 	paths                   []string
 	steps                   []step
 	result                  *kubectlapi.Undone
+	damaged                 kubectlapi.Paths
 }
 
 func (j *job) open(ctx context.Context, r Request, now time.Time) (err error) {

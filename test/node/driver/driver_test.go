@@ -63,20 +63,24 @@ var onBothBackends = []scenario{
 	readOnlyRestoresCopyNothing,
 	inlineVolumesEndWithTheirPods,
 	settingsChangeUnderAWriter,
+	strayCopyOfAMountKeepsNoPodOut,
+	unmountingNeedsOnlyThePath,
 }
 
 func TestFUSE(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
 	run(t, "fuse", append(onBothBackends,
 		deadServerIsReplaced, deadServerDoesNotBlockTeardown, deadServerUnderADevice, deadServerIsReported, damagedNewestCheckpointIsNotMounted,
-		thinVolumeInAFullPoolIsReported, secretsStayOutOfTheLog, demoPasses))
+		thinVolumeInAFullPoolIsReported, secretsStayOutOfTheLog, demoPasses,
+		stoppedServerKeepsNoPodTerminating, inlineVolumeNeverLeavesABareDirectory, thickVolumeOnAFullBtrfsPool))
 }
 
 // TestKernel has all that needs the guest, so that it boots once.
 func TestKernel(t *testing.T) {
 	if testenv.InVM(t) {
 		run(t, "kernel", append(onBothBackends,
-			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, killAmidAFreezeLosesNothing, thinVolumesGiveSpaceBack, kernelErrorIsReported,
+			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, foreignFreezeRefusesSnapshots, serversAreIOFlushers,
+			killAmidAFreezeLosesNothing, thinVolumesGiveSpaceBack, kernelErrorIsReported,
 			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule))
 	}
 }

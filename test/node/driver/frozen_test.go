@@ -5,7 +5,11 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/grpc/codes"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	lease "github.com/nilfs-csi/nilfs-csi/internal/volume/freeze"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/kernel"
 )
 
@@ -19,6 +23,10 @@ func freeze(d *drivertest.Driver, v drivertest.Volume) {
 func killAmidAFreezeLosesNothing(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	v.WriteSynced("file", "before")
+	// With a lease it passes for the cleaner's, which a snapshot waits for.
+	release, err := lease.Lease(v.Image, lease.Brake)
+	d.Must(err)
+	defer release()
 	freeze(d, v)
 	answered := make(chan error)
 	go func() {
@@ -33,4 +41,17 @@ func killAmidAFreezeLosesNothing(t *testing.T, d *drivertest.Driver) {
 	d.Start()
 	v.WriteSynced("other", "after")
 	v.Expect("file", "before")
+}
+
+// A backup hook freezes the volume, and thaws it only once it has its snapshot.
+func foreignFreezeRefusesSnapshots(_ *testing.T, d *drivertest.Driver) {
+	v := d.Start().Mounted(spec{Name: "data"})
+	v.Write("file", "before")
+	freeze(d, v)
+	_, err := v.TrySnapshot("frozen")
+	d.Refused(err, codes.FailedPrecondition, "fsfreeze")
+	_, err = d.TryGroup("frozen", v)
+	d.Refused(err, codes.FailedPrecondition, "fsfreeze")
+	d.Must(volume.Thaw(v.Staging))
+	d.Mounted(spec{Name: "copy", From: v.Snapshot("frozen")}).Expect("file", "before")
 }

@@ -146,7 +146,6 @@ func groupsAreWholeOrAbsent(t *testing.T, d *drivertest.Driver) {
 	d.Refused(err, codes.AlreadyExists, "other volumes")
 	_, err = d.TryGroup("twice", files, files)
 	d.Refused(err, codes.InvalidArgument, "twice")
-	d.Refused(d.DropSnapshot(files.In(g)), codes.InvalidArgument, "group")
 	_, err = d.DeleteVolumeGroupSnapshot(t.Context(), &csi.DeleteVolumeGroupSnapshotRequest{GroupSnapshotId: g.GetGroupSnapshotId(), SnapshotIds: []string{files.In(g)}})
 	d.Refused(err, codes.InvalidArgument, "members")
 	d.Mounted(spec{Name: "files again", From: files.In(g)}).Expect("note", "together")

@@ -7,8 +7,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/container-storage-interface/spec/lib/go/csi"
-
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
@@ -120,9 +118,6 @@ func (w *world) verifyAndEmpty() {
 		w.Must(w.verify(spec{Name: "of " + s.GetSnapshotId(), From: s.GetSnapshotId(), Access: source.Access}).Delete())
 	}
 	for _, s := range snapshots {
-		if group := s.GetGroupSnapshotId(); group != "" {
-			w.Must(w.DropGroup(&csi.VolumeGroupSnapshot{GroupSnapshotId: group}))
-		}
 		w.Must(w.DropSnapshot(s.GetSnapshotId()))
 	}
 	for _, v := range volumes {
