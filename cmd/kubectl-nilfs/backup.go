@@ -21,6 +21,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/progress"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/unpack"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
@@ -63,7 +64,7 @@ func (p *plugin) backup(ctx context.Context, claim, from, existing string, opts 
 	if from != "" {
 		base, err := p.snapshotOf(ctx, claim, from)
 		if err != nil {
-			return err
+			return fmt.Errorf("%w; with nothing to build on, make a full backup, without --from", err)
 		}
 		q.From = csiName(base)
 	}
@@ -78,7 +79,9 @@ func (p *plugin) backup(ctx context.Context, claim, from, existing string, opts 
 	}
 	q.At = csiName(s)
 	reply, err := p.open(ctx, kubectlapi.OpBackup, claim, q)
-	if err == nil {
+	if apierrors.IsNotFound(err) || apierrors.IsBadRequest(err) {
+		return fmt.Errorf("%w\nNothing was written of volumesnapshot/%s", err, s.Name)
+	} else if err == nil {
 		bar := progress.Bytes("backing up")
 		_, err = io.Copy(io.MultiWriter(p.out, bar), reply)
 		err = errors.Join(err, bar.Close(), reply.Close())
@@ -116,6 +119,14 @@ func (p *plugin) importCommand() *cobra.Command {
 				}
 				inputs = append(inputs, p.in)
 			}
+			for i, packed := range inputs {
+				plain, err := unpack.Decompress(packed)
+				if err != nil {
+					return err
+				}
+				defer plain.Close()
+				inputs[i] = plain
+			}
 			return p.importClaim(cmd.Context(), claimName(args[0]), f, bufio.NewReader(io.MultiReader(inputs...)))
 		},
 	}
@@ -151,6 +162,12 @@ func (f importFlags) claimFor(name string, in *bufio.Reader) (*corev1.Persistent
 }
 
 func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in *bufio.Reader) error {
+	if f.node != "" {
+		// Few users may read nodes, and for the others waitForBound tells.
+		if _, err := p.api.Nodes().Get(ctx, f.node, metav1.GetOptions{}); apierrors.IsNotFound(err) {
+			return fmt.Errorf("there is no node %q: kubectl get nodes lists them", f.node)
+		}
+	}
 	claims := p.api.PersistentVolumeClaims(p.namespace)
 	pvc, err := f.claimFor(name, in)
 	if err == nil {

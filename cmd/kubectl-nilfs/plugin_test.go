@@ -159,6 +159,8 @@ func TestRestoreGoesToItsSourcesNodeAndShowsARefusal(t *testing.T) {
 	}
 	r.match(`"csi.nilfs.io/at":"3d","volume.kubernetes.io/selected-node":"node-a".*"storage":"16Mi"`, r.get(claimsPath))
 	r.put("/api/v1/namespaces/shop/events", "{}")
+	r.refuses("there is no such node, or it has no driver", "restore", "data", "--at", "1m", "--to", "new")
+	r.put("/api/v1/namespaces/shop/events", `{"items": [{"message": "rpc error: code = ResourceExhausted desc = the pool has 1 MiB free"}]}`)
 	r.refuses("node-a has no room", "restore", "data", "--at", "1m", "--to", "new")
 
 	r.put(claimsPath+"/data", strings.Replace(r.get(claimsPath+"/data"), kubectlapi.Group, "other.example.com", 1))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -31,9 +32,12 @@ func (p *plugin) waitForBound(ctx context.Context, pvc *corev1.PersistentVolumeC
 				return false, nil, errNoNode
 			}
 		}
-		// The provisioner drops the choice of a node that is full, and then waits for a pod.
+		// The provisioner drops the choice of a node that it cannot use, and then waits for a pod.
 		if node := pvc.Annotations[selectedNode]; node != "" && now.Annotations[selectedNode] == "" {
-			return false, warnings, fmt.Errorf("the node %s has no room for it", node)
+			if slices.ContainsFunc(warnings, func(w string) bool { return strings.Contains(w, "ResourceExhausted") }) {
+				return false, warnings, fmt.Errorf("the node %s has no room for it", node)
+			}
+			return false, warnings, fmt.Errorf("the node %s cannot take it: there is no such node, or it has no driver or no room", node)
 		}
 		return false, warnings, nil
 	})

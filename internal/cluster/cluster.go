@@ -76,6 +76,10 @@ type Object struct {
 	Created     time.Time
 	UID         string
 	Annotations map[string]string
+	// Restored says that a backup tool has made the object from a copy of another.
+	Restored bool
+	// Inherited has the annotations of a snapshot's claim, if the snapshot has a copy of them.
+	Inherited map[string]string
 	// Gone says that it no longer exists. All else is then zero.
 	Gone bool
 }

@@ -30,8 +30,14 @@ const (
 )
 
 // annotated gives the moment that an object asks for. If that cannot be told,
-// it is a past one that the node will refuse.
+// it is a past one that the node will refuse. What a snapshot has inherited was
+// meant for its claim, and has acted there.
 func annotated(kind string, o cluster.Object) when.Request {
+	o.Annotations = maps.Clone(o.Annotations)
+	maps.DeleteFunc(o.Annotations, func(name, value string) bool {
+		theirs, inherited := o.Inherited[name]
+		return inherited && theirs == value
+	})
 	m := when.Request{Kind: kind, Created: o.Created, Gone: o.Gone}
 	m.Text, m.Past = o.Annotations[atAnnotation]
 	for _, name := range slices.Sorted(maps.Keys(o.Annotations)) {

@@ -32,7 +32,7 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	create := &nodeapi.CreateVolumeRequest{Request: request}
 	if m := annotated(claimKind, claim.Object); request.GetVolumeContentSource().GetVolume() != nil {
 		create.Moment = nodeapi.MomentOf(m)
-	} else if err := refusePast(m); err != nil {
+	} else if err := refusePast(m); err != nil && !claim.Restored { // whose annotation has acted on the original
 		return nil, err
 	}
 	if node, err := api.SourceNode(request.GetVolumeContentSource()); err == nil {

@@ -3,6 +3,7 @@ package driver
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/node"
@@ -21,7 +22,7 @@ func (d *driver) parseAccess(c *csi.VolumeCapability) (a node.Access, err error)
 		return a, api.Missing("access_mode")
 	case c.GetAccessType() == nil:
 		return a, api.Missing("access_type")
-	case fsType != "" && fsType != mount.FSType:
+	case fsType != "" && !strings.EqualFold(fsType, mount.FSType):
 		return a, fmt.Errorf("fsType %.80q is %w: allowed is %s, or none", fsType, api.ErrUnsupported, mount.FSType)
 	}
 	mode := c.GetAccessMode().GetMode()

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
@@ -78,21 +79,24 @@ func (c clusterController) CreateSnapshot(ctx context.Context, request *csi.Crea
 	if err := checkName(request.GetName()); err != nil {
 		return nil, err
 	}
-	return c.Router.CreateSnapshot(ctx, request)
+	response, err := c.Router.CreateSnapshot(ctx, request)
+	return response, final(err, codes.FailedPrecondition)
 }
 
 func (c clusterController) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.CreateVolumeGroupSnapshotRequest) (*csi.CreateVolumeGroupSnapshotResponse, error) {
 	if err := checkGroup(request); err != nil {
 		return nil, err
 	}
-	return c.Router.CreateVolumeGroupSnapshot(ctx, request)
+	response, err := c.Router.CreateVolumeGroupSnapshot(ctx, request)
+	return response, final(err, codes.FailedPrecondition)
 }
 
 func (c clusterController) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
 	if request.GetCapacityRange() == nil {
 		return nil, api.Missing("capacity_range")
 	}
-	return c.Router.ControllerExpandVolume(ctx, request)
+	response, err := c.Router.ControllerExpandVolume(ctx, request)
+	return response, final(err, codes.OutOfRange)
 }
 
 func (c clusterController) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
@@ -102,9 +106,11 @@ func (c clusterController) ValidateVolumeCapabilities(ctx context.Context, reque
 	return c.Router.ValidateVolumeCapabilities(ctx, request)
 }
 
+// GetCapacity answers for a class with bad parameters as for a default one. An error would
+// only look like a lack of room, whereas CreateVolume's becomes an Event on the claim.
 func (c clusterController) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest) (*csi.GetCapacityResponse, error) {
 	if _, err := parseSettings(request.GetParameters(), nil, false); err != nil {
-		return nil, err
+		request.Parameters = nil
 	}
 	return c.Router.GetCapacity(ctx, request)
 }

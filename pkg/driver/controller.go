@@ -65,7 +65,7 @@ func (c localController) ControllerGetVolume(_ context.Context, request *csi.Con
 
 func (c localController) ListVolumes(_ context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
 	page, err := parsePage(request.GetStartingToken(), request.GetMaxEntries())
-	if err != nil {
+	if err := cmp.Or(err, c.node.PoolMissing()); err != nil {
 		return nil, err
 	}
 	volumes, next := c.node.Pool.Volumes(page)

@@ -55,6 +55,9 @@ func (d *driver) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume, e
 		return v, err
 	}
 	v.Block = accesses[0].Block
+	if err := checkNewAccess(request, accesses[0]); err != nil {
+		return v, err
+	}
 	if err := checkRange(request.GetCapacityRange()); err != nil {
 		return v, err
 	}
@@ -69,10 +72,25 @@ func (d *driver) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume, e
 	return v, err
 }
 
+// checkNewAccess refuses what would mount, but not as it was meant. Volumes that
+// have it already go on mounting.
+func checkNewAccess(request *csi.CreateVolumeRequest, first node.Access) error {
+	if manyReaders(request.GetVolumeCapabilities()[0]) && !onlyManyReaders(request) {
+		return api.Invalidf("the kubelet mounts a volume in the first of its access modes, so this one would be read-only: " +
+			"list ReadWriteOnce before ReadOnlyMany")
+	}
+	if err := first.Options.CheckEffective(); err != nil {
+		return api.Invalidf("%w", err)
+	}
+	return nil
+}
+
+func manyReaders(c *csi.VolumeCapability) bool {
+	return c.GetAccessMode().GetMode() == csi.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
+}
+
 func onlyManyReaders(request *csi.CreateVolumeRequest) bool {
-	return !slices.ContainsFunc(request.GetVolumeCapabilities(), func(c *csi.VolumeCapability) bool {
-		return c.GetAccessMode().GetMode() != csi.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
-	})
+	return !slices.ContainsFunc(request.GetVolumeCapabilities(), func(c *csi.VolumeCapability) bool { return !manyReaders(c) })
 }
 
 func (d *driver) allowedHere(request *csi.CreateVolumeRequest) bool {

@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
@@ -84,7 +85,7 @@ func runPool(ctx context.Context, config Config, launcher host.Launcher, extend 
 	if err != nil {
 		return err
 	}
-	n, err := openNode(config, launcher)
+	n, err := openNode(config, filepath.Dir(path), launcher)
 	if err != nil {
 		return err
 	}
@@ -105,7 +106,7 @@ func runPool(ctx context.Context, config Config, launcher host.Launcher, extend 
 	return p.serve()
 }
 
-func openNode(config Config, launcher host.Launcher) (*node.Node, error) {
+func openNode(config Config, stateDir string, launcher host.Launcher) (*node.Node, error) {
 	if config.Pool == "" {
 		return nil, errors.New("no pool directory is given")
 	}
@@ -123,7 +124,7 @@ func openNode(config Config, launcher host.Launcher) (*node.Node, error) {
 	if err != nil {
 		return nil, fmt.Errorf("keep-free %q: %w", config.KeepFree, err)
 	}
-	return node.Open(node.Config{KeepFree: keepFree, Name: config.NodeID, Pool: config.Pool, Backend: backend, Launcher: launcher})
+	return node.Open(node.Config{KeepFree: keepFree, Name: config.NodeID, Pool: config.Pool, StateDir: stateDir, Backend: backend, Launcher: launcher})
 }
 
 func (d *driver) topology() *csi.Topology {

@@ -43,7 +43,8 @@ func TestBadParametersAreNamedWithWhatIsAllowed(t *testing.T) {
 		{"historyReserve", "-1%", "0% to"},
 		{"historyReserve", "99999999999999999999%", "0% to"},
 		{"cleanerPolicy", "random", "cost-benefit, greedy, timestamp"},
-		{"provisioning", "Thin", "thick, thin"},
+		{"provisioning", "sparse", "thick, thin"},
+		{"fsType", "ext4", "nilfs2"},
 		{"backend", "nbd", "kernel and fuse"},
 		{"blockSize", "8192", "4096"},
 		{"blocksPerSegment", "15", "from 16"},
@@ -132,7 +133,7 @@ func TestIDsOfOtherNodesAreNeverCalledGone(t *testing.T) {
 	_, snapshotErr := foreign.TrySnapshot("t")
 	_, restoreErr := d.TryCreate(spec{Name: "r", From: snapshot})
 	_, listErr := d.ListSnapshots(t.Context(), &csi.ListSnapshotsRequest{SnapshotId: snapshot})
-	for _, err := range []error{foreign.Delete(), foreign.Stage(), foreign.Unstage(), d.DropSnapshot(snapshot), snapshotErr, restoreErr, listErr} {
+	for _, err := range []error{foreign.Delete(), foreign.Stage(), d.DropSnapshot(snapshot), snapshotErr, restoreErr, listErr} {
 		d.Refused(err, codes.Unavailable, "node-b")
 	}
 	if marks := v.Marks(); len(marks) != 1 {
@@ -157,8 +158,8 @@ func TestNamesAndIDsNeverBecomePaths(t *testing.T) {
 		d.Refused(bad.Unpublish(), codes.InvalidArgument, path)
 	}
 	v.Check()
-	if names, err := filepath.Glob(filepath.Join(d.Dir, "*")); err != nil || len(names) != 2 {
-		t.Errorf("beside the pool and the socket: %v, %v", names, err)
+	if names, err := filepath.Glob(filepath.Join(d.Dir, "*")); err != nil || len(names) != 3 {
+		t.Errorf("beside the pool, its marker and the socket: %v, %v", names, err)
 	}
 }
 

@@ -35,7 +35,7 @@ var codeOf = []struct {
 	code   codes.Code
 	causes []error
 }{
-	{codes.InvalidArgument, []error{api.ErrInvalid, api.ErrUnsupported, snapshotter.ErrInGroup, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
+	{codes.InvalidArgument, []error{api.ErrInvalid, api.ErrUnsupported, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
 	{codes.OutOfRange, []error{api.ErrRange, errOffset, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
 	{codes.AlreadyExists, []error{api.ErrConflict}},
 	{codes.Aborted, []error{api.ErrToken, errRetry}},
@@ -43,9 +43,9 @@ var codeOf = []struct {
 	{codes.Unavailable, []error{api.ErrOtherNode, api.ErrUnavailable}},
 	{codes.NotFound, []error{pool.ErrNotFound, ids.ErrMalformed, api.ErrNotMounted}},
 	// On this code the scheduler tries another node.
-	{codes.ResourceExhausted, []error{api.ErrNotHere, pool.ErrFull, pool.ErrCharged, undo.ErrNoRoom, syscall.ENOSPC, syscall.EDQUOT}},
+	{codes.ResourceExhausted, []error{api.ErrNotHere, pool.ErrFull, pool.ErrCannotReserve, pool.ErrCharged, undo.ErrNoRoom, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
-		api.ErrInUse, api.ErrNotStaged, api.ErrUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk,
+		api.ErrInUse, api.ErrNotStaged, api.ErrUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk, volume.ErrFrozen,
 		undo.ErrNoLoss, undo.ErrInTheWay, undo.ErrNotMounted,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},
@@ -68,4 +68,14 @@ func toStatus(err error) error {
 		}
 	}
 	return status.Error(codes.Internal, message)
+}
+
+// final gives a lack of room another code. The resizer and the snapshotter take
+// ResourceExhausted to mean that the call may still be under way, and so keep
+// repeating it as it was, even after the user has corrected or deleted the object.
+func final(err error, code codes.Code) error {
+	if s := status.Convert(err); s.Code() == codes.ResourceExhausted {
+		return status.Error(code, s.Message())
+	}
+	return err
 }

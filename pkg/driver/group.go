@@ -138,10 +138,14 @@ func (c groupController) csiGroup(g pool.Group) (*csi.VolumeGroupSnapshot, error
 	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.node.ID(ids.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
 	for _, key := range g.Snapshots {
 		r, err := c.node.Pool.Snapshot(key)
-		if err != nil {
+		if node.Absent(err) {
+			continue
+		} else if err != nil {
 			return nil, err
 		}
-		group.Snapshots = append(group.Snapshots, c.csiSnapshot(r))
+		member := c.csiSnapshot(r)
+		member.GroupSnapshotId = group.GetGroupSnapshotId()
+		group.Snapshots = append(group.Snapshots, member)
 	}
 	return group, nil
 }

@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -66,7 +67,8 @@ func (c localController) ControllerListVolumeHealth(ctx context.Context, request
 func (n nodeService) NodeGetStorageHealth(context.Context, *csi.NodeGetStorageHealthRequest) (*csi.NodeGetStorageHealthResponse, error) {
 	type health = csi.NodeGetStorageHealthResponse_StorageBackendHealth
 	var found []*health
-	if room, err := n.node.PoolRoom(); err != nil {
+	room, err := n.node.PoolRoom()
+	if err := cmp.Or(n.node.PoolMissing(), err); err != nil {
 		found = append(found, &health{Status: csi.StorageHealthErrorType_STORAGE_UNREACHABLE, Reason: "PoolUnreachable", Message: err.Error()})
 	} else if t := room.Trouble(); room.NearlyFull() {
 		found = append(found, &health{Status: csi.StorageHealthErrorType_STORAGE_DEGRADED, Reason: t.Reason, Message: t.Message})

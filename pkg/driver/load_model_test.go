@@ -117,7 +117,7 @@ func (m *model) step(in input, newID string) output {
 	}
 	if in.volume == m.volume {
 		return m.stepOnVolume(in)
-	} else if in.verb == remove {
+	} else if in.verb == remove || in.verb == unpublish || in.verb == unstage {
 		return output{}
 	}
 	return output{code: codes.NotFound}

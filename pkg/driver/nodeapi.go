@@ -59,7 +59,7 @@ func (a *nodeAPI) RunOperation(ctx context.Context, op kubectlapi.Operation, q k
 }
 
 func (a *nodeAPI) ListDeleted(context.Context) ([]*nodeapi.DeletedVolume, error) {
-	return a.node.ListDeleted(), nil
+	return a.node.ListDeleted(), a.node.PoolMissing()
 }
 
 func (a *nodeAPI) Undelete(ctx context.Context, r *nodeapi.UndeleteRequest) error {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -32,15 +34,18 @@ var defaultSettings = pool.Settings{
 	BlockSize:      4096,
 }
 
+var kibibytes = regexp.MustCompile(`^(\d) ?(?i:ki?b?)$`)
+
 // parameters sets each parameter, or says what it allows.
 var parameters = map[string]func(s *pool.Settings, value string) error{
 	"history":    func(s *pool.Settings, value string) error { return parseDuration(&s.History, value) },
 	"minHistory": func(s *pool.Settings, value string) error { return parseDuration(&s.MinHistory, value) },
 	"historyReserve": func(s *pool.Settings, value string) error {
-		digits, percent := strings.CutSuffix(value, "%")
-		if !parseInt(&s.ReservePercent, digits, 0, pool.MaxReservePercent) || !percent && s.ReservePercent != 0 {
-			return fmt.Errorf("allowed is a whole percentage from 0%% to %d%%", pool.MaxReservePercent)
+		percent, ok := pool.ParsePercent(value)
+		if !ok && value != "0" || percent > pool.MaxReservePercent {
+			return fmt.Errorf("allowed is a percentage from 0%% to %d%%", pool.MaxReservePercent)
 		}
+		s.ReservePercent = int(math.Ceil(percent))
 		return nil
 	},
 	"historyLimit": func(s *pool.Settings, value string) (err error) {
@@ -51,23 +56,27 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 	},
 	"keepDeleted": func(s *pool.Settings, value string) error { return parseDuration(&s.KeepDeleted, value) },
 	"cleanerPolicy": func(s *pool.Settings, value string) error {
-		s.CleanerPolicy = value
-		return oneOf(value, "cost-benefit", "greedy", "timestamp")
+		s.CleanerPolicy = strings.ToLower(value)
+		return oneOf(s.CleanerPolicy, "cost-benefit", "greedy", "timestamp")
 	},
 	"provisioning": func(s *pool.Settings, value string) error {
-		s.Thin = value == "thin"
-		return oneOf(value, "thick", "thin")
+		s.Thin = strings.EqualFold(value, "thin")
+		return oneOf(strings.ToLower(value), "thick", "thin")
 	},
 	"backend": func(s *pool.Settings, value string) error {
-		s.Backend = value
-		_, err := mount.ParseBackend(value)
+		s.Backend = strings.ToLower(value)
+		_, err := mount.ParseBackend(s.Backend)
 		return err
 	},
 	"blockSize": func(s *pool.Settings, value string) error {
 		sizes := map[string]int{"1024": 1024, "1Ki": 1024, "2048": 2048, "2Ki": 2048, "4096": 4096, "4Ki": 4096}
+		// No block size is a multiple of 1000, so 4k can mean only one thing.
+		value = kibibytes.ReplaceAllString(value, "${1}Ki")
 		s.BlockSize = sizes[value]
 		return oneOf(value, slices.Sorted(maps.Keys(sizes))...)
 	},
+	// The provisioner has read it already.
+	"fsType": func(_ *pool.Settings, value string) error { return oneOf(strings.ToLower(value), mount.FSType) },
 	"blocksPerSegment": func(s *pool.Settings, value string) error {
 		if !parseInt(&s.BlocksPerSegment, value, ondisk.MinBlocksPerSegment, maxBlocksPerSegment) {
 			return fmt.Errorf("allowed is a number from %d to %d", ondisk.MinBlocksPerSegment, maxBlocksPerSegment)
@@ -106,11 +115,17 @@ func modifySettings(s pool.Settings, mutable map[string]string, block bool) (poo
 }
 
 func setParameters(s *pool.Settings, given map[string]string, allowed []string) error {
+	seen := map[int]bool{}
 	for _, name := range ownParameters(given) {
-		if !slices.Contains(allowed, name) {
+		i := slices.IndexFunc(allowed, func(known string) bool { return strings.EqualFold(name, known) })
+		switch {
+		case i < 0 || parameters[allowed[i]] == nil:
 			return api.Invalidf("unknown parameter %.80q: allowed are %s", name, strings.Join(allowed, ", "))
+		case seen[i]:
+			return api.Invalidf("parameter %s is given twice", allowed[i])
 		}
-		if err := parameters[name](s, given[name]); err != nil {
+		seen[i] = true
+		if err := parameters[allowed[i]](s, strings.TrimSpace(given[name])); err != nil {
 			return api.Invalidf("parameter %s is %.80q: %w", name, given[name], err)
 		}
 	}

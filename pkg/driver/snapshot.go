@@ -84,6 +84,9 @@ func (c localController) findSnapshots(request *csi.ListSnapshotsRequest) (refs 
 	if err != nil {
 		return nil, "", err
 	}
+	if err := c.node.PoolMissing(); err != nil {
+		return nil, "", err
+	}
 	var volume ids.Key
 	if id := request.GetSourceVolumeId(); id != "" {
 		if volume, err = c.node.KeyOf(ids.Volume, "source_volume_id", id); err != nil {
@@ -101,16 +104,14 @@ func (c localController) findSnapshots(request *csi.ListSnapshotsRequest) (refs 
 	return []pool.Ref{r}, "", nil
 }
 
+// csiSnapshot names no group. The snapshotter would never delete a snapshot that has
+// one, though a backup tool has taken it out of its group.
 func (d *driver) csiSnapshot(r pool.Ref) *csi.Snapshot {
-	snapshot := &csi.Snapshot{
+	return &csi.Snapshot{
 		SnapshotId:     d.node.ID(ids.Snapshot, r.Key),
 		SourceVolumeId: d.node.ID(ids.Volume, r.Volume),
 		SizeBytes:      r.Size,
 		CreationTime:   timestamppb.New(r.Created),
 		ReadyToUse:     true,
 	}
-	if r.Group != "" {
-		snapshot.GroupSnapshotId = d.node.ID(ids.Group, r.Group)
-	}
-	return snapshot
 }

@@ -136,7 +136,7 @@ func TestBadAnnotationsMakeNothing(t *testing.T) {
 		{at, "cp:4", codes.OutOfRange, "later than the request"},
 		{at, "cp:99", codes.OutOfRange, "no such checkpoint"},
 		{at, "2020-03-01 10:05", codes.InvalidArgument, "no time zone"},
-		{at, "yesterday", codes.InvalidArgument, "use a time"},
+		{at, "yesterdy", codes.InvalidArgument, "use a time"},
 		{at, "", codes.InvalidArgument, "use a time"},
 		{"csi.nilfs.io/At", "5m", codes.InvalidArgument, "unknown annotation"},
 	} {

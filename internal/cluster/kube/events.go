@@ -35,6 +35,11 @@ func (c *Client) Warn(ctx context.Context, w cluster.Warning) error {
 	return nil
 }
 
+// WarnOf raises a warning on any object.
+func (c *Client) WarnOf(object *corev1.ObjectReference, reason, message string) {
+	c.recorder.Event(object, corev1.EventTypeWarning, reason, message)
+}
+
 // Inform implements cluster.API.
 func (c *Client) Inform(n cluster.Notice) {
 	object := &corev1.ObjectReference{APIVersion: "v1", Kind: "PersistentVolumeClaim", Namespace: n.Namespace, Name: n.Name, UID: types.UID(n.UID)}

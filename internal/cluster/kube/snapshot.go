@@ -13,13 +13,27 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 )
 
+const (
+	bindCompleted = "pv.kubernetes.io/bind-completed"
+	veleroRestore = "velero.io/restore-name"
+)
+
 // VolumeSnapshot implements cluster.API.
 func (c *Client) VolumeSnapshot(ctx context.Context, namespace, name, snapshotName string) (cluster.Object, error) {
 	snapshot, err := c.api.VolumeSnapshots(namespace).Get(ctx, name, metav1.GetOptions{})
 	if err != nil {
 		return goneOrUnavailable("VolumeSnapshot", namespace, name, err)
 	}
-	return objectOf(snapshot.ObjectMeta, snapshotName), nil
+	o, claim := objectOf(snapshot.ObjectMeta, snapshotName), snapshot.Spec.Source.PersistentVolumeClaimName
+	// Only a claim gets this annotation from Kubernetes.
+	if _, copied := o.Annotations[bindCompleted]; copied && claim != nil {
+		pvc, err := c.api.PersistentVolumeClaims(namespace).Get(ctx, *claim, metav1.GetOptions{})
+		if err != nil && !apierrors.IsNotFound(err) {
+			return goneOrUnavailable("claim", namespace, *claim, err)
+		}
+		o.Inherited = pvc.Annotations
+	}
+	return o, nil
 }
 
 // VolumeGroupSnapshot implements cluster.API.
@@ -45,5 +59,6 @@ func objectOf(meta metav1.ObjectMeta, requestName string) cluster.Object {
 	if meta.UID == "" || !strings.HasSuffix(requestName, string(meta.UID)) {
 		return cluster.Object{Gone: true}
 	}
-	return cluster.Object{UID: string(meta.UID), Created: meta.CreationTimestamp.Time, Annotations: meta.Annotations}
+	_, restored := meta.Labels[veleroRestore]
+	return cluster.Object{UID: string(meta.UID), Created: meta.CreationTimestamp.Time, Annotations: meta.Annotations, Restored: restored}
 }

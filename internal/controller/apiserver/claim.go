@@ -4,11 +4,14 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"strings"
 
+	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/validation"
+	"k8s.io/utils/ptr"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
@@ -28,8 +31,9 @@ func unanswered(err error) error {
 }
 
 // admit gives the claim's volume, if the caller has the grant. Whoever has not
-// learns nothing, not even whether the claim exists.
-func (s *server) admit(ctx context.Context, caller user, grant kubectlapi.Grant, c claim) (ids.ID, error) {
+// learns nothing, not even whether the claim exists. If a snapshot is named, the
+// volume is the one that it was taken of, though the claim is gone or has another by now.
+func (s *server) admit(ctx context.Context, caller user, grant kubectlapi.Grant, c claim, snapshot string) (ids.ID, error) {
 	if len(validation.IsDNS1123Label(c.namespace))+len(validation.IsDNS1123Subdomain(c.name)) > 0 {
 		return ids.ID{}, apierrors.NewBadRequest(fmt.Sprintf("%q cannot be the name of a claim", c))
 	}
@@ -38,7 +42,33 @@ func (s *server) admit(ctx context.Context, caller user, grant kubectlapi.Grant,
 	if err := s.authorize(ctx, caller, grant, c); err != nil {
 		return ids.ID{}, err
 	}
+	if id, found, err := s.snapshotVolume(ctx, c, snapshot); found || err != nil {
+		return id, err
+	}
 	return s.volume(ctx, c)
+}
+
+// snapshotVolume takes the name by which the driver knows a snapshot of the claim. It
+// believes only the VolumeSnapshotContent, which no tenant can write.
+func (s *server) snapshotVolume(ctx context.Context, c claim, name string) (_ ids.ID, found bool, _ error) {
+	uid, named := strings.CutPrefix(name, "snapshot-")
+	if !named || len(validation.IsDNS1123Label(uid)) > 0 {
+		return ids.ID{}, false, nil
+	}
+	content, err := s.Kubernetes.VolumeSnapshotContents().Get(ctx, "snapcontent-"+uid, metav1.GetOptions{})
+	ref := content.Spec.VolumeSnapshotRef
+	if err == nil && ref.Namespace == c.namespace && content.Spec.Driver == kubectlapi.Group {
+		var snapshot *snapshotv1.VolumeSnapshot
+		snapshot, err = s.Kubernetes.VolumeSnapshots(c.namespace).Get(ctx, ref.Name, metav1.GetOptions{})
+		if err == nil && string(snapshot.UID) == uid && ptr.Deref(snapshot.Spec.Source.PersistentVolumeClaimName, "") == c.name {
+			id, err := ids.Parse(ids.Volume, ptr.Deref(content.Spec.Source.VolumeHandle, ""))
+			return id, true, err
+		}
+	}
+	if err != nil && !apierrors.IsNotFound(err) {
+		return ids.ID{}, false, unanswered(err)
+	}
+	return ids.ID{}, false, nil
 }
 
 func (s *server) authorize(ctx context.Context, caller user, grant kubectlapi.Grant, c claim) error {

@@ -20,7 +20,11 @@ const stallLimit = 10 * time.Minute
 
 func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op kubectlapi.Operation) error {
 	c, grant := claim{r.PathValue("namespace"), r.PathValue("claim")}, kubectlapi.Grants[op]
-	volume, err := s.admit(r.Context(), caller, grant, c)
+	var snapshot string
+	if op == kubectlapi.OpBackup {
+		snapshot = r.URL.Query().Get("at")
+	}
+	volume, err := s.admit(r.Context(), caller, grant, c, snapshot)
 	if err != nil {
 		return err
 	}

@@ -4,7 +4,12 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"time"
 
+	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 
@@ -62,4 +67,32 @@ func (s *server) publishAuthorities(ctx context.Context) error {
 	}
 	_, err = services.Patch(ctx, apiServiceName, types.MergePatchType, encoded, metav1.PatchOptions{})
 	return err
+}
+
+const (
+	// unreachedAfter covers the start of a controller, and the exchange of the caBundle.
+	unreachedAfter = time.Minute
+	warnEvery      = 30 * time.Minute
+)
+
+// checkReached says so if the API server's checks of this API keep failing. Every pod
+// looks healthy then, and yet no namespace in the cluster can finish being deleted.
+func (s *server) checkReached(ctx context.Context) error {
+	service, err := s.Kubernetes.APIServices().Get(ctx, apiServiceName, metav1.GetOptions{})
+	if err != nil {
+		return nil //nolint:nilerr // publishAuthorities complains of that
+	}
+	for _, c := range service.Status.Conditions {
+		if c.Reason != "FailedDiscoveryCheck" || time.Since(c.LastTransitionTime.Time) < unreachedAfter || time.Since(s.warned) < warnEvery {
+			continue
+		}
+		_, port, _ := net.SplitHostPort(s.Listener.Addr().String())
+		message := fmt.Sprintf("The API server cannot reach port %s of the controller's pods, so kubectl nilfs fails and no namespace can be deleted. "+
+			"Open that port, or set the chart's pluginAPI.port or controller.hostNetwork, or pluginAPI.enabled=false. It says: %s", port, c.Message)
+		if s.warned = time.Now(); s.Warn != nil {
+			s.Warn(&corev1.ObjectReference{APIVersion: "apiregistration.k8s.io/v1", Kind: "APIService", Name: service.Name, UID: service.UID}, "Unreachable", message)
+		}
+		return errors.New(message)
+	}
+	return nil
 }

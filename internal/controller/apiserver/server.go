@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/klog/v2"
@@ -37,13 +38,16 @@ type Config struct {
 	Name string
 	// Kubernetes reaches the API server as the controller.
 	Kubernetes *clientset.Clientset
+	// Warn, if set, raises an Event on an object.
+	Warn func(object *corev1.ObjectReference, reason, message string)
 }
 
 type server struct {
 	Config
-	keys  *pki.Keyring
-	nodes *controller.Nodes
-	proxy atomic.Pointer[frontProxy] // nil while nobody is trusted
+	keys   *pki.Keyring
+	nodes  *controller.Nodes
+	proxy  atomic.Pointer[frontProxy] // nil while nobody is trusted
+	warned time.Time
 }
 
 // Run serves until ctx ends, which cuts the calls under way. Every refresh it
@@ -69,6 +73,7 @@ func Run(ctx context.Context, config Config, keys *pki.Keyring, nodes *controlle
 	defer cancel()
 	running.Go(func() { repeat(ctx, refresh, "Cannot learn how to recognise the API server", s.loadFrontProxy) })
 	running.Go(func() { repeat(ctx, refresh, "Cannot update the APIService's caBundle", s.publishAuthorities) })
+	running.Go(func() { repeat(ctx, refresh, "The API server cannot reach this API", s.checkReached) })
 	context.AfterFunc(ctx, func() { _ = web.Close() })
 	if err := web.ServeTLS(config.Listener, "", ""); !errors.Is(err, http.ErrServerClosed) {
 		return err

@@ -22,6 +22,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
 
 // undelete makes the PersistentVolume that a new claim is waiting for. That is
@@ -93,7 +94,7 @@ func (s *server) prepare(ctx context.Context, q question, id ids.ID, pvc *corev1
 	}
 	// The binder checks nothing of a pair that name each other, and quotas go by the claim.
 	if ptr.Deref(pvc.Spec.StorageClassName, "") != old.StorageClass || pvc.Spec.Resources.Requests.Storage().Value() < old.Size {
-		return nil, apierrors.NewBadRequest(fmt.Sprintf("the claim must ask for %d bytes of the class %q", old.Size, old.StorageClass))
+		return nil, apierrors.NewBadRequest(fmt.Sprintf("the claim must ask for %s of the class %q", display.Exact(old.Size), old.StorageClass))
 	}
 	// While the old one exists, the provisioner may ask again for the volume's deletion.
 	volumes := s.Kubernetes.PersistentVolumes()

@@ -26,6 +26,11 @@ func (c *Clientset) Namespaces() *gentype.Client[*corev1.Namespace] {
 	return gentype.NewClient("namespaces", c.core, c.parameters, "", empty[corev1.Namespace])
 }
 
+// Nodes gives the client of the cluster's nodes.
+func (c *Clientset) Nodes() *gentype.Client[*corev1.Node] {
+	return gentype.NewClient("nodes", c.core, c.parameters, "", empty[corev1.Node])
+}
+
 // PersistentVolumeClaims gives the client of a namespace's PersistentVolumeClaims.
 func (c *Clientset) PersistentVolumeClaims(namespace string) *gentype.ClientWithList[*corev1.PersistentVolumeClaim, *corev1.PersistentVolumeClaimList] {
 	return gentype.NewClientWithList("persistentvolumeclaims", c.core, c.parameters, namespace, empty[corev1.PersistentVolumeClaim], empty[corev1.PersistentVolumeClaimList])
@@ -64,4 +69,9 @@ func (c *Clientset) VolumeSnapshots(namespace string) *gentype.ClientWithList[*s
 // VolumeGroupSnapshots gives the client of a namespace's VolumeGroupSnapshots.
 func (c *Clientset) VolumeGroupSnapshots(namespace string) *gentype.Client[*groupsnapshotv1.VolumeGroupSnapshot] {
 	return gentype.NewClient("volumegroupsnapshots", c.groupSnapshot, c.parameters, namespace, empty[groupsnapshotv1.VolumeGroupSnapshot])
+}
+
+// VolumeSnapshotContents gives the client of the cluster's VolumeSnapshotContents.
+func (c *Clientset) VolumeSnapshotContents() *gentype.Client[*snapshotv1.VolumeSnapshotContent] {
+	return gentype.NewClient("volumesnapshotcontents", c.snapshot, c.parameters, "", empty[snapshotv1.VolumeSnapshotContent])
 }
