@@ -13,6 +13,18 @@ kubeletDir: /var/lib/kubelet
 # Where each node keeps its volumes. Changing it hides the volumes that exist.
 poolDir: /var/lib/nilfs-csi
 
+# GKE admits pods of the system priority classes only under a ResourceQuota for them.
+priorityClassQuota:
+  enabled: false
+
+# Grants the pods their security context constraints, and leaves user IDs to OpenShift.
+openshift:
+  enabled: false
+
+# Has the kubelet label each volume for its pod with the mount option context=.
+# Nodes that enforce SELinux need it. openshift.enabled implies it.
+seLinuxMount: false
+
 # 4 also logs the calls that change nothing.
 logLevel: 0
 
@@ -26,12 +38,22 @@ storageClass:
   parameters: {}
   mountOptions: []
 
+# For a backup tool's read-only restores, which need no room. It binds at once,
+# so that the scheduler does not look for any. See docs/backup-tools.md.
+backupClass:
+  enabled: true
+  name: nilfs-backup
+
 volumeSnapshotClass:
   enabled: true
   name: nilfs
   # Each driver has its own default, so this takes nothing from the others.
   default: true
   deletionPolicy: Delete
+
+# Lets whoever may edit a namespace manage its snapshots, and whoever may view it list them.
+snapshotRoles:
+  enabled: true
 
 # Needs the VolumeGroupSnapshot API, and a snapshot controller that serves it.
 # With snapshotController.enabled, the chart brings both.
@@ -52,6 +74,8 @@ snapshotMetadata:
 
 controller:
   replicas: 2
+  # For an API server that cannot reach pods' addresses. Each replica then needs a node of its own.
+  hostNetwork: false
   priorityClassName: system-cluster-critical
   nodeSelector: {}
   tolerations:
@@ -69,9 +93,10 @@ controller:
     limits: {memory: 256Mi}
 
 # The aggregated API behind `kubectl nilfs`. The API server must be able to reach
-# port 9443 of the controller's pods, or no namespace can finish being deleted.
+# this port of the controller's pods, or no namespace can finish being deleted.
 pluginAPI:
   enabled: true
+  port: 9443
 
 # The selector, tolerations and priority also hold for the FUSE servers.
 node:
@@ -99,14 +124,16 @@ node:
 
 cleaner:
   wearLevelling: false
+  # Writers wait for it when a volume is short of room.
   resources:
-    requests: {cpu: 10m, memory: 64Mi}
+    requests: {cpu: 100m, memory: 96Mi}
 
 fuse:
   podAnnotations: {}
-  # Set no memory limit: reaching it would break every FUSE mount on the node.
+  # All I/O of the node's FUSE volumes goes through this pod, and gets this share of
+  # a busy node. Set no memory limit: reaching it would break mounts.
   resources:
-    requests: {cpu: 10m, memory: 64Mi}
+    requests: {cpu: 250m, memory: 256Mi}
 
 # For a cluster that has no VolumeSnapshot API. Uninstalling leaves the CRDs.
 snapshotController:
@@ -116,13 +143,13 @@ snapshotController:
 sidecars:
   registry: registry.k8s.io/sig-storage
   images:
-    provisioner: csi-provisioner:v6.4.0
-    snapshotter: csi-snapshotter:v8.7.0
+    provisioner: csi-provisioner:v6.4.1
+    snapshotter: csi-snapshotter:v8.7.1
     resizer: csi-resizer:v2.3.1
     registrar: csi-node-driver-registrar:v2.17.0
     livenessProbe: livenessprobe:v2.19.0
     snapshotMetadata: csi-snapshot-metadata:v1.0.0
-    snapshotController: snapshot-controller:v8.7.0
+    snapshotController: snapshot-controller:v8.7.1
   # For one call to the driver. A restore that takes longer goes on, and the retry joins it.
   timeout: 2m
   # The longest pause before a failed call is tried again.

@@ -26,6 +26,20 @@ spec:
       app.kubernetes.io/component: controller
 
 ---
+# Source: nilfs-csi/templates/fuse.yaml
+# It has no rights in the API. It is there for admission control to grant privilege to.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: nilfs-csi-fuse
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: fuse
+    app.kubernetes.io/instance: "nilfs-csi"
+automountServiceAccountToken: false
+
+---
 # Source: nilfs-csi/templates/rbac-controller.yaml
 apiVersion: v1
 kind: ServiceAccount
@@ -78,6 +92,20 @@ provisioner: csi.nilfs.io
 allowVolumeExpansion: true
 reclaimPolicy: Delete
 volumeBindingMode: WaitForFirstConsumer
+
+---
+# Source: nilfs-csi/templates/driver.yaml
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: "nilfs-backup"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: driver
+    app.kubernetes.io/instance: "nilfs-csi"
+provisioner: csi.nilfs.io
+reclaimPolicy: Delete
+volumeBindingMode: Immediate
 
 ---
 # Source: nilfs-csi/templates/plugin-api.yaml
@@ -183,6 +211,38 @@ rules:
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
   # A deleted volume that is kept belongs to its namespace's UID.
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
+
+---
+# Source: nilfs-csi/templates/rbac-snapshots.yaml
+# Kubernetes' own roles know nothing of the snapshot API. Its admin has all of edit, and edit all of view.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-edit-snapshots
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: driver
+    app.kubernetes.io/instance: "nilfs-csi"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [create, update, patch, delete, deletecollection]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshots], verbs: [create, update, patch, delete, deletecollection]}
+
+---
+# Source: nilfs-csi/templates/rbac-snapshots.yaml
+# Kubernetes' own roles know nothing of the snapshot API. Its admin has all of edit, and edit all of view.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-view-snapshots
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: driver
+    app.kubernetes.io/instance: "nilfs-csi"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshots], verbs: [get, list, watch]}
 
 ---
 # Source: nilfs-csi/templates/plugin-api.yaml
@@ -336,6 +396,7 @@ spec:
         app.kubernetes.io/instance: "nilfs-csi"
     spec:
       terminationGracePeriodSeconds: 60
+      serviceAccountName: nilfs-csi-fuse
       automountServiceAccountToken: false
       enableServiceLinks: false
       priorityClassName: "system-node-critical"
@@ -353,8 +414,8 @@ spec:
             - --socket=/csi/fuse-host.sock
           resources:
             requests:
-              cpu: 10m
-              memory: 64Mi
+              cpu: 250m
+              memory: 256Mi
           securityContext:
             privileged: true
             readOnlyRootFilesystem: true
@@ -490,8 +551,8 @@ spec:
             timeoutSeconds: 5
           resources:
             requests:
-              cpu: 10m
-              memory: 64Mi
+              cpu: 100m
+              memory: 96Mi
           securityContext:
             privileged: true
             readOnlyRootFilesystem: true
@@ -641,6 +702,7 @@ spec:
             - --metrics-address=:9808
             - -v=0
             - --plugin-api-service=nilfs-csi-api
+            - --plugin-api-address=:9443
           ports:
             - {name: metrics, containerPort: 9808}
             - {name: health, containerPort: 9811}
@@ -685,7 +747,7 @@ spec:
           volumeMounts:
             - {name: socket, mountPath: /csi}
         - name: provisioner
-          image: "registry.k8s.io/sig-storage/csi-provisioner:v6.4.0"
+          image: "registry.k8s.io/sig-storage/csi-provisioner:v6.4.1"
           terminationMessagePolicy: FallbackToLogsOnError
           resources:
             requests:
@@ -717,7 +779,7 @@ spec:
           volumeMounts:
             - {name: socket, mountPath: /csi}
         - name: snapshotter
-          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.0"
+          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1"
           terminationMessagePolicy: FallbackToLogsOnError
           resources:
             requests:
@@ -800,6 +862,7 @@ spec:
   podInfoOnMount: true
   storageCapacity: true
   fsGroupPolicy: File
+  seLinuxMount: false
   # This cannot change later, so node.maxInlineSize is what switches inline volumes off.
   volumeLifecycleModes: [Persistent, Ephemeral]
 

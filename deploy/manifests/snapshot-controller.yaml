@@ -140,7 +140,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: snapshot-controller
-          image: "registry.k8s.io/sig-storage/snapshot-controller:v8.7.0"
+          image: "registry.k8s.io/sig-storage/snapshot-controller:v8.7.1"
           terminationMessagePolicy: FallbackToLogsOnError
           resources:
             requests:

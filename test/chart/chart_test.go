@@ -25,7 +25,8 @@ const (
 	everything = "--set=snapshotController.enabled=true,groupSnapshots.enabled=true,storageClass.default=true,storageClass.mountOptions={noatime}," +
 		"snapshotMetadata.enabled=true,snapshotMetadata.tlsSecret=cbt,snapshotMetadata.caCert=PEM," +
 		"monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true,monitoring.alerts.labels.release=p," +
-		"monitoring.dashboard.enabled=true,imagePullSecrets[0].name=registry,fuse.podAnnotations.a=b"
+		"monitoring.dashboard.enabled=true,imagePullSecrets[0].name=registry,fuse.podAnnotations.a=b," +
+		"priorityClassQuota.enabled=true,openshift.enabled=true,controller.hostNetwork=true"
 )
 
 var update = flag.Bool("update", false, "write deploy/manifests")

@@ -1,4 +1,5 @@
 {{/* A cluster has one driver of this name, so object names leave out the release's. */}}
+{{/* helm upgrade --reuse-values brings no value that the older chart lacked, hence the form (.Values.a).b. */}}
 
 {{/* The arguments of the next three are (list $ COMPONENT). */}}
 {{- define "nilfs.selector" -}}
@@ -79,8 +80,10 @@ securityContext:
 {{- define "nilfs.nonRoot" -}}
 securityContext:
   runAsNonRoot: true
+  {{- if not (.Values.openshift).enabled }}
   runAsUser: 65532
   runAsGroup: 65532
+  {{- end }}
   seccompProfile: {type: RuntimeDefault}
 {{- end }}
 

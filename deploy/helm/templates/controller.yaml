@@ -1,4 +1,5 @@
 {{- $self := list . "controller" -}}
+{{- $apiPort := .Values.pluginAPI.port | default 9443 -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -18,6 +19,10 @@ spec:
         {{- toYaml (merge (dict "kubectl.kubernetes.io/default-container" "controller") .Values.controller.podAnnotations) | nindent 8 }}
     spec:
       serviceAccountName: nilfs-csi-controller
+      {{- if .Values.controller.hostNetwork }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
       {{- include "nilfs.placement" (list . .Values.controller) | nindent 6 }}
       {{- include "nilfs.spread" $self | nindent 6 }}
       {{- include "nilfs.nonRoot" . | nindent 6 }}
@@ -34,12 +39,13 @@ spec:
             - -v={{ .Values.logLevel }}
             {{- if .Values.pluginAPI.enabled }}
             - --plugin-api-service=nilfs-csi-api
+            - --plugin-api-address=:{{ $apiPort }}
             {{- end }}
           ports:
             - {name: metrics, containerPort: 9808}
             - {name: health, containerPort: 9811}
             {{- if .Values.pluginAPI.enabled }}
-            - {name: plugin-api, containerPort: 9443}
+            - {name: plugin-api, containerPort: {{ $apiPort }}}
             {{- end }}
           livenessProbe:
             {{- include "nilfs.probe" (list . "health") | nindent 12 }}

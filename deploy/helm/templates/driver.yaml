@@ -10,6 +10,7 @@ spec:
   podInfoOnMount: true
   storageCapacity: true
   fsGroupPolicy: File
+  seLinuxMount: {{ or .Values.seLinuxMount (.Values.openshift).enabled false }}
   # This cannot change later, so node.maxInlineSize is what switches inline volumes off.
   volumeLifecycleModes: [Persistent, Ephemeral]
 {{- with .Values.storageClass }}
@@ -40,6 +41,18 @@ mountOptions:
   {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
+{{- end }}
+{{- if (.Values.backupClass).enabled }}
+---
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: {{ .Values.backupClass.name | quote }}
+  labels:
+    {{- include "nilfs.labels" (list . "driver") | nindent 4 }}
+provisioner: csi.nilfs.io
+reclaimPolicy: Delete
+volumeBindingMode: Immediate
 {{- end }}
 {{- with .Values.volumeSnapshotClass }}
 {{- if .enabled }}

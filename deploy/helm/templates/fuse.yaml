@@ -21,6 +21,7 @@ spec:
       {{- end }}
     spec:
       terminationGracePeriodSeconds: 60
+      serviceAccountName: nilfs-csi-fuse
       automountServiceAccountToken: false
       {{- include "nilfs.placement" (list . .Values.node) | nindent 6 }}
       containers:
@@ -37,3 +38,10 @@ spec:
             {{- include "nilfs.hostMounts" (list . "Bidirectional") | nindent 12 }}
       volumes:
         {{- include "nilfs.hostVolumes" . | nindent 8 }}
+---
+# It has no rights in the API. It is there for admission control to grant privilege to.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "nilfs.metadata" $self | nindent 2 }}
+automountServiceAccountToken: false
