@@ -10,7 +10,7 @@ GO_TEST := go test -json -count=1 -timeout 30m
 VERSION ?= $(shell sed -n 's/^appVersion: //p' deploy/helm/Chart.yaml)
 ARCHES ?= amd64 arm64
 
-.PHONY: build dist test bench soak fuzz lint deps clean generate manifests e2e e2e-up e2e-run e2e-setup
+.PHONY: build dist test bench soak fuzz lint deps clean generate manifests e2e e2e-up e2e-run e2e-setup conformance
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
@@ -41,7 +41,7 @@ test: deps
 
 # One package at a time, so that each has the machine to itself.
 bench: deps
-	@.ci/install-packages btrfs-progs fuse2fs rsync time
+	@.ci/install-packages fuse2fs rsync time
 	@mkdir -p bin
 	@.ci/install-postgresql
 	go test -tags long -count=1 -timeout 2h -v ./test/bench -chart $(CURDIR)/bin/figures.svg
@@ -96,6 +96,11 @@ e2e-up: e2e-setup
 
 e2e-run: e2e-setup
 	bin/cluster exec $(E2E_TEST)
+
+# FOCUS picks the suite's tests by a regular expression.
+conformance: e2e-setup
+	bin/cluster build agnhost conformance.test ginkgo
+	bin/cluster run bin/e2e.test -test.v -test.timeout 4h -test.run TestConformance -focus '$(FOCUS)'
 
 # The release that the scenario upgrade_from_release starts from, and its source.
 RELEASE := 5f18780

@@ -31,6 +31,8 @@ var scenarios = []struct {
 	{"inline_volume", onEachNode(inlineVolume)},
 	{"time_travel", timeTravel},
 	{"large_accident", largeAccident},
+	{"mistakes", onEachNode(mistakes)},
+	{"velero", onEachNode(velero)},
 	{"placement", placement},
 	{"restore_elsewhere", restoreElsewhere},
 	{"backup_and_import", backUpAndImport},

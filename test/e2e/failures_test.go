@@ -126,6 +126,9 @@ func restartsAndUpgrade(t *testing.T) {
 }
 
 func fuseServerDies(t *testing.T) {
+	d := driver(t)
+	d.equal("whether the servers' container is killed as one", d.onNode(lab.FUSE,
+		`cat /sys/fs/cgroup$(cut -d: -f3 /proc/$(pgrep -f 'nilfs-csi fuse-hos[t]')/cgroup)/memory.oom.group`), "0")
 	u := newTenant(t, lab.FUSE)
 	u.startWriter()
 	u.awaitReady("writer")

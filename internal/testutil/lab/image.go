@@ -18,9 +18,11 @@ import (
 // Image is a container image of one static program, which stands in for an
 // image from a registry.
 type Image struct {
-	Name       string
-	Program    string   // on the host; the image has it in /bin
-	Links      []string // its other names
+	Name    string
+	Program string   // on the host; the image has it in /bin
+	Links   []string // its other names
+	// Extra is another program on the host, which the image has in its root.
+	Extra      string
 	Entrypoint []string
 	Env        []string
 }
@@ -51,6 +53,13 @@ func (i Image) Save(path string) error {
 		if link != base {
 			files = append(files, entry{Header: tar.Header{Name: "bin/" + link, Typeflag: tar.TypeSymlink, Linkname: base}})
 		}
+	}
+	if i.Extra != "" {
+		extra, err := os.ReadFile(i.Extra)
+		if err != nil {
+			return err
+		}
+		files = append(files, file(filepath.Base(i.Extra), extra))
 	}
 	layer, layerErr := pack(files...)
 	type process struct{ Entrypoint, Env []string }

@@ -35,7 +35,7 @@ func inGuest() bool { return os.Getenv(guestEnv) != "" }
 // result, fails if the kernel complained, and returns false. In the guest it
 // returns true. There the test is root, t.TempDir is on an ext4 disk, and the
 // host's files are read-only.
-func InVM(t *testing.T) bool {
+func InVM(t *testing.T, kernelArgs ...string) bool {
 	t.Helper()
 	if inGuest() {
 		return true
@@ -53,6 +53,7 @@ func InVM(t *testing.T) bool {
 	}
 	dir := t.TempDir()
 	machine := qemu.Machine{Kernel: kernel, Modules: []string{"nilfs2", "loop", "fuse"}, MemoryMiB: 2048, Dir: dir, Script: guestScript(ctx, t, dir)}
+	machine.KernelArgs = strings.Join(kernelArgs, " ")
 	console, runErr := machine.Run(ctx)
 	output, _ := os.ReadFile(filepath.Join(dir, "output")) // missing if the boot failed, as is the status
 	status, _ := os.ReadFile(filepath.Join(dir, "status"))

@@ -3,12 +3,14 @@
 package tools
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/qemu"
@@ -33,6 +35,13 @@ var packages = map[string]string{
 	"snapshot-controller":       "github.com/kubernetes-csi/external-snapshotter/v8/cmd/snapshot-controller",
 }
 
+// onRequest are built only when they are named. A name that ends in .test is that of a package's tests.
+var onRequest = map[string]string{
+	"agnhost":          "k8s.io/kubernetes/test/images/agnhost",
+	"conformance.test": "./conformance",
+	"ginkgo":           "github.com/onsi/ginkgo/v2/ginkgo",
+}
+
 var buildFlags = []string{
 	"-tags", "no_btrfs,no_devmapper,no_zfs",
 	"-ldflags", "-s -w -X k8s.io/component-base/version.gitVersion=v1.37.2",
@@ -47,7 +56,7 @@ func Checkout(ctx context.Context) (string, error) {
 	return filepath.Dir(strings.TrimSpace(string(out))), nil
 }
 
-// Build gives a directory that holds the named programs, or all if none is named.
+// Build gives a directory that holds the named programs, or the cluster's own if none is named.
 func Build(ctx context.Context, names ...string) (string, error) {
 	root, err := Checkout(ctx)
 	if err != nil {
@@ -82,8 +91,12 @@ func build(ctx context.Context, module, name, path string) error {
 		return nil
 	}
 	fmt.Fprintf(os.Stderr, "Building %s, once.\n", name)
-	cmd := exec.CommandContext(ctx, "go", "build", "-buildvcs=false", "-o", path+".partial")
-	cmd.Args = append(append(cmd.Args, buildFlags...), packages[name])
+	verb := []string{"build"}
+	if strings.HasSuffix(name, ".test") {
+		verb = []string{"test", "-c", "-vet=off"}
+	}
+	cmd := exec.CommandContext(ctx, "go", slices.Concat(verb, []string{"-buildvcs=false", "-o", path + ".partial"}, buildFlags)...)
+	cmd.Args = append(cmd.Args, cmp.Or(packages[name], onRequest[name]))
 	cmd.Dir, cmd.Env = module, append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%w\n%s", err, out)

@@ -7,6 +7,7 @@
 //	cluster up                boots it and keeps it until interrupted
 //	cluster exec COMMAND...   runs the command beside a cluster that is up
 //	cluster sh NODE SCRIPT    runs a script on the node "kernel" or "fuse"
+//	cluster build PROGRAM...  builds programs of the tools module that the cluster itself does not need
 //
 // A command finds kubectl and helm in its PATH, and is the administrator.
 package main
@@ -37,7 +38,7 @@ const (
 	pidFile = "pid"
 )
 
-var errUsage = errors.New("usage: cluster run COMMAND... | up | exec COMMAND... | sh kernel|fuse SCRIPT")
+var errUsage = errors.New("usage: cluster run COMMAND... | up | exec COMMAND... | sh kernel|fuse SCRIPT | build PROGRAM...")
 
 func main() {
 	log.SetFlags(log.Ltime)
@@ -66,6 +67,9 @@ func dispatch(ctx context.Context, verb string, args []string) error {
 		return join(ctx, args)
 	case verb == "sh" && len(args) == 2:
 		return join(ctx, append([]string{self, "inside-sh"}, args...))
+	case verb == "build" && len(args) > 0:
+		_, err := tools.Build(ctx, args...)
+		return err
 	case verb == "inside" && os.Getenv(lab.DirEnv) != "":
 		return serve(ctx, args)
 	case verb == "inside-sh" && os.Getenv(lab.DirEnv) != "":
