@@ -109,7 +109,13 @@ func (s *Snapshotter) dropGroup(ctx context.Context, key ids.Key) error {
 
 // dropGroupOf removes the record of r's group, if that has no more than so many members left.
 func (s *Snapshotter) dropGroupOf(r pool.Ref, left int) error {
-	if !s.grouped(r) || len(s.pool.RefsFor(r.Group)) > left {
+	if !s.grouped(r) {
+		return nil
+	}
+	if _, err := s.pool.Group(r.Group); err != nil && !errors.Is(err, pool.ErrNotFound) {
+		return err // a record that cannot be read stays, and its members with it
+	}
+	if len(s.pool.RefsFor(r.Group)) > left {
 		return nil
 	}
 	return s.pool.DropGroup(r.Group)

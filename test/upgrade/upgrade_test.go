@@ -218,7 +218,8 @@ func newerRecordsStay(t *testing.T, f fixture, kind string) {
 	}
 	results = append(results, f.deleteSnapshots()...)
 	// These two hold nothing, and go with a volume that is deleted.
-	if !strings.Contains(kind, "/sta") {
+	hint := strings.Contains(kind, "/sta")
+	if !hint {
 		results = append(results, f.deleteVolumes()...)
 	}
 	for _, err := range results {
@@ -228,7 +229,7 @@ func newerRecordsStay(t *testing.T, f fixture, kind string) {
 	}
 	f.Stop()
 	for path, record := range newer {
-		if _, err := os.Stat(filepath.Dir(path)); err != nil && strings.Contains(kind, "status") {
+		if _, err := os.Stat(filepath.Dir(path)); err != nil && hint {
 			continue // its volume was deleted already, or had lost its pod
 		}
 		if got, err := os.ReadFile(path); !bytes.Equal(got, record) {
