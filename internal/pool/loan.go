@@ -131,7 +131,21 @@ func (p *Pool) Debts() (debts []Debt) {
 	return slices.DeleteFunc(debts, func(d Debt) bool { return d.Bytes <= 0 })
 }
 
-func (p *Pool) returnable(d Debt) int64 {
+func (p *Pool) returnable(d Debt) (bytes int64) {
+	image := p.Image(d.Key)
+	var st unix.Stat_t
+	// Most images have no loan, and are spared the lock.
+	if due, _ := d.Settings.layout(d.Size); unix.Stat(string(image), &st) != nil || !d.Kept && st.Size == due && st.Blocks*512 < due+minSegment {
+		return 0
+	}
+	image.WhileUncut(func() { bytes = p.measureDebt(d) })
+	return bytes
+}
+
+// minSegment is the least by which an image is cut, at the default geometry.
+const minSegment = 256 << 10
+
+func (p *Pool) measureDebt(d Debt) int64 {
 	var st unix.Stat_t
 	if unix.Stat(string(p.Image(d.Key)), &st) != nil {
 		return 0

@@ -27,6 +27,7 @@ const (
 	maintenanceByte = 0
 	queueByte       = 1 << 62
 	notesByte       = queueByte + 1
+	cuttingByte     = queueByte + 2
 )
 
 // lockFile is one holder of locks on an image.

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -74,7 +75,7 @@ func (v *Volume) SetSizeThrough(ctx context.Context, c nilfs.Control, size int64
 		if err := gc.Shrink(ctx, gc.Volume{Control: c, Device: device}, s.usable(size)); err != nil {
 			return err
 		}
-		return s.cut(size)
+		return s.cut(ctx, size)
 	})
 }
 
@@ -206,14 +207,34 @@ func (s storage) extendWithSuperblock(size int64, enlarge Enlarge) error {
 	return err
 }
 
-func (s storage) cut(size int64) error {
+func (s storage) cut(ctx context.Context, size int64) error {
 	if !s.regular || size >= s.size {
 		return nil
 	}
-	if err := s.file.Truncate(size); err != nil {
+	lock := lockFile{s.file.Name(), s.file}
+	if err := lock.wait(ctx, cuttingByte, exclusive); err != nil {
+		return err
+	}
+	if err := errors.Join(s.file.Truncate(size), lock.set(cuttingByte, unlocked)); err != nil {
 		return err
 	}
 	return s.announce()
+}
+
+// cutTime is how long WhileUncut waits for a process that may have been stopped.
+const cutTime = 10 * time.Second
+
+// WhileUncut runs f while the image is not being shortened. A file has its new size
+// some time before the disk has its blocks back, and in between they seem to be nobody's.
+func (i Image) WhileUncut(f func()) {
+	if file, err := os.Open(string(i)); err == nil {
+		lock := lockFile{string(i), file}
+		defer lock.Close()
+		ctx, cancel := context.WithTimeout(context.Background(), cutTime)
+		defer cancel()
+		_ = lock.wait(ctx, cuttingByte, shared) // a figure that is too low is better than none
+	}
+	f()
 }
 
 // announce makes the file's size durable, and then known to its loop device.

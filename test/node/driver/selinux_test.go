@@ -26,7 +26,7 @@ dominance { s0 }
 category c1;
 category c2;
 level s0:c1,c2;
-mlsconstrain file read (l1 eq l1);
+mlsconstrain file read (l1 dom l2);
 type node_t;
 type container_file_t;
 allow node_t node_t:process transition;

@@ -228,7 +228,7 @@ func restoreHasTheSizeAskedFor(_ *testing.T, d *drivertest.Driver) {
 	snapshot := v.Snapshot("s")
 	for _, source := range []string{snapshot, v.ID} {
 		_, err := d.TryCreate(spec{Name: "smaller", From: source, Size: drivertest.Size - 1})
-		d.Refused(err, codes.OutOfRange, fmt.Sprint(drivertest.Size))
+		d.Refused(err, codes.OutOfRange, fmt.Sprint(drivertest.Size-1), "16 MiB")
 	}
 	const size = 3 * drivertest.Size
 	larger := d.Mounted(spec{Name: "larger", From: snapshot, Size: size})
