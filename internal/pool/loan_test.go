@@ -22,7 +22,7 @@ func TestLoanCountsUntilItsBlocksAreFree(t *testing.T) {
 	defer v.Close()
 	image := string(p.Image(record.Key))
 	due, _ := record.Settings.layout(record.Size)
-	for range 3 {
+	for range 8 {
 		testenv.Must(t, v.SetSize(t.Context(), due+loan))
 		// Cached pages make the cut take longer.
 		_, err := os.ReadFile(image)
