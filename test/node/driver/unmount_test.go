@@ -21,7 +21,7 @@ import (
 )
 
 // A container that has the kubelet's directory without propagation keeps such a copy.
-func strayCopyOfAMountKeepsNoPodOut(_ *testing.T, d *drivertest.Driver) {
+func strayCopyOfAMountKeepsNoPodOut(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	stray, err := unix.OpenTree(unix.AT_FDCWD, v.Staging, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
 	d.Must(err)
@@ -29,7 +29,12 @@ func strayCopyOfAMountKeepsNoPodOut(_ *testing.T, d *drivertest.Driver) {
 	defer held.Close()
 	v.Write("f", "kept")
 	d.Must(errors.Join(v.Unpublish(), v.Unstage()))
-	if got, err := drivertest.ReadIdle(v.Image, "f"); got != "kept" {
+	// The kernel keeps the image for the copy, but must have written all of it.
+	image, err := os.ReadFile(v.Image)
+	d.Must(err)
+	afterPowerCut := filepath.Join(t.TempDir(), "image")
+	d.Must(os.WriteFile(afterPowerCut, image, 0o600))
+	if got, err := drivertest.ReadIdle(afterPowerCut, "f"); got != "kept" {
 		d.Must(fmt.Errorf("the unstaged image has %q: %w", got, err))
 	}
 	d.Must(errors.Join(v.Stage(), v.Publish()))
