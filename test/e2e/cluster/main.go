@@ -38,7 +38,7 @@ const (
 	pidFile = "pid"
 )
 
-var errUsage = errors.New("usage: cluster run COMMAND... | up | exec COMMAND... | sh kernel|fuse SCRIPT | build PROGRAM...")
+var errUsage = errors.New("usage: cluster run COMMAND... | up | exec COMMAND... | build PROGRAM... | sh kernel|fuse SCRIPT")
 
 func main() {
 	log.SetFlags(log.Ltime)
