@@ -77,7 +77,12 @@ func (w *worker) rank(ctx context.Context, s *session, goal gc.Goal) (gc.Ranker,
 
 func (w *worker) findLandmarks(ctx context.Context, s *session, noted landmark.Findings, goal gc.Goal) error {
 	j, began := &w.judge, time.Now()
-	if !goal.Urgent && goal.Bytes > 0 && began.Sub(j.ended) < max(judgeInterval, judgeShare*j.took) {
+	pause := judgeShare * j.took
+	// What has not been judged does not give way, and cleaning around it costs more than judging.
+	if j.behind && !goal.KeepHistory {
+		pause = j.took
+	}
+	if !goal.Urgent && goal.Bytes > 0 && began.Sub(j.ended) < max(judgeInterval, pause) {
 		return nil
 	}
 	if stat, err := s.volume.CheckpointStat(); err != nil || stat.Newest == j.newest {

@@ -79,8 +79,12 @@ func (v *testVolume) deviceBytes() int64 {
 }
 
 func churnWithHistory(t *testing.T, backend mount.Backend) {
-	if refused, _ := newVolume(t, testenv.Binary(t), backend, churnImage).mount().churn(); refused > 0 {
+	refused, cost := newVolume(t, testenv.Binary(t), backend, churnImage).mount().churn()
+	if refused > 0 {
 		t.Errorf("%d writes were refused", refused)
+	}
+	if cost > 4 {
+		t.Error("that is more than cleaning costs at 75% live, where history is to give way")
 	}
 }
 
