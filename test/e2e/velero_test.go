@@ -5,8 +5,6 @@ package e2e
 import (
 	"fmt"
 	"strings"
-
-	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
 
 // velero replays the objects that Velero makes to back a claim up with its data mover, and to restore it.
@@ -17,9 +15,8 @@ func velero(u tenant) {
 	// The claim to back up was once restored from a past moment, and still says so.
 	u.apply(annotatedClaim("data", "3Gi", "", "dataSource: {kind: PersistentVolumeClaim, name: origin}"), pod("app", "data", idle))
 	u.awaitReady("app")
-	want := u.sh("app", writeSynced)
-	restoreData(u, moveData(u, newTenant(u.T, anywhere)))
-	u.equal("the restored claim", u.sh("app", digest), want)
+	backUpWithMover(u, newTenant(u.T, anywhere), u.sh("app", writeSynced))
+	restoreForMover(u)
 }
 
 // annotatedClaim asks for the first checkpoint, in which a volume is empty.
@@ -52,8 +49,8 @@ spec: {volumeSnapshotClassName: nilfs, source: {volumeSnapshotContentName: %[1]s
 	return u.awaitSnapshot(name)
 }
 
-// moveData gives the claim's file in base64, as a pod reads it from a snapshot on a pool too full for a copy.
-func moveData(u, mover tenant) string {
+// backUpWithMover has a pod read a snapshot of the claim, on a pool too full for a copy.
+func backUpWithMover(u, mover tenant, want string) {
 	// Some operators give a snapshot all the annotations of its claim.
 	inherited := strings.Trim(u.get("pvc/data", ".metadata.annotations"), "{}")
 	u.apply(snapshotAt("backup", inherited))
@@ -63,17 +60,19 @@ func moveData(u, mover tenant) string {
 		strings.Replace(pod("backup", "backup", idle), "claimName: backup", "claimName: backup, readOnly: true", 1))
 	mover.awaitReady("backup")
 	u.equal("the mover's node", mover.get("pod/backup", ".spec.nodeName"), u.node.Name)
-	archive := mover.sh("backup", "base64 /data/blob")
+	u.equal("what the mover reads", mover.sh("backup", digest), want)
+	reader := mover.volume("backup")
 	mover.remove("pod/backup", "pvc/backup", "volumesnapshot/backup")
-	mover.awaitGone(content)
+	mover.awaitGone(content, reader.object)
 	u.equal("the snapshots in lscp", countSnapshots(u, u.volume("data")), "0")
-	return archive
 }
 
-// restoreData makes the claim anew, as it was saved but for its source, and fills it.
-func restoreData(u tenant, archive string) {
+// restoreForMover makes the claim anew, as it was saved but for its source, and fills it.
+func restoreForMover(u tenant) {
 	u.remove("pod/app", "pvc/data")
 	u.apply(annotatedClaim("data", "3Gi", "velero.io/backup-name: nightly, velero.io/restore-name: today"), pod("app", "data", idle))
 	u.awaitReady("app")
-	u.must(lab.Command(u.Context(), archive, "kubectl", "--namespace", u.namespace, "exec", "-i", "app", "--", "sh", "-ec", "base64 -d >/data/blob"))
+	u.equal("the new claim's files", u.sh("app", "ls -A /data"), "")
+	written := u.sh("app", writeSynced)
+	u.equal("the restored claim", u.sh("app", digest), written)
 }
