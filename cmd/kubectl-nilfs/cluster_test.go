@@ -94,7 +94,7 @@ func newRig(t *testing.T) *rig {
 	running.Go(func() { keys.Run(t.Context()) })
 	running.Go(func() { nodes.Run(t.Context()) })
 	running.Go(func() {
-		config := apiserver.Config{Listener: listener, Name: serviceName, Kubernetes: api.Clientset(), Warn: api.WarnOf}
+		config := apiserver.Config{Listener: listener, Name: serviceName, Kubernetes: api.Clientset(), Events: api}
 		if err := apiserver.Run(t.Context(), config, keys, nodes, 100*time.Millisecond); err != nil {
 			t.Error(err)
 		}

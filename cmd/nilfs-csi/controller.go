@@ -30,7 +30,7 @@ func newControllerCommand() *cobra.Command {
 			}
 			config.Cluster = cluster.New(api)
 			if service != "" {
-				config.PluginAPI = apiserver.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.Clientset(), Warn: api.WarnOf}
+				config.PluginAPI = apiserver.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.Clientset(), Events: api}
 				if config.PluginAPI.Listener, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", address); err != nil {
 					return fmt.Errorf("--plugin-api-address: %w", err)
 				}

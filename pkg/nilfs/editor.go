@@ -22,6 +22,11 @@ const maxEditedIno = math.MaxUint32
 type Editor struct {
 	t       *Tree
 	unnamed int // files with no name. Such a directory is its own parent.
+	// memo is a pointer so that an Editor stays comparable.
+	memo *editorMemo
+}
+
+type editorMemo struct {
 	// above leads from a directory deep in the tree to one far above it.
 	above map[Ino]Ino
 }
@@ -47,7 +52,7 @@ func (v *Volume) Edit(from CheckpointNo) (*Editor, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Editor{t: v.present, above: map[Ino]Ino{}}, nil
+	return &Editor{t: v.present, memo: &editorMemo{map[Ino]Ino{}}}, nil
 }
 
 // Put creates the file a.Ino, without a name, or updates it. It sets all of a
@@ -120,7 +125,7 @@ func (e *Editor) top(dir *file) (_ Ino, err error) {
 			return 0, ondisk.Corruptf("directory inode %d lies inside itself", dir.ino)
 		}
 		below, walked = dir.ino, append(walked, dir.ino)
-		if far, known := e.above[dir.ino]; known {
+		if far, known := e.memo.above[dir.ino]; known {
 			dir, err = e.t.directory(far)
 		} else {
 			dir, err = e.t.parentOf(dir)
@@ -130,7 +135,7 @@ func (e *Editor) top(dir *file) (_ Ino, err error) {
 		}
 	}
 	for _, ino := range walked[:max(len(walked)-shortWalk, 0)] {
-		e.above[ino] = dir.ino
+		e.memo.above[ino] = dir.ino
 	}
 	return dir.ino, nil
 }
@@ -200,7 +205,7 @@ func (e *Editor) Detach(dir Ino, name string) error {
 			e.unnamed++
 		}
 		if f.isDir() {
-			clear(e.above)
+			clear(e.memo.above)
 		}
 		return e.relink(d, f, -1, f)
 	})

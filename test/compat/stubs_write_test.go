@@ -130,11 +130,11 @@ func literal(c *types.Const) string {
 	return exact
 }
 
-// madeUpName matches the names that the compiler gives to some unnamed results.
+// madeUpName matches the names that the compiler gives to some unnamed or blank results.
 var madeUpName = regexp.MustCompile(`#\w+ `)
 
 func (w stubWriter) signature(f *stubFile, fn *types.Func) string {
-	return madeUpName.ReplaceAllString(strings.TrimPrefix(w.spell(f, fn.Signature()), "func"), "")
+	return madeUpName.ReplaceAllString(strings.TrimPrefix(w.spell(f, fn.Signature()), "func"), "_ ")
 }
 
 // structure spells a struct with the fields that a caller can see or see through.

@@ -89,8 +89,8 @@ func (s *server) checkReached(ctx context.Context) error {
 		_, port, _ := net.SplitHostPort(s.Listener.Addr().String())
 		message := fmt.Sprintf("The API server cannot reach port %s of the controller's pods, so kubectl nilfs fails and no namespace can be deleted. "+
 			"Open that port, or set the chart's pluginAPI.port or controller.hostNetwork, or pluginAPI.enabled=false. It says: %s", port, c.Message)
-		if s.warned = time.Now(); s.Warn != nil {
-			s.Warn(&corev1.ObjectReference{APIVersion: "apiregistration.k8s.io/v1", Kind: "APIService", Name: service.Name, UID: service.UID}, "Unreachable", message)
+		if s.warned = time.Now(); s.Events != nil {
+			s.Events.WarnOf(&corev1.ObjectReference{APIVersion: "apiregistration.k8s.io/v1", Kind: "APIService", Name: service.Name, UID: service.UID}, "Unreachable", message)
 		}
 		return errors.New(message)
 	}

@@ -38,8 +38,13 @@ type Config struct {
 	Name string
 	// Kubernetes reaches the API server as the controller.
 	Kubernetes *clientset.Clientset
-	// Warn, if set, raises an Event on an object.
-	Warn func(object *corev1.ObjectReference, reason, message string)
+	// Events may be nil.
+	Events Warner
+}
+
+// Warner raises a warning Event on an object.
+type Warner interface {
+	WarnOf(object *corev1.ObjectReference, reason, message string)
 }
 
 type server struct {
