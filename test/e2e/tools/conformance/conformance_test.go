@@ -4,30 +4,23 @@ package conformance
 
 import (
 	"flag"
-	"fmt"
 	"os"
 	"testing"
 
 	"github.com/onsi/ginkgo/v2"
 	"github.com/onsi/gomega"
 	"k8s.io/kubernetes/test/e2e/framework"
+	"k8s.io/kubernetes/test/e2e/framework/config"
 	"k8s.io/kubernetes/test/e2e/framework/testfiles"
 	_ "k8s.io/kubernetes/test/e2e/storage/external"
 	manifests "k8s.io/kubernetes/test/e2e/testing-manifests"
-	"k8s.io/kubernetes/test/utils/image"
 )
 
 func TestMain(m *testing.M) {
+	config.CopyFlags(config.Flags, flag.CommandLine)
 	framework.RegisterCommonFlags(flag.CommandLine)
 	framework.RegisterClusterFlags(flag.CommandLine)
-	listImages := flag.Bool("list-images", false, "print the images that tests may use")
 	flag.Parse()
-	if *listImages {
-		for _, config := range image.GetImageConfigs() {
-			fmt.Println(config.GetE2EImage())
-		}
-		return
-	}
 	testfiles.AddFileSource(manifests.GetE2ETestingManifestsFS())
 	framework.AfterReadingAllFlags(&framework.TestContext)
 	os.Exit(m.Run())
