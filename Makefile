@@ -47,7 +47,7 @@ bench: deps
 	go test -tags long -count=1 -timeout 2h -v ./test/bench -chart $(CURDIR)/bin/figures.svg
 	go test -tags long -count=1 -timeout 2h -v -run 'Scale|DroppedTable' ./test/node/faults
 	go test -tags long -p 1 -count=1 -timeout 2h -v -run 'Churn|SidecarMemory|Reach' ./test/node/cleaner
-	go test -p 1 -run '^$$' -bench . ./pkg/nilfs/gc ./pkg/nilfs/diff
+	go test -p 1 -run '^$$' -bench . ./pkg/nilfs ./pkg/nilfs/gc ./pkg/nilfs/diff
 
 soak: deps
 	@.ci/install-postgresql
