@@ -16,7 +16,8 @@ import (
 
 const (
 	// judgeTime is how long one pass may spend on finding landmarks.
-	judgeTime = 250 * time.Millisecond
+	// To catch up it may spend as long as has passed since the last, up to maxJudgeTime.
+	judgeTime, maxJudgeTime = 250 * time.Millisecond, 2 * time.Second
 	// While writers have room, it does so at most this often, and takes at most this share of the time.
 	judgeInterval, judgeShare = 250 * time.Millisecond, 10
 	// noteInterval is how often the findings are noted when only their extent has grown.
@@ -77,10 +78,10 @@ func (w *worker) rank(ctx context.Context, s *session, goal gc.Goal) (gc.Ranker,
 
 func (w *worker) findLandmarks(ctx context.Context, s *session, noted landmark.Findings, goal gc.Goal) error {
 	j, began := &w.judge, time.Now()
-	pause := judgeShare * j.took
+	pause, limit := judgeShare*j.took, judgeTime
 	// What has not been judged does not give way, and cleaning around it costs more than judging.
 	if j.behind && !goal.KeepHistory {
-		pause = j.took
+		pause, limit = j.took, min(max(began.Sub(j.ended), judgeTime), maxJudgeTime)
 	}
 	if !goal.Urgent && goal.Bytes > 0 && began.Sub(j.ended) < max(judgeInterval, pause) {
 		return nil
@@ -96,7 +97,7 @@ func (w *worker) findLandmarks(ctx context.Context, s *session, noted landmark.F
 	j.finder.Forget(list)
 	if j.newest, j.behind = 0, false; j.finder.Pending(list) {
 		// Cleaning must go on without: a checkpoint that is not judged only goes later.
-		if err := w.compare(ctx, s, list); err != nil {
+		if err := w.compare(ctx, s, list, limit); err != nil {
 			w.log.Error(err, "Cannot look for landmarks")
 		}
 	}
@@ -117,7 +118,7 @@ func (w *worker) findLandmarks(ctx context.Context, s *session, noted landmark.F
 }
 
 // compare runs the finder for a while.
-func (w *worker) compare(ctx context.Context, s *session, list []nilfs.Checkpoint) error {
+func (w *worker) compare(ctx context.Context, s *session, list []nilfs.Checkpoint, limit time.Duration) error {
 	// This spares the reader of a mount all the logs since the superblocks, and
 	// brings every listed checkpoint into the image. It takes a checkpoint's room.
 	if s.volume.Engine() == nil && w.last.Clean >= w.geo.ReservedSegments()/2 {
@@ -136,7 +137,7 @@ func (w *worker) compare(ctx context.Context, s *session, list []nilfs.Checkpoin
 		}
 		list = list[:max(sort.Search(len(list), func(i int) bool { return list[i].No > stat.Newest }), 1)]
 		for j, began := &w.judge, time.Now(); j.finder.Pending(list) && ctx.Err() == nil; {
-			if j.behind = time.Since(began) > judgeTime; j.behind {
+			if j.behind = time.Since(began) > limit; j.behind {
 				break
 			}
 			failure = cmp.Or(failure, j.finder.Step(engine, list))
