@@ -114,7 +114,7 @@ func (r Result) Progress() bool { return len(r.Cleaned) > 0 || r.Cut > 0 || len(
 // for each byte that it gains.
 const (
 	idleLimit    = 0.15 // when no space is needed
-	historyLimit = 0.75 // beyond this, history gives way first
+	historyLimit = 0.73 // beyond this, history gives way first
 	normalLimit  = 0.90
 	urgentLimit  = 0.98
 )
