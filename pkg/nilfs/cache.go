@@ -1,13 +1,14 @@
 package nilfs
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-const cacheBytes = 16 << 20
+const defaultCacheBytes = 16 << 20
 
 // cache keeps recently used metadata blocks by their place on the device,
 // where they never change and so serve every checkpoint. A block that has not
@@ -16,10 +17,26 @@ type cache struct {
 	young, old map[BlockNo][]byte
 	limit      int
 	ahead      readAhead
+
+	hits, misses uint64
 }
 
-func newCache(blockSize int) cache {
-	return cache{young: map[BlockNo][]byte{}, limit: cacheBytes / 2 / blockSize}
+func newCache(blockSize, bytes int) cache {
+	return cache{young: map[BlockNo][]byte{}, limit: max(cmp.Or(bytes, defaultCacheBytes)/2/blockSize, 1)}
+}
+
+// CacheStat describes the cache of metadata.
+type CacheStat struct {
+	Hits, Misses uint64 // since the volume was opened
+	Bytes        int64  // at most this much is in use
+}
+
+// CacheStat gives the cache's counters.
+func (v *Volume) CacheStat() CacheStat {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	c := &v.cache
+	return CacheStat{c.hits, c.misses, int64(len(c.young)+len(c.old)) * int64(v.blockSize)}
 }
 
 func (c *cache) get(at BlockNo) []byte {
@@ -50,8 +67,10 @@ func (c *cache) clear() { c.young, c.old, c.ahead = map[BlockNo][]byte{}, nil, r
 func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
 	b := v.cache.get(at)
 	if b != nil {
+		v.cache.hits++
 		return b, nil
 	}
+	v.cache.misses++
 	if err := v.verifyMetadata(at); err != nil {
 		return nil, err
 	}

@@ -14,11 +14,19 @@ import (
 // does not fit, that names a block outside its segments or that frees a block
 // of the present tree.
 func (v *Volume) CleanSegments(pass Pass) error {
+	if err := v.catchUp(); err != nil {
+		return err
+	}
 	blocks, err := v.fetch(pass)
 	if err != nil {
 		return err
 	}
 	defer blocks.free()
+	if err := inOrder(v.prepareCommit, v.catchUp); err != nil {
+		return err
+	}
+	freed := 0
+	defer func() { _ = v.locked(func() error { v.unsettled -= freed; return nil }) }()
 	return v.durably(func() error {
 		if err := v.writable(); err != nil {
 			return err
@@ -37,8 +45,20 @@ func (v *Volume) CleanSegments(pass Pass) error {
 		if err := v.checkPass(pass, victims); err != nil {
 			return err
 		}
+		if v.Recording() {
+			freed = len(victims)
+			v.unsettled += freed
+		}
 		return v.stop(v.clean(pass, blocks))
 	})
+}
+
+// catchUp waits for the queue outside the mutex, so that a wait under it is short.
+func (v *Volume) catchUp() error {
+	if v.queue.Drain() != nil {
+		return v.Err()
+	}
+	return nil
 }
 
 func (v *Volume) checkVictims(segments []SegmentNo) (victims, error) {

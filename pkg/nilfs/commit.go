@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/queue"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/redo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -15,13 +16,24 @@ func (v *Volume) nextCheckpoint() CheckpointNo { return v.newest + 1 }
 
 // scheduleCommit schedules a checkpoint, unless one is scheduled.
 func (v *Volume) scheduleCommit() {
-	if v.timer != nil || v.opts.Manual {
+	if v.timer != nil {
 		return
 	}
 	interval := defaultCommitInterval
 	if seconds := v.supers.template.CommitInterval; seconds != 0 {
 		interval = time.Duration(seconds) * time.Second
 	}
+	v.commitWithin(interval)
+}
+
+// commitWithin schedules a checkpoint, unless an earlier one is scheduled.
+func (v *Volume) commitWithin(interval time.Duration) {
+	due := time.Now().Add(interval)
+	if v.opts.Manual || v.replaying || v.timer != nil && !due.Before(v.commitDue) {
+		return
+	}
+	v.cancelCommit()
+	v.commitDue = due
 	v.timer = time.AfterFunc(interval, func() { _, _ = v.Sync() }) // a failure stops the volume
 }
 
@@ -34,6 +46,9 @@ func (v *Volume) cancelCommit() {
 
 // Sync implements Control.
 func (v *Volume) Sync() (no CheckpointNo, err error) {
+	if err := v.prepareCommit(); err != nil {
+		return 0, err
+	}
 	err = v.durably(func() error {
 		err := v.commit()
 		if no = v.newest; err != nil || v.opts.ReadOnly {
@@ -47,12 +62,14 @@ func (v *Volume) Sync() (no CheckpointNo, err error) {
 // durably runs fn, then waits outside the lock until all logs are durable.
 func (v *Volume) durably(fn func() error) error {
 	var last queue.Ticket
+	var newest CheckpointNo
+	var committed redo.Mark
 	err := v.view(func() error {
 		if err := v.stop(v.queue.Err()); err != nil {
 			return err
 		}
 		err := fn()
-		last = v.queue.Last()
+		last, newest, committed = v.queue.Last(), v.newest, v.redo.committed
 		return err
 	})
 	if err != nil {
@@ -60,6 +77,9 @@ func (v *Volume) durably(fn func() error) error {
 	}
 	if v.queue.Sync(last) != nil {
 		return v.Err()
+	}
+	if v.Recording() {
+		v.redo.Release(committed, newest)
 	}
 	return nil
 }
@@ -79,6 +99,9 @@ func (v *Volume) commit() error {
 	}
 	v.newest++
 	v.committed, v.present.changed = v.edits, false
+	if v.Recording() {
+		v.redo.committed = v.redo.Head()
+	}
 	return v.stop(v.updateSuperblock(false))
 }
 
@@ -156,11 +179,20 @@ func (v *Volume) segmentsForRoot() int {
 func withSummaries(blocks int) int { return blocks + blocks/7 + 4 }
 
 // Fsync makes a file durable. With dataOnly it may leave out times and
-// permissions, as fdatasync(2) does, and then needs no checkpoint.
+// permissions, as fdatasync(2) does, and then needs no checkpoint. With a redo
+// log neither does, and the next checkpoint begins within a second.
 func (t *Tree) Fsync(ino Ino, dataOnly bool) error {
 	v := t.v
 	if t.readOnly() {
 		return nil
+	}
+	if done, err := v.syncRedo(); done || err != nil {
+		return err
+	}
+	if v.Recording() && t.waitsForCheckpoint(ino) {
+		if err := v.prepareCommit(); err != nil {
+			return err
+		}
 	}
 	return v.durably(func() error {
 		f := t.files[ino]
@@ -169,13 +201,19 @@ func (t *Tree) Fsync(ino Ino, dataOnly bool) error {
 			return v.commit()
 		case f == nil:
 			return nil
-		case !dataOnly || v.opts.Strict || f.needsCheckpoint || !f.isUserData():
+		case !dataOnly || v.opts.Strict || v.Recording() || f.needsCheckpoint || !f.isUserData():
 			return v.commit()
 		case f.Links == 0: // nothing leads to it after a crash, and the kernel refuses to replay into it
 			return nil
 		}
 		return v.stop(v.writeDataSync(f))
 	})
+}
+
+func (t *Tree) waitsForCheckpoint(ino Ino) bool {
+	t.v.mu.Lock()
+	defer t.v.mu.Unlock()
+	return t.v.log.begun || t.files[ino] != nil
 }
 
 func (v *Volume) writeDataSync(f *file) error {

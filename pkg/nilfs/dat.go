@@ -92,18 +92,26 @@ func (d *dat) retiredBlocks() int {
 func (d *dat) sizeInBlocks() int { return int(d.Sectors) * ondisk.SectorBytes / d.v.blockSize }
 
 func (d *dat) enterRetired() error {
-	end := func(e *ondisk.DATEntry) { e.End = d.v.nextCheckpoint() }
 	for _, base := range slices.Sorted(maps.Keys(d.retired)) {
-		for word := d.retired[base]; word != 0; word &= word - 1 {
-			if err := d.update(base+VBlockNo(bits.TrailingZeros64(word)), end); err != nil {
-				return err
-			}
+		if err := d.enterWord(base); err != nil {
+			return err
 		}
 		if err := d.boundMemory(); err != nil {
 			return err
 		}
 	}
 	d.retired = nil
+	return nil
+}
+
+func (d *dat) enterWord(base VBlockNo) error {
+	end := func(e *ondisk.DATEntry) { e.End = d.v.nextCheckpoint() }
+	for word := d.retired[base]; word != 0; word &= word - 1 {
+		if err := d.update(base+VBlockNo(bits.TrailingZeros64(word)), end); err != nil {
+			return err
+		}
+	}
+	delete(d.retired, base)
 	return nil
 }
 

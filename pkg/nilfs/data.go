@@ -6,6 +6,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/redo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -177,7 +178,12 @@ func (t *Tree) WriteAt(ino Ino, p []byte, off int64) (n int, err error) {
 		step := p[n : n+int(min(int64(len(p)-n), size-at%size))]
 		need := growing
 		need.blocks = len(step) / t.v.blockSize
-		err = t.change(need, ino, t.regular, func(f *file) error { return t.write(f, step, at) })
+		err = t.change(need, ino, t.regular, func(f *file) error {
+			if err := t.write(f, step, at); err != nil {
+				return err
+			}
+			return t.v.record(&redo.Change{Kind: redo.Write, Ino: ino, Offset: at, Data: step})
+		})
 		if err == nil {
 			n += len(step)
 		}
@@ -274,26 +280,33 @@ func (t *Tree) PunchHole(ino Ino, off, length int64) error {
 			return nil
 		}
 		t.stamp(f, true)
-		f.needsCheckpoint = true
-		first, from := f.split(off)
-		end, to := f.split(off + length)
-		if to > 0 && uint64(off+length) == f.Size {
-			end, to = end+1, 0
-		}
-		if first == end {
-			return f.zero(first, from, to)
-		}
-		if from > 0 {
-			if err := f.zero(first, from, t.v.blockSize); err != nil {
-				return err
-			}
-			first++
-		}
-		if err := f.zero(end, 0, to); err != nil {
+		if err := f.punchHole(off, length); err != nil {
 			return err
 		}
-		return f.punchRange(first, end)
+		return t.v.record(&redo.Change{Kind: redo.PunchHole, Ino: ino, Offset: off, Size: length})
 	})
+}
+
+func (f *file) punchHole(off, length int64) error {
+	f.needsCheckpoint = true
+	first, from := f.split(off)
+	end, to := f.split(off + length)
+	if to > 0 && uint64(off+length) == f.Size {
+		end, to = end+1, 0
+	}
+	if first == end {
+		return f.zero(first, from, to)
+	}
+	if from > 0 {
+		if err := f.zero(first, from, f.v.blockSize); err != nil {
+			return err
+		}
+		first++
+	}
+	if err := f.zero(end, 0, to); err != nil {
+		return err
+	}
+	return f.punchRange(first, end)
 }
 
 // punchRange makes the blocks [first, end) holes.

@@ -19,6 +19,17 @@ type Discarder interface {
 	Discard(off, length int64) error
 }
 
+// Redoer is a Device that may have a redo log beside it. Open brings in the
+// changes that only the log has, and with Options.Redo adds to it.
+type Redoer interface {
+	// Redo gives the log, or nil if there is none. What is written to it must outlive the process.
+	Redo() (Device, error)
+	// ExpectRedo durably notes, apart from the log, the name of a mount that has one.
+	ExpectRedo(mount string) error
+	// ExpectedRedo gives the name that was noted last, or "".
+	ExpectedRedo() string
+}
+
 // Sparse is a Device on which the first write to a place costs more than later ones.
 type Sparse interface {
 	// NextHole gives the first offset from off on that was never written. It is only a hint.

@@ -35,8 +35,8 @@ type editorMemo struct {
 // from the given checkpoint, as Rollback would, or for 0 from the present.
 func (v *Volume) Edit(from CheckpointNo) (*Editor, error) {
 	err := v.view(func() error {
-		if !v.opts.Manual || v.present.editing {
-			return errors.New("editing needs a volume opened with Manual, and one editor at a time")
+		if !v.opts.Manual || v.opts.Redo || v.present.editing {
+			return errors.New("editing needs a volume opened with Manual and without Redo, and one editor at a time")
 		}
 		if err := inOrder(v.writable, v.commit); err != nil {
 			return err

@@ -22,6 +22,11 @@ var (
 	ErrLocked = errors.New("in use: it is mounted or open for writing elsewhere")
 	// ErrNotBlank means that Format found data that it will not overwrite.
 	ErrNotBlank = errors.New("not blank")
+	// ErrRedoLost means that the redo log is missing, damaged or not the image's own,
+	// so that synced changes may be lost. It comes together with ErrCorrupt.
+	ErrRedoLost = errors.New("changes after the newest checkpoint may be lost")
+	// ErrPanicked means that the volume has stopped because an operation panicked.
+	ErrPanicked = errors.New("an operation panicked")
 	// ErrNoCheckpoint means that a checkpoint never existed or is deleted.
 	ErrNoCheckpoint = errors.New("no such checkpoint")
 	// ErrBusy means that a checkpoint is a snapshot, the newest one or being

@@ -244,13 +244,19 @@ func (f *file) dirtyOffsets() []BlockOff { return slices.Sorted(maps.Keys(f.dirt
 // writeData logs the dirty blocks. The nodes above them stay in memory.
 func (f *file) writeData() error {
 	for _, off := range f.dirtyOffsets() {
-		w, err := f.writeBlock(off)
-		if err != nil {
+		if err := f.writeDirty(off); err != nil {
 			return err
 		}
-		f.setClean(off, w.at)
 	}
 	return nil
+}
+
+func (f *file) writeDirty(off BlockOff) error {
+	w, err := f.writeBlock(off)
+	if err == nil {
+		f.setClean(off, w.at)
+	}
+	return err
 }
 
 // writeNodes logs the changed nodes and brings the inode's root up to date.

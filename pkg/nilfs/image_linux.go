@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"math"
 	"os"
 	"sync/atomic"
 
@@ -32,7 +31,9 @@ type Image struct {
 	file        *os.File
 	direct      *os.File // the same with O_DIRECT, or nil
 	directReads bool     // all reads are direct
+	writable    bool
 	written     atomic.Bool
+	redo        *redoFile // once it is open
 }
 
 // OpenImage opens an existing file or block device. ReadWrite fails with
@@ -45,7 +46,7 @@ func OpenImage(path string, access Access) (*Image, error) {
 	if !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice {
 		return nil, fmt.Errorf("%s is neither a file nor a block device", path)
 	}
-	i, flags := &Image{directReads: access == ReadBeside}, os.O_RDONLY
+	i, flags := &Image{directReads: access == ReadBeside, writable: access == ReadWrite}, os.O_RDONLY
 	if access == ReadWrite {
 		flags = os.O_RDWR
 		i.file, err = openLocked(path, info.Mode().IsRegular())
@@ -77,14 +78,39 @@ func openLocked(path string, regular bool) (*os.File, error) {
 		}
 		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
 	}
+	_ = unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, writerLock()) // a reader is only slower without it
+	if err := dropCache(f); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
+// AdoptImage takes over the File of an Image that another process had open, and
+// with it that Image's lock.
+func AdoptImage(f *os.File) (*Image, error) {
+	flags, err := unix.FcntlInt(f.Fd(), unix.F_GETFL, 0)
+	if err != nil {
+		return nil, &fs.PathError{Op: "fcntl", Path: f.Name(), Err: err}
+	}
+	i := &Image{file: f, writable: flags&unix.O_ACCMODE == unix.O_RDWR}
+	if i.writable {
+		if err := dropCache(f); err != nil {
+			return nil, err
+		}
+	}
+	i.direct = openDirect(f, flags&unix.O_ACCMODE)
+	return i, nil
+}
+
+func dropCache(f *os.File) error {
 	// Linux keeps the pages of a failed write in its cache, flagged as clean. A
 	// writer that believed them would build on logs that the disk never got.
 	// Whether this flush fails no longer matters once the cache is dropped.
 	_ = f.Sync()
 	if err := unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED); err != nil {
-		return nil, errors.Join(&fs.PathError{Op: "fadvise", Path: path, Err: err}, f.Close())
+		return &fs.PathError{Op: "fadvise", Path: f.Name(), Err: err}
 	}
-	return f, nil
+	return nil
 }
 
 // File gives the open file, which carries the lock.
@@ -94,6 +120,9 @@ func (i *Image) File() *os.File { return i.file }
 func (i *Image) Close() error {
 	if i.direct != nil {
 		_ = i.direct.Close() // it buffers nothing
+	}
+	if i.redo != nil {
+		_ = i.redo.Close() // what mattered of it was flushed
 	}
 	return i.file.Close()
 }
@@ -139,13 +168,15 @@ func (i *Image) WriteAt(p []byte, off int64) (int, error) {
 }
 
 // Flush implements Device.
-func (i *Image) Flush() error {
+func (i *Image) Flush() error { return fdatasync(i.file) }
+
+func fdatasync(f *os.File) error {
 	for {
-		switch err := unix.Fdatasync(int(i.file.Fd())); {
+		switch err := unix.Fdatasync(int(f.Fd())); {
 		case err == nil:
 			return nil
 		case !errors.Is(err, unix.EINTR):
-			return &fs.PathError{Op: "fdatasync", Path: i.file.Name(), Err: err}
+			return &fs.PathError{Op: "fdatasync", Path: f.Name(), Err: err}
 		}
 	}
 }
@@ -156,13 +187,7 @@ func (i *Image) Discard(off, length int64) error {
 }
 
 // NextHole implements Sparse.
-func (i *Image) NextHole(off int64) int64 {
-	hole, err := i.file.Seek(off, unix.SEEK_HOLE)
-	if err != nil {
-		return math.MaxInt64
-	}
-	return hole
-}
+func (i *Image) NextHole(off int64) int64 { return nextHole(i.file, off) }
 
 // Size implements Device.
 func (i *Image) Size() (int64, error) { return i.file.Seek(0, io.SeekEnd) }

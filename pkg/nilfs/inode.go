@@ -1,10 +1,10 @@
 package nilfs
 
 import (
-	"math"
 	"syscall"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/redo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -58,7 +58,9 @@ func (t *Tree) SetAttr(ino Ino, c AttrChange) (a Attr, err error) {
 			f.setCTime(*c.CTime)
 		}
 		a = f.attr()
-		return nil
+		return t.v.record(&redo.Change{
+			Kind: redo.SetAttr, Ino: ino, Mode: a.Mode, UID: a.UID, GID: a.GID, Flags: a.Flags, Size: a.Size, MTime: a.MTime, CTime: a.CTime,
+		})
 	})
 	return a, err
 }
@@ -116,97 +118,4 @@ func (f *file) setTarget(target string) error {
 		f.Size = uint64(copy(b, target))
 	}
 	return err
-}
-
-// dropLink notes that f has lost a name, and deletes it with the last.
-func (t *Tree) dropLink(f *file) error {
-	t.stamp(f, false)
-	if f.Links--; f.isDir() {
-		f.Links = 0
-	}
-	switch {
-	case f.Links > 0:
-		return nil
-	case t.held[f.ino] == 0:
-		return t.delete(f)
-	case t.orphans == nil:
-		t.orphans = map[Ino]bool{}
-	}
-	t.orphans[f.ino] = true
-	return nil
-}
-
-func (t *Tree) delete(f *file) error {
-	t.touch(f)
-	if err := f.punchRange(0, math.MaxUint64); err != nil {
-		return err
-	}
-	delete(t.orphans, f.ino)
-	t.indexes.drop(f.ino)
-	t.inodes--
-	t.ifile.cursor = min(t.ifile.cursor, uint64(f.ino))
-	f.Inode = ondisk.Inode{}
-	if err := t.writeBack(f); err != nil {
-		return err
-	}
-	return t.ifile.setAllocated(uint64(f.ino), false)
-}
-
-// Hold keeps a file alive after its last name is gone, as an open descriptor
-// does, until it has been released as often as held or the volume is closed.
-func (t *Tree) Hold(ino Ino) {
-	t.v.mu.Lock()
-	defer t.v.mu.Unlock()
-	if t.readOnly() {
-		return
-	}
-	if t.held == nil {
-		t.held = map[Ino]uint64{}
-	}
-	t.held[ino]++
-}
-
-// Release undoes count calls of Hold. If it fails for lack of space, the holds
-// are gone all the same, and releasing 0 tries the deletion again.
-func (t *Tree) Release(ino Ino, count uint64) error {
-	v := t.v
-	v.mu.Lock()
-	if t.held[ino] > count {
-		t.held[ino] -= count
-	} else {
-		delete(t.held, ino)
-	}
-	unused := func() bool { return t.orphans[ino] && t.held[ino] == 0 }
-	due := unused()
-	v.mu.Unlock()
-	if !due {
-		return nil
-	}
-	return v.change(freeing, func() error {
-		if !unused() {
-			return nil
-		}
-		return t.deleteOrphan(ino)
-	})
-}
-
-func (t *Tree) deleteOrphan(ino Ino) error {
-	f, err := t.get(ino)
-	if err != nil {
-		return err
-	}
-	return t.delete(f)
-}
-
-// deleteOrphans deletes as many files without a name as there is room for.
-func (t *Tree) deleteOrphans() error {
-	for ino := range t.orphans {
-		if t.v.admit(freeing) != nil {
-			break
-		}
-		if err := inOrder(func() error { return t.deleteOrphan(ino) }, t.v.spill); err != nil {
-			return err
-		}
-	}
-	return nil
 }

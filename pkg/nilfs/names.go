@@ -5,6 +5,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/redo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -95,7 +96,13 @@ func (t *Tree) Create(dir Ino, name string, n NewFile) (a Attr, err error) {
 			d.Links++
 		}
 		a = f.attr()
-		return t.addName(d, name, f)
+		if err := t.addName(d, name, f); err != nil {
+			return err
+		}
+		return t.v.record(&redo.Change{
+			Kind: redo.Create, Dir: dir, Name: name, Ino: a.Ino, Generation: a.Generation,
+			Mode: n.Mode, UID: n.UID, GID: n.GID, Device: n.Device, Data: []byte(target),
+		})
 	})
 	return a, err
 }
@@ -120,7 +127,10 @@ func (t *Tree) Link(dir Ino, name string, ino Ino) (a Attr, err error) {
 		t.stamp(f, false)
 		f.Links++
 		a = f.attr()
-		return t.addName(d, name, f)
+		if err := t.addName(d, name, f); err != nil {
+			return err
+		}
+		return t.v.record(&redo.Change{Kind: redo.Link, Dir: dir, Name: name, Ino: ino})
 	})
 	return a, err
 }
@@ -132,7 +142,8 @@ func (t *Tree) Unlink(dir Ino, name string) error { return t.remove(dir, name, f
 func (t *Tree) Rmdir(dir Ino, name string) error { return t.remove(dir, name, true) }
 
 func (t *Tree) remove(dir Ino, name string, wantDir bool) error {
-	return t.change(shrinking, dir, t.directory, func(d *file) error {
+	var unlinked Ino
+	err := t.change(shrinking, dir, t.directory, func(d *file) error {
 		if wantDir && isDots(name) {
 			return syscall.EINVAL
 		}
@@ -146,11 +157,19 @@ func (t *Tree) remove(dir Ino, name string, wantDir bool) error {
 		if err := t.removeName(d, r); err != nil {
 			return err
 		}
+		kind := redo.Unlink
 		if wantDir {
+			kind = redo.Rmdir
 			d.Links--
 		}
-		return t.dropLink(f)
+		t.dropLink(f)
+		unlinked = f.ino
+		return t.v.record(&redo.Change{Kind: kind, Dir: dir, Name: name})
 	})
+	if err != nil {
+		return err
+	}
+	return t.reapUnlinked(unlinked)
 }
 
 func (f *file) checkRemovable(wantDir bool) error {
@@ -168,7 +187,8 @@ func (f *file) checkRemovable(wantDir bool) error {
 // Rename moves a name, in one step. Without replace it fails with EEXIST where
 // the new name is taken.
 func (t *Tree) Rename(oldDir Ino, oldName string, newDir Ino, newName string, replace bool) error {
-	return t.change(growing, oldDir, t.directory, func(from *file) error {
+	var replaced Ino
+	err := t.change(growing, oldDir, t.directory, func(from *file) error {
 		m := move{t: t, from: from, to: from, oldName: oldName, newName: newName}
 		if newDir != oldDir {
 			var err error
@@ -179,8 +199,16 @@ func (t *Tree) Rename(oldDir Ino, oldName string, newDir Ino, newName string, re
 		if err := m.check(replace); err != nil || m.target.Ino == m.file.ino {
 			return err
 		}
-		return m.apply()
+		if err := m.apply(); err != nil {
+			return err
+		}
+		replaced = m.target.Ino
+		return t.v.record(&redo.Change{Kind: redo.Rename, Dir: oldDir, Name: oldName, NewDir: newDir, NewName: newName})
 	})
+	if err != nil {
+		return err
+	}
+	return t.reapUnlinked(replaced)
 }
 
 // move is one rename. from and to are the same value within one directory.
@@ -247,10 +275,8 @@ func (m *move) apply() (err error) {
 		err = t.addName(m.to, m.newName, m.file)
 	} else {
 		t.stamp(m.to, true)
-		err = inOrder(
-			func() error { return m.to.repoint(m.target, m.file) },
-			func() error { return t.dropLink(m.replaced) },
-		)
+		t.dropLink(m.replaced)
+		err = m.to.repoint(m.target, m.file)
 	}
 	if err != nil {
 		return err

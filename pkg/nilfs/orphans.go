@@ -103,10 +103,7 @@ func (t *Tree) noteOrphans(p ifilePart, block []byte) error {
 		if err != nil {
 			return err
 		}
-		if t.orphans == nil {
-			t.orphans = map[Ino]bool{}
-		}
-		t.orphans[f.ino] = true
+		t.addOrphan(f.ino)
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/redo"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -37,10 +38,7 @@ func (v *Volume) findReplayed() error {
 }
 
 // startWriting flags the volume as in use, after recovering it if need be.
-func (v *Volume) startWriting(size int64) error {
-	sb := &v.supers.template
-	sb.MountTime = v.opts.Now().Unix()
-	sb.MountCount++
+func (v *Volume) startWriting(size int64, b backlog) error {
 	v.supers.place(v.geo, size)
 	// The head may so far be in the page cache only, left by a killed writer.
 	if err := v.dev.Flush(); err != nil {
@@ -54,22 +52,32 @@ func (v *Volume) startWriting(size int64) error {
 			return err
 		}
 	}
-	if !v.head.Clean() || len(v.head.Replay) > 0 || v.newest != v.head.Super().LastCheckpoint {
-		if err := v.recover(); err != nil {
+	if !v.head.Clean() || len(v.head.Replay)+b.records.Len() > 0 || v.newest != v.head.Super().LastCheckpoint {
+		if err := v.recover(b.records); err != nil {
 			return fmt.Errorf("recovering the volume: %w", err)
 		}
 	}
-	return v.settle(false)
+	// The superblocks name the mount that the redo log belongs to, so they name
+	// the next only when the log is done with.
+	if b.header.Open() {
+		if err := redo.Finish(b.log, b.header.Mount); err != nil {
+			return err
+		}
+	}
+	sb := &v.supers.template
+	sb.MountTime = v.opts.Now().Unix()
+	sb.MountCount++
+	return inOrder(v.startRecording, func() error { return v.settle(false) })
 }
 
 // recover prepares a checkpoint that contains the data-sync logs' blocks, and no
-// files that were open but deleted.
+// files that were open but deleted. It makes the redo log's records durable.
 //
 // Logs of any later sequence number may have landed before the crash. Lest a
 // future recovery take them for new ones, writing goes on in a fresh segment
 // under a number that none of them can have. Only the superblocks lead there,
 // so a crash before they are written leaves all as it was.
-func (v *Volume) recover() error {
+func (v *Volume) recover(records redo.Records) error {
 	w, su := &v.log, &v.sufile
 	// A resize changes the superblocks and the counts in two steps.
 	h, err := su.header()
@@ -94,7 +102,13 @@ func (v *Volume) recover() error {
 		}
 	}
 	w.seq += Seq(v.geo.Segments)
-	return inOrder(w.shift, v.replay, v.present.freeStoredOrphans)
+	if err := inOrder(w.shift, v.replay, func() error { return v.replayRedo(records) }); err != nil {
+		return err
+	}
+	if v.opts.Held != nil {
+		return v.present.deleteOrphans() // the search for the others waits for Close
+	}
+	return v.present.freeStoredOrphans()
 }
 
 func (v *Volume) replay() error {

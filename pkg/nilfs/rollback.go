@@ -21,7 +21,11 @@ func (v *Volume) Rollback(no CheckpointNo) (undo CheckpointNo, err error) {
 		if err := v.startRollback(no); err != nil {
 			return err
 		}
-		return v.stop(inOrder(v.present.freeStoredOrphans, v.commit))
+		err := inOrder(v.present.freeStoredOrphans, v.commit)
+		if err == nil && v.Recording() {
+			err = v.queue.Sync(v.queue.Last()) // no record repeats it, and the next one builds on it
+		}
+		return v.stop(err)
 	})
 	return undo, err
 }

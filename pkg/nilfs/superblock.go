@@ -95,6 +95,9 @@ func (v *Volume) settle(clean bool) error {
 
 // Settle implements Control.
 func (v *Volume) Settle() error {
+	if err := v.prepareCommit(); err != nil {
+		return err
+	}
 	return v.durably(func() error {
 		return inOrder(v.writable, v.commit, func() error { return v.writeSuperblocks(false) })
 	})

@@ -26,7 +26,7 @@ type Tree struct {
 	editing  bool          // an Editor is at work
 	changed  bool          // since the newest checkpoint
 	held     map[Ino]uint64
-	orphans  map[Ino]bool // held, but without a name
+	orphans  map[Ino]bool // without a name, and not yet deleted
 	replayed map[Ino]map[BlockOff]BlockNo
 }
 
@@ -131,9 +131,12 @@ func (t *Tree) get(ino Ino) (*file, error) {
 		return nil, ondisk.Corruptf("the root is missing or not a directory")
 	}
 	exists := inode.Links > 0 || t.orphans[ino]
-	if !exists && t.editing {
+	if !exists && inode.Mode != 0 && (t.editing || t.mayBeOrphan(ino)) {
 		if exists, err = t.ifile.allocated(uint64(ino)); err != nil {
 			return nil, err
+		}
+		if exists && !t.editing {
+			t.addOrphan(ino)
 		}
 	}
 	if inode.Mode == 0 || !exists {
@@ -189,10 +192,9 @@ func (t *Tree) stamp(f *file, modified bool) {
 	if t.touch(f); t.editing {
 		return
 	}
-	now := t.v.opts.Now()
-	f.setCTime(now)
+	f.setCTime(t.v.changeTime)
 	if modified {
-		f.setMTime(now)
+		f.setMTime(t.v.changeTime)
 	}
 }
 

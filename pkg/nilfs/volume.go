@@ -19,7 +19,7 @@ import (
 type Options struct {
 	// ReadOnly never writes to the device, even an unclean one.
 	ReadOnly bool
-	// NoRecovery leaves out the data-sync logs after the newest checkpoint.
+	// NoRecovery leaves out the data-sync logs and the redo log after the newest checkpoint.
 	// It needs ReadOnly.
 	NoRecovery bool
 	// Strict makes every Fsync a checkpoint, as the kernel's order=strict does.
@@ -29,6 +29,14 @@ type Options struct {
 	// Grow extends the file system over the whole device before anything is
 	// written, which opens even a volume that is too full to recover.
 	Grow bool
+	// Redo records each change in the redo log of a Redoer, if it has one. A change
+	// then outlives the process, and a small Fsync flushes only that log.
+	Redo bool
+	// Held, unless nil, takes over from a writer that has died: it says how often
+	// each file is still held, as by Tree.Hold. The volume keeps the map.
+	Held map[Ino]uint64
+	// CacheBytes is the memory for metadata, and 0 for 16 MiB.
+	CacheBytes int
 	// Now replaces time.Now for everything that is stored.
 	Now func() time.Time
 }
@@ -47,6 +55,10 @@ type Volume struct {
 	// keep it after, so that their segments are not reused meanwhile.
 	reading sync.RWMutex
 
+	// retiring is shared by the steps of deletions, which add to the work of a
+	// checkpoint, and exclusive to prepare one. It is taken before mu.
+	retiring sync.RWMutex
+
 	mu       sync.Mutex
 	geo      ondisk.Geometry
 	head     *chain.Head // as found; not updated by writing
@@ -61,12 +73,20 @@ type Volume struct {
 	log      logWriter
 	newest   CheckpointNo
 
+	redo       recorder
+	replaying  bool      // the changes come from the redo log
+	preview    *preview  // is dev, where a read-only volume has replayed them
+	changeTime time.Time // of the change under way
+	// unsettled counts the clean segments that a replay might still find in use.
+	unsettled int
+
 	dirty      int    // blocks and inodes in memory that wait for a log
 	edits      uint64 // counts every change in memory
 	committed  uint64 // edits at the newest checkpoint
 	markNext   bool   // makes the next checkpoint a snapshot
 	generation uint32 // for the next new inode
 	timer      *time.Timer
+	commitDue  time.Time // when it fires
 	failure    error
 	closed     bool
 }
@@ -80,11 +100,11 @@ func newVolume(dev Device, sb *ondisk.Superblock, o Options) *Volume {
 	g := sb.Geometry()
 	v := &Volume{
 		dev: dev, opts: o, blockSize: g.BlockSize, queue: queue.New(dev), geo: g,
-		cache: newCache(g.BlockSize), readers: map[CheckpointNo]int{}, generation: rand.Uint32(),
+		cache: newCache(g.BlockSize, o.CacheBytes), readers: map[CheckpointNo]int{}, generation: rand.Uint32(),
 	}
 	v.writeStep = int64(min(stepBlocks, g.BlocksPerSegment&^15) * g.BlockSize)
 	v.supers.template = *sb
-	v.present = &Tree{v: v}
+	v.present = &Tree{v: v, held: o.Held}
 	v.log.v = v
 	v.blockBuffers = huge.NewPool(g.BlockSize, maxDirtyBytes/g.BlockSize+stepBlocks)
 	v.logBuffers = huge.NewPool(v.log.maxBlocks()*g.BlockSize, busyLogs)
@@ -96,6 +116,7 @@ func newVolume(dev Device, sb *ondisk.Superblock, o Options) *Volume {
 //
 // Where the newest checkpoint is damaged, only a read-only volume opens. Its
 // present then fails with ErrCorrupt, and At gives the checkpoints that remain.
+// The same goes for ErrRedoLost.
 func Open(dev Device, o Options) (*Volume, error) {
 	if o.NoRecovery && !o.ReadOnly {
 		return nil, errors.New("skipping recovery needs a read-only volume, or it would drop synced data")
@@ -126,10 +147,21 @@ func Open(dev Device, o Options) (*Volume, error) {
 	if err := v.load(head); err != nil {
 		return nil, err
 	}
-	if !o.ReadOnly {
-		if err := v.startWriting(size); err != nil {
-			return nil, errors.Join(err, v.queue.Drain())
+	if o.ReadOnly {
+		if err := v.showRedo(size); err != nil {
+			return nil, err
 		}
+		return v, nil
+	}
+	b, err := findBacklog(dev, head)
+	if err == nil {
+		err = v.startWriting(size, b)
+	}
+	if errors.Is(err, ErrRedoLost) {
+		err = fmt.Errorf("%w; put the log back, or run fsck --repair to go on without it", err)
+	}
+	if err != nil {
+		return nil, errors.Join(err, v.queue.Drain())
 	}
 	return v, nil
 }
@@ -190,6 +222,9 @@ func (v *Volume) Refresh() error {
 		if err != nil {
 			return err
 		}
+		if v.preview != nil {
+			return v.refreshPreview(size)
+		}
 		head, err := v.head.Advance(v.dev, size)
 		if err != nil || head.Checkpoint == v.newest && len(head.Replay) == len(v.head.Replay) {
 			return err
@@ -212,14 +247,20 @@ func (v *Volume) Close() error {
 	if err := v.writable(); err != nil {
 		return err
 	}
-	if err := v.present.deleteOrphans(); err != nil {
-		return v.stop(err)
+	clear(v.present.held)
+	steps := []func() error{v.present.deleteOrphans}
+	if v.opts.Held != nil {
+		steps = append(steps, v.commit, v.present.freeStoredOrphans)
 	}
-	return v.settle(true)
+	steps = append(steps, func() error { return v.settle(true) })
+	if v.Recording() {
+		steps = append(steps, v.redo.Finish)
+	}
+	return v.stop(inOrder(steps...))
 }
 
-// Abort closes the volume as a crash would: what no checkpoint or Fsync covers
-// is dropped.
+// Abort closes the volume as a crash would: what no checkpoint, Fsync or redo
+// log covers is dropped.
 func (v *Volume) Abort() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -238,6 +279,14 @@ func (v *Volume) release() {
 func (v *Volume) awaitReads() {
 	v.reading.Lock()
 	defer v.reading.Unlock()
+}
+
+// Device gives what the volume reads. That is the device it was opened on, or for a
+// read-only volume a view of it in which the redo log has been replayed.
+func (v *Volume) Device() Device {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.dev
 }
 
 // Geometry gives the layout of the volume.
@@ -296,7 +345,7 @@ func (v *Volume) locked(fn func() error) error {
 	returned := false
 	defer func() {
 		if !returned {
-			_ = v.stop(errors.New("an operation panicked"))
+			_ = v.stop(ErrPanicked)
 		}
 	}()
 	err := fn()
@@ -318,22 +367,44 @@ func (v *Volume) view(fn func() error) error {
 // until fn has edited something; after that it stops the volume, so that half
 // a change never reaches a checkpoint.
 func (v *Volume) change(need spaceRequest, fn func() error) error {
-	return v.locked(func() error {
-		if err := v.writable(); err != nil {
+	for {
+		queued := false
+		err := v.locked(func() error {
+			before := v.queue.Last()
+			defer func() { queued = v.queue.Last() != before }()
+			return v.changeLocked(need, fn)
+		})
+		if queued {
+			v.queue.Throttle()
+		}
+		if !errors.Is(err, errRedoFull) {
 			return err
 		}
-		if err := v.admit(need); err != nil {
+		if _, err := v.Sync(); err != nil {
 			return err
 		}
-		before := v.edits
-		err := fn()
-		if v.edits == before {
-			return err
-		}
-		if err == nil {
-			v.scheduleCommit()
-			err = v.spill()
-		}
-		return v.stop(err)
-	})
+	}
+}
+
+func (v *Volume) changeLocked(need spaceRequest, fn func() error) error {
+	if err := v.writable(); err != nil {
+		return err
+	}
+	if err := v.admit(need); err != nil {
+		return err
+	}
+	if v.Recording() && !v.redo.Fits((need.blocks+1)*v.blockSize) {
+		return errRedoFull
+	}
+	before := v.edits
+	v.changeTime = v.opts.Now()
+	err := fn()
+	if v.edits == before {
+		return err
+	}
+	if err == nil {
+		v.scheduleCommit()
+		err = v.spill()
+	}
+	return v.stop(err)
 }

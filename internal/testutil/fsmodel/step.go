@@ -31,6 +31,23 @@ func (m *Model) Step(t *nilfs.Tree, r *rand.Rand) error {
 	return pick(r, changes)()
 }
 
+// Call is Step with a single call, which a crash leaves done or not done. A write
+// does not cross a multiple of window.
+func (m *Model) Call(t *nilfs.Tree, r *rand.Rand, window int64) error {
+	m.Advance(time.Duration(1 + r.Int64N(int64(time.Second))))
+	s := m.newStep(t, r)
+	write := func() error {
+		f := pick(r, s.files)
+		off := s.offset(f)
+		return s.writeAt(f, off, min(s.length(), window-off%window))
+	}
+	changes := []func() error{s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.setAttr}
+	if len(s.files) > 0 {
+		changes = append(changes, write, write, write, write, s.truncate, s.punch)
+	}
+	return pick(r, changes)()
+}
+
 // Overwrite changes bytes inside one file, if any has some, and gives that file.
 // Syncing its data need not make new times durable, so meanwhile the clock shows
 // the file's own time, and only a file whose two times agree is taken.

@@ -50,6 +50,9 @@ type checker struct {
 // code knows, or ctx ended.
 func Run(ctx context.Context, dev nilfs.Device, options ...Option) (*Report, error) {
 	c, err := run(ctx, dev, options)
+	if err == nil {
+		err = c.checkRedo(dev)
+	}
 	if err != nil {
 		return nil, err
 	}

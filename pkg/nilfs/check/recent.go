@@ -7,7 +7,7 @@ import (
 
 // Recent checks that mounting a volume would discard nothing. It reads the
 // superblocks, the logs since the newer of them and a few blocks of metadata,
-// whatever the volume's size. An error that wraps nilfs.ErrCorrupt means that
+// and after a crash the redo log, whatever the volume's size. An error that wraps nilfs.ErrCorrupt means that
 // the volume needs Repair.
 //
 // The kernel makes no such check: where a checkpoint that a superblock vouches
@@ -24,7 +24,10 @@ func Recent(dev nilfs.Device) error {
 	if err := head.Loss(); err != nil {
 		return err
 	}
-	v, err := nilfs.Open(dev, nilfs.Options{ReadOnly: true})
+	if _, _, err := nilfs.PendingRedo(dev); err != nil {
+		return err
+	}
+	v, err := nilfs.Open(withoutRedo{dev}, nilfs.Options{ReadOnly: true})
 	if err != nil {
 		return err
 	}

@@ -30,8 +30,34 @@ type Outcome struct {
 //
 // It writes one new checkpoint, with new metadata files, to segments that the
 // volume does not use, and checks the result. Only then do the superblocks lead
-// there, so it may be interrupted at any point.
+// there, so it may be interrupted at any point. Before that it brings in the redo
+// log. One that cannot be brought in is given up, as a loss.
 func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome, error) {
+	replayed, lost, err := replayRedo(dev)
+	if err != nil {
+		return nil, err
+	}
+	o, err := repairImage(ctx, dev, options)
+	if err != nil || len(o.After.Problems) > 0 {
+		return o, err
+	}
+	o.Repairs = append(replayed, o.Repairs...)
+	// The repair may have gone back to an older checkpoint, or have found one at all.
+	switch changes, _, err := nilfs.PendingRedo(dev); {
+	case lost != nil:
+	case errors.Is(err, nilfs.ErrRedoLost):
+		lost = err
+	case changes > 0:
+		lost = fmt.Errorf("its %d changes may not fit the repaired image", changes)
+	default:
+		return o, nil
+	}
+	o.Repairs = append(o.Repairs, Finding{Message: "the redo log was given up"})
+	o.Losses = append(o.Losses, Finding{Message: fmt.Sprint("what only the redo log had: ", lost)})
+	return o, dropRedo(dev)
+}
+
+func repairImage(ctx context.Context, dev nilfs.Device, options []Option) (*Outcome, error) {
 	c, err := run(ctx, dev, options)
 	if err != nil {
 		return nil, err

@@ -37,12 +37,20 @@ type explorer struct {
 	// last is a state that passed. A run that goes on from there meets the
 	// remains of torn writes.
 	last crashed
+
+	// logged chooses the work with a redo log.
+	logged, ignoreLogFlush bool
+	lastLogged             loggedCut
 }
 
 func (x *explorer) explore(seed uint64, states int) error {
 	x.tried = map[string]int{}
+	run := x.run
+	if x.logged {
+		run = x.runLogged
+	}
 	for ; x.total < states; seed++ {
-		if err := x.run(seed); err != nil {
+		if err := run(seed); err != nil {
 			return fmt.Errorf("seed %d: %w", seed, err)
 		}
 		if seed%10 == 0 && x.log != nil {
@@ -113,7 +121,11 @@ func (x *explorer) count(kind string) {
 
 func TestPowerCuts(t *testing.T) {
 	x := explorer{log: t.Logf}
-	if err := x.explore(*firstSeed, *states); err != nil {
+	x.report(t, x.explore(*firstSeed, *states))
+}
+
+func (x *explorer) report(t *testing.T, err error) {
+	if err != nil {
 		t.Fatal(err)
 	}
 	for _, kind := range slices.Sorted(maps.Keys(x.tried)) {

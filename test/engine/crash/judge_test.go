@@ -100,27 +100,35 @@ func (j *judge) covers(e examined, dev *memdev.Device) bool {
 // try recovers a device, which must then be sound and hold one of the versions.
 func (j *judge) try(dev *memdev.Device, allowed []version) (c crashed, err error) {
 	c.dev = dev.Clone()
+	if err = recoverDevice(dev); err == nil {
+		c.version, err = j.recovered(dev, allowed)
+	}
+	return c, err
+}
+
+func recoverDevice(dev nilfs.Device) error {
 	v, err := nilfs.Open(dev, nilfs.Options{Manual: true, Now: func() time.Time { return time.Unix(2e9, 0) }})
 	if err != nil {
-		return c, err
+		return err
 	}
-	if err := v.Close(); err != nil {
-		return c, err
-	}
+	return v.Close()
+}
+
+// recovered gives the one of the versions that a sound device holds.
+func (j *judge) recovered(dev *memdev.Device, allowed []version) (version, error) {
 	i := slices.IndexFunc(j.recent, func(e examined) bool { return j.covers(e, dev) })
 	if i < 0 {
 		e, err := examine(dev)
 		if err != nil {
-			return c, err
+			return version{}, err
 		}
 		i, j.recent = 0, append([]examined{e}, j.recent[:min(len(j.recent), 2)]...)
 	}
 	found := j.recent[i].found
 	if i = slices.IndexFunc(allowed, found.equal); i < 0 {
 		want := allowed[len(allowed)-1]
-		return c, errors.New("it holds no version that it may (-newest +got):\n" +
+		return version{}, errors.New("it holds no version that it may (-newest +got):\n" +
 			cmp.Diff(want.present, found.present) + cmp.Diff(want.snapshots, found.snapshots))
 	}
-	c.version = allowed[i]
-	return c, nil
+	return allowed[i], nil
 }

@@ -10,8 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/fsmodel"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // TestKernelRecoversTheSameTree gives the kernel a sample of crash states, and
@@ -39,6 +41,31 @@ func TestKernelRecoversTheSameTree(t *testing.T) {
 			if err != nil {
 				t.Fatalf("seed %d, after flush %d: %v", seed, i, err)
 			}
+		}
+	}
+}
+
+// TestKernelMountsWhatTheRedoLogHad stages a sample of crash states, each with its log beside it.
+func TestKernelMountsWhatTheRedoLogHad(t *testing.T) {
+	if !testenv.InVM(t) {
+		return
+	}
+	const samples = 12
+	image, present := filepath.Join(t.TempDir(), "image"), mount.Resolve(t.TempDir())
+	from, err := formatPair(1)
+	testenv.Must(t, err)
+	w := newLoggedRun(1, from, fsmodel.New())
+	testenv.Must(t, w.work(20))
+	for tried := 0; tried < samples; {
+		m := w.moments[w.r.IntN(len(w.moments))]
+		for p, oldest := range m.cuts(w.r) {
+			if changes, _, _ := nilfs.PendingRedo(p.device()); changes == 0 {
+				continue
+			}
+			c, err := new(judge).tryPair(p, w.states[oldest:max(m.begun, oldest)+1], false)
+			testenv.Must(t, errors.Join(err, c.files[inLog].Save(nilfs.RedoPath(image))))
+			testenv.Must(t, crashed{c.files[inImage], version{model: c.model}}.checkUnderKernel(t, image, present, ""))
+			tried++
 		}
 	}
 }

@@ -12,8 +12,12 @@ import (
 	"sync"
 )
 
-// maxPending bounds the memory of requests that wait for the device.
-const maxPending = 8
+const (
+	// busyPending requests keep the device at work.
+	busyPending = 8
+	// maxPending bounds the memory of requests that wait for the device.
+	maxPending = 40
+)
 
 // Device is what a Queue writes to.
 type Device interface {
@@ -55,6 +59,17 @@ func (q *Queue) Write(off int64, data []byte, done func()) error {
 		return q.run(last - maxPending)
 	}
 	return q.Err()
+}
+
+// Throttle waits until only a few requests are pending. A writer that calls it
+// outside its own locks seldom has to wait in Write.
+func (q *Queue) Throttle() {
+	q.mu.Lock()
+	last, pending := q.last, len(q.pending)
+	q.mu.Unlock()
+	if pending > busyPending {
+		_ = q.run(last - busyPending) // the error is kept for the next caller
+	}
 }
 
 // Barrier makes all earlier writes durable before any later one starts.
