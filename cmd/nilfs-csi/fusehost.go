@@ -12,7 +12,7 @@ import (
 )
 
 func newFUSEHostCommand() *cobra.Command {
-	var socket string
+	var config host.Config
 	cmd := &cobra.Command{
 		Use:   "fuse-host --socket SOCKET",
 		Short: "Run one node's FUSE servers, so that they outlive its node plugin",
@@ -21,10 +21,12 @@ func newFUSEHostCommand() *cobra.Command {
 			// Neither a second SIGTERM nor a broken log may end the container while
 			// volumes are open. Signals that are ignored, not caught, pass to children.
 			signal.Notify(make(chan os.Signal, 1), syscall.SIGTERM, syscall.SIGPIPE)
-			return host.Run(cmd.Context(), socket)
+			return host.Run(cmd.Context(), config)
 		},
 	}
-	cmd.Flags().StringVar(&socket, "socket", "", "the `SOCKET` to listen on")
+	cmd.Flags().StringVar(&config.Socket, "socket", "", "the `SOCKET` to listen on")
+	cmd.Flags().StringVar(&config.Pool, "pool", "", "take over the socket, and the running servers of the pool in `DIR`")
+	cmd.Flags().DurationVar(&config.HandOver, "hand-over", 0, "how long to go on serving after SIGTERM, for another host to take over")
 	addVerbosityFlag(cmd)
 	return cmd
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -16,6 +17,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/server"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
@@ -94,8 +96,9 @@ func serverSignals(more ...os.Signal) <-chan os.Signal {
 }
 
 func newServeFUSECommand() *cobra.Command {
-	var socket, options string
-	var readyFD, startingFD int
+	var spec session.Spec
+	var readyFD, startingFD, sessionFD int
+	var replace bool
 	cmd := &cobra.Command{
 		Use:    "serve-fuse IMAGE DIR",
 		Short:  "Serve one of the driver's volumes until it is unmounted",
@@ -104,11 +107,8 @@ func newServeFUSECommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			signal.Ignore(syscall.SIGHUP)
 			signals := serverSignals()
-			var m *server.Mount
-			o, err := server.ParseOptions(options)
-			if err == nil {
-				m, err = server.Start(cmd.Context(), volume.Image(args[0]), args[1], socket, o, nil)
-			}
+			spec.Image, spec.Dir = args[0], args[1]
+			m, err := startServer(cmd.Context(), spec, sessionFD, replace)
 			if startingFD >= 0 {
 				_ = syscall.Close(startingFD) // only a lock
 			}
@@ -121,11 +121,24 @@ func newServeFUSECommand() *cobra.Command {
 			return m.Run(signals)
 		},
 	}
-	cmd.Flags().StringVar(&socket, "socket", "", "path of the control socket")
-	cmd.Flags().StringVar(&options, "options", "", "mount options, separated by commas")
+	cmd.Flags().StringVar(&spec.Socket, "socket", "", "path of the control socket")
+	cmd.Flags().StringVar(&spec.Options, "options", "", "mount options, separated by commas")
 	cmd.Flags().IntVar(&readyFD, "ready-fd", -1, `descriptor that gets "ok", or the error, and is then closed`)
 	cmd.Flags().IntVar(&startingFD, "starting-fd", -1, "descriptor that is closed once the mount is there, or has failed")
+	cmd.Flags().IntVar(&sessionFD, "session-fd", -1, "descriptor that delivers a mount to go on serving")
+	cmd.Flags().BoolVar(&replace, "replace", false, "take that mount from a server that is alive")
 	return cmd
+}
+
+func startServer(ctx context.Context, spec session.Spec, sessionFD int, replace bool) (*server.Mount, error) {
+	if sessionFD < 0 {
+		return server.StartKept(ctx, spec)
+	}
+	s, err := session.Unwrap(os.NewFile(uintptr(sessionFD), "session"))
+	if err != nil {
+		return nil, err
+	}
+	return server.Resume(ctx, s, replace)
 }
 
 // reportReady ignores failure, since the mount outlives whoever asked for it.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -38,6 +39,9 @@ func withTarget(ctx context.Context, path string, write bool, f func(*volume.Vol
 	}
 	if err != nil {
 		return err
+	}
+	if lost := t.RedoLost(); lost != nil {
+		fmt.Fprintf(os.Stderr, "Warning: %s: %v\n", display.Plain(path), lost)
 	}
 	if write && !t.Writable() {
 		return errors.Join(fmt.Errorf("%s is mounted read-only", path), t.Close())

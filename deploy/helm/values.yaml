@@ -130,8 +130,10 @@ cleaner:
 
 fuse:
   podAnnotations: {}
+  # auto keeps the FUSE pods of release 0.1.0 if there may be any. remove ends them, and the mounts that they serve.
+  legacyPods: auto
   # All I/O of the node's FUSE volumes goes through this pod, and gets this share of
-  # a busy node. Set no memory limit: reaching it would break mounts.
+  # a busy node. Set no memory limit: reaching it kills servers, and their mounts pause.
   resources:
     requests: {cpu: 250m, memory: 256Mi}
 

@@ -19,6 +19,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
@@ -50,6 +51,7 @@ type Node struct {
 	Snapshots *snapshotter.Snapshotter
 
 	launcher   host.Launcher
+	keeper     *session.Keeper
 	terms      pool.Terms
 	presence   presence
 	objects    cluster.API // nil outside a cluster
@@ -89,6 +91,7 @@ func Open(config Config) (_ *Node, err error) {
 		klog.ErrorS(problem, "A volume or snapshot is out of service")
 	}
 	n.identifyPool(config.StateDir)
+	n.keeper = session.NewKeeper(func(s *session.Session) error { return n.launcher.Resume(s) }, session.Patience)
 	n.Snapshots = snapshotter.New(n.Pool)
 	return n, nil
 }
@@ -99,6 +102,7 @@ func (n *Node) Start(ctx context.Context) {
 	n.creations.start = func(job func(context.Context)) { n.background.Go(func() { job(ctx) }) }
 	n.background.Go(func() { n.Snapshots.Recover(ctx) })
 	n.background.Go(func() { n.sweepInline(ctx) })
+	n.background.Go(func() { n.keeper.KeepPool(ctx, n.Pool.View()) })
 	n.setTerms()
 	n.background.Go(func() { n.collectLoans(ctx) })
 }
@@ -106,6 +110,7 @@ func (n *Node) Start(ctx context.Context) {
 // Close waits for the work of Start, and gives up the pool. Volumes stay mounted.
 func (n *Node) Close() error {
 	n.background.Wait()
+	n.keeper.Close()
 	return errors.Join(n.Snapshots.Close(), n.Pool.Close())
 }
 

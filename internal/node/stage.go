@@ -154,12 +154,26 @@ func (n *Node) mountImage(ctx context.Context, v pool.Volume, path string, optio
 	if backend == mount.Kernel {
 		err = volume.MountKernel(request)
 	} else {
-		err = n.launcher.Launch(ctx, request)
+		err = n.launch(ctx, v, request)
 	}
 	if err != nil {
 		return errors.Join(err, unprepared, n.Pool.ClearStage(v.Key))
 	}
 	n.Snapshots.Tidy(ctx, v.Key)
+	return nil
+}
+
+// launch starts a FUSE server, and keeps its mount alive should it die.
+func (n *Node) launch(ctx context.Context, v pool.Volume, request mount.Request) error {
+	if err := n.Pool.ReserveRedo(v); err != nil {
+		klog.ErrorS(err, "Cannot reserve a redo log; without one, syncs are slower and the mount breaks if its server dies", "volume", v.Key)
+	}
+	if err := n.launcher.Launch(ctx, request); err != nil {
+		return err
+	}
+	if err := n.keeper.Keep(n.Pool.Image(v.Key)); err != nil {
+		klog.ErrorS(err, "Cannot keep a mount, which may break if its server dies", "volume", v.Key)
+	}
 	return nil
 }
 

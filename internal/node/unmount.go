@@ -186,6 +186,7 @@ func (n *Node) unstage(ctx context.Context, key ids.Key, path string) error {
 // stays for the next stage to join.
 func (n *Node) awaitClosed(ctx context.Context, key ids.Key) error {
 	image := n.Pool.Image(key)
+	n.keeper.Abandon(image)
 	err := n.waitReleased(ctx, key, mount.Grace)
 	if errors.Is(err, nilfs.ErrLocked) {
 		if lingering, _ := mount.InKernel(string(image)); lingering {

@@ -57,6 +57,22 @@ func (s Settings) layout(size int64) (int64, nilfs.FormatOptions) {
 	return nilfs.SizeFor(room, o), o
 }
 
+// redoSize gives the room that is reserved for the redo log of a volume of that size.
+func (s Settings) redoSize(size int64) int64 {
+	if s.Thin {
+		return 0
+	}
+	return nilfs.RedoSize(size)
+}
+
+// ReserveRedo gives a thick volume that is not mounted the redo log that its size calls for.
+func (p *Pool) ReserveRedo(v Volume) error {
+	if v.Shared() || v.Settings.Thin {
+		return nil
+	}
+	return p.Image(v.Key).ReserveRedo(v.Settings.redoSize(v.Size), p.enlarge(false))
+}
+
 // Capacity gives the size of the largest volume that Create would make now, if need
 // be by calling in loans.
 func (p *Pool) Capacity(s Settings) (int64, error) {
@@ -68,7 +84,7 @@ func (p *Pool) Capacity(s Settings) (int64, error) {
 	const unit = 1 << 20
 	units := sort.Search(int(min(free, MaxSize)/unit), func(n int) bool {
 		imageSize, _ := s.layout(int64(n+1) * unit)
-		return imageSize > free
+		return imageSize+s.redoSize(int64(n+1)*unit) > free
 	})
 	return int64(units) * unit, nil
 }
@@ -86,7 +102,7 @@ func (p *Pool) Room() (free, total int64, _ error) {
 func (p *Pool) makeImage(image volume.Image, v Volume) error {
 	size, options := v.Settings.layout(v.Size)
 	enlarge := p.enlarge(v.Settings.Thin)
-	return image.Create(size, func(f *os.File, from, to int64) error {
+	patiently := func(f *os.File, from, to int64) error {
 		if err := enlarge(f, from, to); !errors.Is(err, ErrFull) || v.Settings.Thin {
 			return err
 		}
@@ -96,7 +112,11 @@ func (p *Pool) makeImage(image volume.Image, v Volume) error {
 		}
 		defer done()
 		return enlarge(f, from, to)
-	}, options)
+	}
+	if err := image.Create(size, patiently, options); err != nil || v.Settings.Thin {
+		return err
+	}
+	return image.ReserveRedo(v.Settings.redoSize(v.Size), patiently)
 }
 
 // enlarge gives the way to make an image larger at the pool's expense. That fails

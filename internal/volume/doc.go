@@ -14,6 +14,8 @@
 //	byte N     shared: pins checkpoint N, which then gives way only to writes
 //	byte 2^62  held while waiting for byte 0, so that neither side starves
 //	the next   held to change the image's Notes
+//	2^62 + 2   exclusive while the file is shortened
+//	2^62 + 3   the engine's: held by the writer, whose redo log readers then leave alone
 //
 // docs/architecture.md gives the order of all locks.
 package volume

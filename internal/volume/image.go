@@ -61,7 +61,12 @@ func (i Image) OpenEngine(o nilfs.Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &Volume{path: string(i), writable: !o.ReadOnly, closers: []io.Closer{device}}
+	return i.openEngineOn(device, o)
+}
+
+// openEngineOn takes over the device. The closers run after the engine's, while the image is still locked.
+func (i Image) openEngineOn(device *nilfs.Image, o nilfs.Options, closers ...io.Closer) (*Volume, error) {
+	v := &Volume{path: string(i), writable: !o.ReadOnly, closers: append([]io.Closer{device}, closers...)}
 	v.findImage(func() (string, error) { return string(i), nil })
 	// A writer may outlive the image's name.
 	if v.writable {

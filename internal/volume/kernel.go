@@ -32,6 +32,11 @@ func MountKernel(r mount.Request) error {
 		return err
 	}
 	defer image.Close()
+	if !r.Options.NoRecovery() {
+		if err := finishRedo(image); err != nil {
+			return fmt.Errorf("recover %s: %w", r.Image, err)
+		}
+	}
 	err = mount.WithKernel(image.File(), r)
 	// The kernel cannot recover from a crash if a deleted file was synced since
 	// the last checkpoint, and would refuse the image for ever. The engine can.

@@ -50,6 +50,9 @@ func (i Image) OpenPast(ctx context.Context, no nilfs.CheckpointNo) (*Past, erro
 
 func (p *Past) open() (err error) {
 	if p.no == 0 {
+		if err := redoLost(p.reader.volume); err != nil {
+			return err
+		}
 		stat, err := p.reader.volume.CheckpointStat()
 		if err != nil {
 			return err
@@ -86,7 +89,7 @@ func (p *Past) Checkpoint() nilfs.CheckpointNo { return p.no }
 func (p *Past) Volume() *nilfs.Volume { return p.reader.volume }
 
 // Device gives the image under Volume.
-func (p *Past) Device() nilfs.Device { return p.reader.device }
+func (p *Past) Device() nilfs.Device { return p.reader.volume.Device() }
 
 // Do runs one step of reading. The cleaner and snapshots wait for it, so it
 // should be short, and must not call Do.

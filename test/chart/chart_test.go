@@ -80,7 +80,7 @@ metadata:
     pod-security.kubernetes.io/enforce: privileged
 `
 	for name, want := range map[string]string{
-		"nilfs-csi.yaml":           header + namespace + render(t),
+		"nilfs-csi.yaml":           header + namespace + render(t, "--set=fuse.legacyPods=remove"),
 		"snapshot-controller.yaml": header + render(t, "--set=snapshotController.enabled=true", "--show-only=templates/snapshot-controller.yaml"),
 	} {
 		path := filepath.Join(manifests, name)
@@ -185,8 +185,19 @@ func TestProgramKnowsTheChartsFlags(t *testing.T) {
 			t.Errorf("%q: %v\n%s", args, err, out)
 		}
 	}
-	if checked != 4 {
-		t.Errorf("found %d commands, want controller, node, cleaner and fuse-host", checked)
+	if checked != 5 {
+		t.Errorf("found %d commands, want controller, node, cleaner and two of fuse-host", checked)
+	}
+}
+
+// A tool that renders the chart without a cluster would prune them.
+func TestTheFirstReleasesFUSEPodsAreKeptUnlessRemoved(t *testing.T) {
+	const kept = "type: OnDelete"
+	if !strings.Contains(render(t), kept) {
+		t.Error("they are gone by default")
+	}
+	if strings.Contains(render(t, "--set=fuse.legacyPods=remove"), kept) {
+		t.Error("they cannot be removed")
 	}
 }
 

@@ -37,7 +37,7 @@ var scenarios = []struct {
 	{"restore_elsewhere", restoreElsewhere},
 	{"backup_and_import", backUpAndImport},
 	{"node_API_needs_keys", onEachNode(nodeAPINeedsKeys)},
-	{"FUSE_server_dies", fuseServerDies},
+	{"FUSE_servers_end", fuseServersEnd},
 	{"restarts_and_upgrade", restartsAndUpgrade},
 	{"disk_pressure", onEachNode(diskPressure)},
 	{"power_cut", powerCut},

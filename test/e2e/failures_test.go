@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -83,11 +84,7 @@ func restartsAndUpgrade(t *testing.T) {
 		u.awaitReady("writer")
 		u.checkJournal(0)
 	}
-	const identity = `{range .items[*]}{.metadata.uid} {.status.containerStatuses[*].containerID} {end}`
-	fusePods := func() string {
-		return d.kubectl("get", "pods", "--selector=app.kubernetes.io/component=fuse", "--output=jsonpath="+identity)
-	}
-	servers, keys := fusePods(), d.get("secret/nilfs-csi-tls", ".data")
+	keys := d.get("secret/nilfs-csi-tls", ".data")
 
 	var restarts []func()
 	for _, n := range lab.Nodes {
@@ -105,6 +102,9 @@ func restartsAndUpgrade(t *testing.T) {
 		u.checkJournal(u.synced())
 	}
 
+	onFUSE := users[slices.IndexFunc(users, func(u tenant) bool { return u.node == lab.FUSE })]
+	onFUSE.startDiskWriter()
+	servers := onFUSE.servers()
 	old := d.deployedTag()
 	id, _, _ := strings.Cut(old, "-")
 	tag := fmt.Sprint(id, "-", time.Now().Unix())
@@ -113,35 +113,17 @@ func restartsAndUpgrade(t *testing.T) {
 	}
 	d.deploy(tag)
 	d.awaitDriver()
+	onFUSE.checkTakenOver(servers)
 	for _, u := range users {
+		d.equal("the FUSE servers' image", d.get("pod/"+d.podOn(u.node, fuseComponent), ".spec.containers[0].image"), repository+":"+tag)
 		d.equal("the plugin's image", d.get("pod/"+d.podOn(u.node, "node"), ".spec.containers[0].image"), repository+":"+tag)
 		u.snapshot("after", "data")
 		u.checkJournal(u.synced())
 		u.equal("the writer's restarts", u.get("pod/writer", ".status.containerStatuses[0].restartCount"), "0")
 	}
-	d.equal("the FUSE pods", fusePods(), servers)
 	if keys == "" || d.get("secret/nilfs-csi-tls", ".data") != keys {
 		t.Error("the upgrade did not keep the node API's keys")
 	}
-}
-
-func fuseServerDies(t *testing.T) {
-	d := driver(t)
-	d.equal("whether the servers' container is killed as one", d.onNode(lab.FUSE,
-		`cat /sys/fs/cgroup$(cut -d: -f3 /proc/$(pgrep -f 'nilfs-csi fuse-hos[t]')/cgroup)/memory.oom.group`), "0")
-	u := newTenant(t, lab.FUSE)
-	u.startWriter()
-	u.awaitReady("writer")
-	u.checkJournal(1)
-	v, synced := u.volume("data"), u.synced()
-	// The brackets keep this script from finding itself.
-	u.onNode(u.node, "kill -KILL $(grep -las 'serve-fus[e].*"+v.dir()+"' /proc/[0-9]*/cmdline | cut -d/ -f3)")
-	u.awaitEvent("data", "FUSEServerDied", "")
-	u.remove("pod/writer")
-	u.startWriter()
-	u.awaitReady("writer")
-	u.checkJournal(synced)
-	u.resumedAfter(synced)
 }
 
 // reboot resets nodes, and waits until their kubelets have reported anew.

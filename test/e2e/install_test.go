@@ -66,35 +66,21 @@ func install(t *testing.T) {
 		tag = strings.TrimPrefix(running, repository+":")
 	}
 	c.deploy(tag)
-	c.replaceFUSEHosts(tag)
+	c.awaitDriver()
 	t.Logf("The driver is ready after %.0f s.", time.Since(start).Seconds())
 }
 
-// replaceFUSEHosts replaces those of another build, which breaks their mounts,
-// and waits for the driver.
-func (c client) replaceFUSEHosts(tag string) {
-	c.Helper()
-	for _, n := range lab.Nodes {
-		name := "pod/" + c.podOn(n, "fuse")
-		if id, _, _ := strings.Cut(tag, "-"); !strings.Contains(c.get(name, ".spec.containers[0].image"), id) {
-			c.remove(name)
-		}
-	}
-	c.awaitDriver()
-}
-
 // deploy installs the checkout's chart, or upgrades to it.
-func (c client) deploy(tag string) {
+func (c client) deploy(tag string, more ...string) {
 	c.Helper()
-	c.deployChart(chartArgs, tag)
+	c.deployChart(slices.Concat(chartArgs, more), tag)
 }
 
-// deployChart avoids helm's default way to wait, which never accepts an OnDelete
-// DaemonSet with older pods. It takes back the fields that `kubectl set image` has set.
+// deployChart takes back the fields that `kubectl set image` has set.
 func (c client) deployChart(chart []string, tag string) {
 	c.Helper()
 	c.helm(append([]string{
-		"upgrade", "--install", "--create-namespace", "--force-conflicts", "--set-string=image.tag=" + tag, "--wait=legacy", timeoutFlag,
+		"upgrade", "--install", "--create-namespace", "--force-conflicts", "--set-string=image.tag=" + tag, "--wait", timeoutFlag,
 	}, chart...)...)
 }
 
@@ -106,7 +92,8 @@ func (c client) deployedTag() string {
 // awaitDriver waits until all its pods run, and the scheduler knows of room on both nodes.
 func (c client) awaitDriver() {
 	c.Helper()
-	const pods = 2 + 2 + 2 + 1 // controllers, plugins, FUSE hosts and the snapshot controller
+	const others = 2 + 1 // controllers and the snapshot controller
+	pods := others + len(lab.Nodes)*len(strings.Fields(c.get("daemonsets", ".items[*].metadata.name")))
 	c.await(func() error {
 		ready := c.get("pods", `.items[*].status.conditions[?(@.type=="Ready")].status`)
 		if !slices.Equal(strings.Fields(ready), slices.Repeat([]string{"True"}, pods)) {

@@ -92,7 +92,8 @@ func upgradeFromRelease(t *testing.T) {
 		r.useWhatTheReleaseLeft()
 		r.moveOut()
 	})
-	d.replaceFUSEHosts(current)
+	d.deploy(current, "--set=fuse.legacyPods=remove")
+	d.awaitDriver()
 }
 
 // installRelease installs the image and chart of a source tree, in place of any driver.
@@ -197,7 +198,7 @@ func (r *resident) useWhatTheReleaseLeft() {
 	r.checkWriter()
 }
 
-// moveOut ends the mounts, so that the FUSE hosts can be replaced.
+// moveOut ends the mounts, so that the release's FUSE pods can go.
 func (r *resident) moveOut() {
 	r.remove("pod/writer", "pod/released")
 	for _, name := range []string{"data", "released"} {

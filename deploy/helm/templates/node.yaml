@@ -33,7 +33,7 @@ spec:
             - --namespace={{ .Release.Namespace }}
             - --tls-secret=nilfs-csi-tls
             - --api-address=:9807
-            - --fuse-host=/csi/fuse-host.sock
+            - --fuse-host=/csi/fuse-servers.sock
             - --max-inline-size={{ .Values.node.maxInlineSize }}
             {{- /* helm upgrade --reuse-values brings no value that the older chart lacked. */}}
             - --keep-free={{ ternary .Values.node.keepFree "30%" (hasKey .Values.node "keepFree") }}

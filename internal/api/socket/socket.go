@@ -38,11 +38,23 @@ func Listen(ctx context.Context, path string) (net.Listener, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
 		return nil, err
 	}
+	listener, err := listenPrivately(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	return listener, nil
+}
+
+func listenPrivately(ctx context.Context, path string) (*net.UnixListener, error) {
 	// Whoever can connect can mount anywhere. A socket's file takes its mode
 	// from the descriptor, so it is never open to others.
 	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
 		controlErr := c.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) })
 		return errors.Join(controlErr, err)
 	}}
-	return config.Listen(ctx, "unix", path)
+	listener, err := config.Listen(ctx, "unix", path)
+	if err != nil {
+		return nil, err
+	}
+	return listener.(*net.UnixListener), nil
 }

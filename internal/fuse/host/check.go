@@ -3,22 +3,42 @@ package host
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
-const replaceHost = "drain the node and delete its FUSE host's pod, to get a newer one"
+const replaceHost = "wait until the FUSE servers' pod on this node has been upgraded"
 
-func readRequest(from io.Reader) (r request, err error) {
+// errNoRequest is for a client that only looks whether a host is there.
+var errNoRequest = errors.New("no request")
+
+// readRequest may give a session along with an error.
+func readRequest(conn *net.UnixConn) (request, *session.Session, error) {
+	start := make([]byte, 1)
+	n, s, err := session.Receive(conn, start)
+	if n == 0 && (err == nil || errors.Is(err, io.EOF)) {
+		err = errNoRequest
+	}
+	if err != nil {
+		return request{}, nil, fmt.Errorf("unreadable request: %w", err)
+	}
+	r, err := decodeRequest(io.MultiReader(bytes.NewReader(start), conn))
+	return r, s, err
+}
+
+func decodeRequest(from io.Reader) (r request, err error) {
 	var raw json.RawMessage
 	if err := json.NewDecoder(io.LimitReader(from, maxRequest)).Decode(&raw); err != nil {
 		return r, fmt.Errorf("unreadable request: %w", err)

@@ -56,7 +56,7 @@ func TestBadRequestsAreRefused(t *testing.T) {
 	dir, good, host := prepare(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	ended := make(chan error)
-	go func() { ended <- Run(ctx, string(host)) }()
+	go func() { ended <- Run(ctx, Config{Socket: string(host)}) }()
 	defer func() {
 		cancel()
 		must(t, <-ended)
@@ -89,7 +89,7 @@ func TestBadRequestsAreRefused(t *testing.T) {
 	} {
 		expectRefusal(t, host.Launch(t.Context(), r), words)
 	}
-	expectRefusal(t, host.ask(t.Context(), request{Version: 1, Image: good.Image, Dir: good.Dir}), "at the same paths")
+	expectRefusal(t, host.ask(t.Context(), request{Version: 1, Image: good.Image, Dir: good.Dir}, nil), "at the same paths")
 }
 
 // A host in a mount namespace of its own stands for one in another pod. Such a

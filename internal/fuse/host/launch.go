@@ -13,6 +13,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
@@ -29,6 +30,8 @@ type Launcher interface {
 	// Launch returns once the image is mounted, or will not be. The server
 	// ends by itself when its last mount is gone.
 	Launch(ctx context.Context, r mount.Request) error
+	// Resume starts a server for a mount that has lost its own, and returns once that serves, or will not.
+	Resume(s *session.Session) error
 }
 
 // Process is a Launcher that starts each server as a child process.
@@ -43,35 +46,54 @@ func (p Process) Launch(ctx context.Context, r mount.Request) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	cmd, err := p.Start(r)
+	return reap(p.Start(r))
+}
+
+// Resume implements Launcher.
+func (p Process) Resume(s *session.Session) error { return reap(p.takeOver(s, false)) }
+
+func reap(server *exec.Cmd, err error) error {
 	if err == nil {
-		go func() { _ = cmd.Wait() }() // how it ends shows in its log and its mount
+		go func() { _ = server.Wait() }() // how it ends shows in its log and its mount
 	}
 	return err
 }
 
 // Start gives a server that has mounted the image. The caller must wait for it.
 func (p Process) Start(r mount.Request) (*exec.Cmd, error) {
+	starting, err := volume.Image(r.Image).LockStart()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = starting.Unlock() }() // closing it frees the lock too, only later
+	socket := filepath.Join(filepath.Dir(r.Image), socketFile)
+	return p.start(r.Image, r.Dir, starting.File, "--socket", socket, "--options="+r.ServerOptions(), "--starting-fd", "4")
+}
+
+// takeOver is Start for a mount that exists. With replace, its server may be alive.
+func (p Process) takeOver(s *session.Session, replace bool) (*exec.Cmd, error) {
+	parcel, err := s.Parcel()
+	if err != nil {
+		return nil, err
+	}
+	defer parcel.Close()
+	return p.start(s.Image, s.Dir, parcel, "--session-fd", "4", fmt.Sprint("--replace=", replace))
+}
+
+// start passes file on as descriptor 4, and waits until the server is ready.
+func (p Process) start(image, mountPoint string, file *os.File, flags ...string) (*exec.Cmd, error) {
 	answer, ready, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
 	defer answer.Close()
-	dir := filepath.Dir(r.Image)
-	starting, err := volume.Image(r.Image).LockStart()
-	if err != nil {
-		return nil, errors.Join(err, ready.Close())
-	}
-	defer func() { _ = starting.Unlock() }() // closing it frees the lock too, only later
+	dir := filepath.Dir(image)
 	cmd := &exec.Cmd{
 		// The link works even if the binary has been deleted or replaced.
-		Path: "/proc/self/exe",
-		Args: []string{
-			"nilfs-csi", "serve-fuse", r.Image, r.Dir, "--socket", filepath.Join(dir, socketFile),
-			"--options=" + r.ServerOptions(), "--ready-fd", "3", "--starting-fd", "4",
-		},
+		Path:        "/proc/self/exe",
+		Args:        append([]string{"nilfs-csi", "serve-fuse", image, mountPoint, "--ready-fd", "3"}, flags...),
 		Dir:         "/",
-		ExtraFiles:  []*os.File{ready, starting.File},
+		ExtraFiles:  []*os.File{ready, file},
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	if p.Executable != "" {

@@ -3,7 +3,8 @@
 // session, it ends with the container that it was started in.
 //
 // A connection to the host's socket carries one request and one reply, each a
-// JSON object. The host may be far older than the plugin. So a new field must
+// JSON object. A request that comes with the descriptors of a session asks for a
+// successor to its server. The host may be older than the plugin. So a new field must
 // be left out when it is zero, and a host refuses a field that it does not know.
 package host
 
@@ -17,6 +18,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -76,17 +78,28 @@ func (c Client) Launch(ctx context.Context, r mount.Request) error {
 	if err != nil {
 		return err
 	}
-	return c.ask(ctx, request{protocolVersion, r.Image, r.Dir, r.Options, r.Thin, r.Checkpoint, sees})
+	return c.ask(ctx, request{protocolVersion, r.Image, r.Dir, r.Options, r.Thin, r.Checkpoint, sees}, nil)
 }
 
-func (c Client) ask(ctx context.Context, r request) error {
+// Resume implements Launcher.
+func (c Client) Resume(s *session.Session) error {
+	return c.ask(context.Background(), request{Version: protocolVersion, Image: s.Image, Dir: s.Dir}, s)
+}
+
+func (c Client) ask(ctx context.Context, r request, s *session.Session) error {
 	conn, err := (&net.Dialer{Timeout: 10 * time.Second}).DialContext(ctx, "unix", string(c))
 	if err != nil {
 		return fmt.Errorf("the FUSE host is not running on this node: %w", err)
 	}
 	defer conn.Close()
 	var answer reply
-	if err = json.NewEncoder(conn).Encode(r); err == nil {
+	message, err := json.Marshal(r)
+	if err == nil && s != nil {
+		err = s.Send(conn.(*net.UnixConn), message)
+	} else if err == nil {
+		_, err = conn.Write(message)
+	}
+	if err == nil {
 		err = json.NewDecoder(conn).Decode(&answer)
 	}
 	switch {

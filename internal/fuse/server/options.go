@@ -1,6 +1,8 @@
 package server
 
 import (
+	"os"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
@@ -10,6 +12,9 @@ import (
 type Options struct {
 	volume nilfs.Options
 	mount  fuse.Options
+	// These are for a successor: the locked image, and what to do before the first request.
+	inherited *os.File
+	opened    func(*Mount)
 }
 
 // ParseOptions reads options separated by commas, as mount(8) takes them. Of

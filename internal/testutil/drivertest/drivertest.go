@@ -45,6 +45,7 @@ type Driver struct {
 
 	t    *testing.T
 	stop func()
+	host *exec.Cmd // that HandOver has started
 }
 
 // New prepares a driver, which Start then runs. Binary may be empty for a
@@ -208,6 +209,7 @@ func (d *Driver) cleanUp() {
 		d.t.Logf("the end of the driver's log:\n%s", log[max(0, len(log)-4000):])
 	}
 	d.UnmountAll()
+	d.stopHost(d.host)
 	if mounted, _ := mountinfo.Mounted(d.Config.Pool); mounted {
 		d.Must(syscall.Unmount(d.Config.Pool, syscall.MNT_DETACH))
 	}

@@ -1,20 +1,25 @@
 package drivertest
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
 // PID gives the process that listens on the driver's endpoint.
@@ -68,9 +73,66 @@ func (v Volume) ServerPID() int {
 	return v.d.listener(filepath.Join(filepath.Dir(v.Image), "fuse.sock"))
 }
 
-// KillServer sends SIGKILL to the volume's FUSE server, and waits until its mount is dead.
+// KillServer sends SIGKILL to the volume's FUSE server, and waits until another has taken over.
 func (v Volume) KillServer() {
 	v.d.t.Helper()
+	server, err := unix.PidfdOpen(v.ServerPID(), 0)
+	v.d.Must(err)
+	defer unix.Close(server)
+	v.d.Must(unix.PidfdSendSignal(server, unix.SIGKILL, nil, 0))
+	v.d.Eventually("the server has ended", func() bool {
+		n, _ := unix.Poll([]unix.PollFd{{Fd: int32(server), Events: unix.POLLIN}}, 100)
+		return n > 0
+	})
+	v.d.Must(unix.Statfs(v.Staging, new(unix.Statfs_t)))
+}
+
+// AwaitKept waits until the driver holds the volume's FUSE session.
+func (v Volume) AwaitKept() {
+	v.d.t.Helper()
+	v.d.Eventually("the driver keeps the session", func() bool {
+		files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", v.d.PID())) // the pattern is well formed
+		return slices.ContainsFunc(files, func(file string) bool {
+			target, _ := os.Readlink(file)
+			return target == "/dev/fuse"
+		})
+	})
+}
+
+// HandOver replaces all FUSE servers as an upgrade does: a new host takes over, and then the last one ends.
+func (d *Driver) HandOver() {
+	d.t.Helper()
+	socket, old := filepath.Join(d.Dir, "host.sock"), d.host
+	d.host = exec.Command(d.Config.Executable, "fuse-host", "--socket", socket, "--pool", d.Config.Pool, "--hand-over=1m") //nolint:noctx // it is stopped below
+	log, err := d.host.StderrPipe()
+	d.Must(err)
+	waiting := len(d.Servers())
+	d.Must(d.host.Start())
+	for lines := bufio.NewScanner(log); waiting > 0; {
+		if !lines.Scan() || strings.Contains(lines.Text(), "Did not") {
+			d.t.Fatalf("the new host: %s", lines.Text())
+		} else if strings.Contains(lines.Text(), "Started a server") {
+			waiting--
+		}
+	}
+	go func() { _, _ = io.Copy(io.Discard, log) }()
+	d.stopHost(old)
+}
+
+func (d *Driver) stopHost(host *exec.Cmd) {
+	d.t.Helper()
+	if host != nil {
+		d.Must(errors.Join(host.Process.Signal(syscall.SIGTERM), host.Wait()))
+	}
+}
+
+// BreakMount kills the volume's FUSE server as if nothing kept its mount, and waits until that is dead.
+func (v Volume) BreakMount() {
+	v.d.t.Helper()
+	s, err := session.Fetch(volume.Image(v.Image))
+	v.d.Must(err)
+	s.End()
+	s.Close()
 	v.d.Must(syscall.Kill(v.ServerPID(), syscall.SIGKILL))
 	m, err := mount.At(v.Staging)
 	v.d.Must(err)

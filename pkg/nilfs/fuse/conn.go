@@ -1,7 +1,7 @@
 package fuse
 
 import (
-	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -30,13 +30,13 @@ const (
 // the last came soon. Others join it only once a request has had to wait behind
 // one that is slow or stuck, and leave when that has not happened for a while.
 type conn struct {
-	dev         device
-	nonblocking device // or noDevice, where staying awake cannot help
+	*State
 	responder
-	buffers *huge.Pool
+	buffers *huge.Pool // for replies
 	ended   sync.WaitGroup
 
 	mu              sync.Mutex
+	busy, populated [maxWorkers]bool // of the slots
 	workers         int
 	readers         int       // workers that wait for a request
 	concurrentUntil time.Time // until when a request starts a reader in its place
@@ -44,60 +44,98 @@ type conn struct {
 	watching        bool      // watch is due
 }
 
-func newConn(dev device, r responder) *conn {
-	c := &conn{dev: dev, nonblocking: noDevice, responder: r, buffers: huge.NewPool(bufferSize, pooledBuffers)}
-	if runtime.NumCPU() > 1 {
-		c.nonblocking = dev.cloneNonblocking()
-	}
-	return c
+func newConn(s *State, r responder) *conn {
+	return &conn{State: s, responder: r, buffers: huge.NewPool(replySize, pooledBuffers)}
 }
 
-// serve returns when the mount has ended, and closes the devices.
-func (c *conn) serve() {
+// serve returns when the mount has ended. It calls caughtUp once the inherited requests are answered.
+func (c *conn) serve(caughtUp func()) {
+	var inherited sync.WaitGroup
 	c.mu.Lock()
+	for _, x := range c.inherited {
+		c.busy[x.index] = true
+		c.workers++
+		inherited.Add(1)
+		c.ended.Go(func() {
+			c.work(x.index, func(room []byte) bool {
+				defer inherited.Done()
+				x.room = room
+				return c.resume(c.carryOut(x, false))
+			})
+		})
+	}
 	c.addWorker()
 	c.mu.Unlock()
+	inherited.Wait()
+	caughtUp()
 	c.ended.Wait()
-	c.dev.close()
-	c.nonblocking.close()
 }
 
 func (c *conn) addWorker() {
-	if c.workers < maxWorkers {
+	if i := slices.Index(c.busy[:], false); i >= 0 {
+		c.busy[i] = true
 		c.workers++
 		c.readers++
-		c.ended.Go(c.work)
+		c.ended.Go(func() { c.work(i, nil) })
 	}
 }
 
-func (c *conn) work() {
+// work serves requests in one slot. If there is one already, first answers it and says whether to go on.
+func (c *conn) work(index int, first func(room []byte) bool) {
 	buf := c.buffers.Get()
 	defer c.buffers.Put(buf)
+	defer c.vacate(index)
+	x := exchange{slot: c.slot(index), index: index, room: buf[replyStart:]}
+	if first != nil && !first(x.room) {
+		return
+	}
+	if !c.populated[index] {
+		c.populate(index)
+		c.populated[index] = true
+	}
 	for spin := false; ; {
-		began := time.Now()
-		from, n := c.nonblocking, 0
-		if spin {
-			n = from.spinRead(buf[requestStart:requestEnd], began, spinTime)
+		began, n := time.Now(), 0
+		if x.from = c.nonblocking; spin {
+			n = x.from.spinRead(x.request[:], began, spinTime)
 		}
 		if n == 0 {
-			from = c.dev
-			n = from.read(buf[requestStart:requestEnd])
+			x.from = c.dev
+			n = x.from.read(x.request[:])
 		}
+		x.whole.Store(1)
 		now := time.Now()
 		alone := c.take(n > 0, now)
 		if n == 0 {
 			return
 		}
 		spin = alone && now.Sub(began) < 2*spinTime && c.nonblocking != noDevice
-		x := newExchange(buf, n)
-		reply := c.answer(x)
-		// Once it has the reply, the same caller may be the one that waits.
-		blockedOthers := x.waitsForDevice() && alone && c.dev.pending()
-		from.write(reply)
-		if !c.resume(blockedOthers, x.waitsForDevice()) {
+		if !c.resume(c.carryOut(x, alone)) {
 			return
 		}
 	}
+}
+
+// carryOut answers a request, and gives what resume needs to know of it.
+func (c *conn) carryOut(x exchange, alone bool) (blockedOthers, slow bool) {
+	c.running[x.index].Store(x.header().Unique)
+	reply := c.answer(x)
+	// Once it has the reply, the same caller may be the one that waits.
+	slow = x.waitsForDevice()
+	blockedOthers = slow && alone && c.dev.pending()
+	x.from.write(reply)
+	x.clear()
+	return blockedOthers, slow
+}
+
+// vacate frees a slot. Only the first few keep their memory.
+func (c *conn) vacate(index int) {
+	if index >= pooledBuffers {
+		c.discard(index)
+		c.populated[index] = false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.busy[index] = false
 }
 
 // take notes that a reader has got a request, or else has ended. It reports

@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -29,15 +30,16 @@ type controlServer struct {
 	mappable *mappable
 	gate     *sync.RWMutex
 	quit     func() // may be nil
+	restart  func()
 	listener net.Listener
 	socket   fs.FileInfo
 	stop     context.CancelFunc
 	running  sync.WaitGroup
 }
 
-func serveControl(id Identity, c nilfs.Control, m *mappable, gate *sync.RWMutex, quit func()) (*controlServer, error) {
+func serveControl(id Identity, c nilfs.Control, m *mappable, gate *sync.RWMutex, quit, restart func()) (*controlServer, error) {
 	ctx, stop := context.WithCancel(context.Background())
-	s := &controlServer{identity: id, control: c, mappable: m, gate: gate, quit: quit, stop: stop}
+	s := &controlServer{identity: id, control: c, mappable: m, gate: gate, quit: quit, restart: restart, stop: stop}
 	if err := s.listen(ctx); err != nil {
 		stop()
 		return nil, fmt.Errorf("control socket %s: %w", id.Socket, err)
@@ -69,7 +71,7 @@ func (s *controlServer) listen(ctx context.Context) error {
 		err := c.Control(func(fd uintptr) { chmodErr = unix.Fchmod(int(fd), 0o600) })
 		return errors.Join(err, chmodErr)
 	}}
-	short := fdPath(dir) + "/." + s.identity.mount
+	short := fdPath(dir) + "/." + rand.Text()
 	if s.listener, err = config.Listen(ctx, "unix", short); err != nil {
 		return err
 	}
@@ -120,6 +122,7 @@ func (s *controlServer) serve(ctx context.Context, conn *net.UnixConn) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			logPanic(cause) // the client finds the connection closed
+			s.restart()
 		}
 	}()
 	defer context.AfterFunc(ctx, func() {

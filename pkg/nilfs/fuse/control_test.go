@@ -83,11 +83,11 @@ func longSocketPath(t *testing.T) string {
 
 func serveAt(t *testing.T, socket string, c nilfs.Control) (*controlServer, error) {
 	t.Helper()
-	id, err := newIdentity(Options{Socket: socket})
+	id, err := newIdentity(Options{Socket: socket}, testState(t))
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := serveControl(id, c, &mappable{}, new(sync.RWMutex), nil)
+	s, err := serveControl(id, c, &mappable{}, new(sync.RWMutex), nil, func() {})
 	t.Cleanup(func() { _ = s.close() })
 	return s, err
 }

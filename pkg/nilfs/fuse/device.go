@@ -5,7 +5,9 @@ import (
 	"log"
 	"os"
 	"time"
+	"unsafe"
 
+	gofuse "github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
@@ -47,6 +49,21 @@ func (d device) close() {
 func (d device) pending() bool {
 	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(d), Events: unix.POLLIN}}, 0)
 	return n > 0
+}
+
+// awaits reports whether the kernel has given out a request through d, and has no reply yet.
+// It answers an interrupt of that request, which changes nothing, and fails if there is no such request.
+func (d device) awaits(unique uint64) (bool, error) {
+	if d == noDevice {
+		return false, nil
+	}
+	const interruptBit = 1
+	out := gofuse.OutHeader{Length: uint32(replyHeader), Unique: unique | interruptBit}
+	_, err := unix.Write(int(d), unsafe.Slice((*byte)(unsafe.Pointer(&out)), replyHeader))
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) {
+		return false, nil
+	}
+	return err == nil, os.NewSyscallError("asking the kernel about a request", err)
 }
 
 // spinRead reads a nonblocking device until it gets a request or the time is up.

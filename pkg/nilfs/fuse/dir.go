@@ -2,7 +2,6 @@ package fuse
 
 import (
 	"errors"
-	"strings"
 	"syscall"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
@@ -14,9 +13,9 @@ import (
 
 func (fs *fileSystem) Lookup(_ <-chan struct{}, in *gofuse.InHeader, name string, out *gofuse.EntryOut) gofuse.Status {
 	if len(name) > ondisk.MaxNameLen {
-		return status(fs.lookupAlias(name, out))
+		return status(fs.lookupAlias(in, name, out))
 	}
-	st := status(fs.fillEntry(out, func() (nilfs.Attr, error) { return fs.tree.Lookup(inoOf(in.NodeId), name) }))
+	st := status(fs.fillEntry(in, out, func() (nilfs.Attr, error) { return fs.tree.Lookup(inoOf(in.NodeId), name) }))
 	if st == gofuse.ENOENT {
 		*out = gofuse.EntryOut{EntryValid: cacheSeconds} // node 0: the kernel caches the absence
 		return gofuse.OK
@@ -25,30 +24,37 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *gofuse.InHeader, name string
 }
 
 // add makes a name in a directory.
-func (fs *fileSystem) add(cancel <-chan struct{}, dir nilfs.Ino, out *gofuse.EntryOut, op func() (nilfs.Attr, error)) gofuse.Status {
+func (fs *fileSystem) add(cancel <-chan struct{}, in *gofuse.InHeader, name string, out *gofuse.EntryOut, op func() (nilfs.Attr, error)) gofuse.Status {
+	dir, l := inoOf(in.NodeId), fs.state.slotOf(in)
 	if err := fs.checkFlags(dir, flagImmutable); err != nil {
 		return status(err)
 	}
-	st := fs.changeDir(cancel, dir, func() error { return fs.fillEntry(out, op) })
-	if !st.Ok() && out.NodeId != 0 {
-		fs.Forget(out.NodeId, 1) // made but not synced, so the kernel never hears of it
+	once := func() (nilfs.Attr, error) {
+		a, err := op()
+		if errors.Is(err, syscall.EEXIST) && l.repeated() {
+			return fs.tree.Lookup(dir, name) // the kernel has seen it absent, and only this request can have made it
+		}
+		return a, err
+	}
+	st := fs.changeDir(cancel, dir, func() error { return fs.fillEntry(in, out, once) })
+	if !st.Ok() && out.NodeId != 0 { // made but not synced, so the kernel never hears of it
+		fs.forget(out.NodeId, 1)
+		fs.state.takeBack(l)
 	}
 	return st
 }
 
 func (fs *fileSystem) create(cancel <-chan struct{}, in *gofuse.InHeader, name string, f nilfs.NewFile, out *gofuse.EntryOut) gofuse.Status {
-	dir := inoOf(in.NodeId)
 	f.UID, f.GID = in.Uid, in.Gid
-	return fs.add(cancel, dir, out, func() (nilfs.Attr, error) { return fs.tree.Create(dir, name, f) })
+	return fs.add(cancel, in, name, out, func() (nilfs.Attr, error) { return fs.tree.Create(inoOf(in.NodeId), name, f) })
 }
 
 func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name string, out *gofuse.CreateOut) gofuse.Status {
 	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm}
-	st := fs.create(cancel, &in.InHeader, name, f, &out.EntryOut)
-	if st.Ok() {
-		out.OpenOut = fs.opened(inoOf(out.NodeId), in.Flags)
+	if st := fs.create(cancel, &in.InHeader, name, f, &out.EntryOut); !st.Ok() {
+		return st
 	}
-	return st
+	return fs.open(&in.InHeader, inoOf(out.NodeId), in.Flags, &out.OpenOut)
 }
 
 func (fs *fileSystem) Mknod(cancel <-chan struct{}, in *gofuse.MknodIn, name string, out *gofuse.EntryOut) gofuse.Status {
@@ -73,18 +79,11 @@ func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name strin
 	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
-	return fs.add(cancel, dir, out, func() (nilfs.Attr, error) { return fs.tree.Link(dir, name, ino) })
+	return fs.add(cancel, &in.InHeader, name, out, func() (nilfs.Attr, error) { return fs.tree.Link(dir, name, ino) })
 }
 
-// Unlink makes the deletion of a rollback journal durable. That is SQLite's
-// commit, and by default it syncs nothing after it. Even with synchronous=EXTRA
-// it reports success if it cannot open the directory, as when the server has died.
 func (fs *fileSystem) Unlink(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {
-	dir := inoOf(in.NodeId)
-	if st := fs.remove(cancel, dir, name, fs.tree.Unlink); !st.Ok() || !strings.HasSuffix(name, "-journal") {
-		return st
-	}
-	return fs.change(cancel, func() error { return fs.tree.Fsync(dir, false) })
+	return fs.remove(cancel, inoOf(in.NodeId), name, fs.tree.Unlink)
 }
 
 func (fs *fileSystem) Rmdir(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {
@@ -132,7 +131,7 @@ func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *gofuse.ReadIn, out *gof
 		entry := out.AddDirLookupEntry(e)
 		if entry != nil && e.Name != "." && e.Name != ".." { // the kernel counts no lookup for those
 			// A damaged inode is listed bare, and fails when it is looked up.
-			_ = fs.fillEntry(entry, func() (nilfs.Attr, error) { return fs.tree.Stat(nilfs.Ino(e.Ino)) })
+			_ = fs.fillEntry(&in.InHeader, entry, func() (nilfs.Attr, error) { return fs.tree.Stat(nilfs.Ino(e.Ino)) })
 		}
 		return entry != nil
 	})

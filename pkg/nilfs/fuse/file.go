@@ -22,21 +22,25 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.Ope
 			return status(err)
 		}
 	}
-	*out = fs.opened(ino, in.Flags)
+	return fs.open(&in.InHeader, ino, in.Flags, out)
+}
+
+func (fs *fileSystem) open(in *gofuse.InHeader, ino nilfs.Ino, flags uint32, out *gofuse.OpenOut) gofuse.Status {
+	*out = gofuse.OpenOut{OpenFlags: gofuse.FOPEN_KEEP_CACHE}
+	if flags&unix.O_ACCMODE != unix.O_RDWR {
+		return gofuse.OK
+	}
+	if err := fs.state.raise(fs.state.slotOf(in), mappingsOf(ino)); err != nil {
+		return status(err)
+	}
+	fs.mappable.count(ino, 1)
+	out.Fh = mappableHandle
 	return gofuse.OK
 }
 
-func (fs *fileSystem) opened(ino nilfs.Ino, flags uint32) gofuse.OpenOut {
-	out := gofuse.OpenOut{OpenFlags: gofuse.FOPEN_KEEP_CACHE}
-	if flags&unix.O_ACCMODE == unix.O_RDWR {
-		fs.mappable.count(ino, 1)
-		out.Fh = mappableHandle
-	}
-	return out
-}
-
 func (fs *fileSystem) Release(_ <-chan struct{}, in *gofuse.ReleaseIn) {
-	if in.Fh == mappableHandle {
+	if l := fs.state.slotOf(&in.InHeader); in.Fh == mappableHandle && l.released.Load() == 0 {
+		fs.state.lower(l, mappingsOf(inoOf(in.NodeId)), 1)
 		fs.mappable.count(inoOf(in.NodeId), -1)
 	}
 }

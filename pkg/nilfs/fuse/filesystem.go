@@ -24,31 +24,30 @@ type fileSystem struct {
 	gofuse.RawFileSystem
 	volume    *nilfs.Volume
 	tree      *nilfs.Tree
+	state     *State
 	identity  Identity
 	blockSize uint32
 	dirSync   bool
 	makeRoom  func() bool
 
-	// forgetMu is shared from finding an inode until holding it, and
-	// exclusive to release one. That closes the gap between the two, since the
+	// forgetMu is shared from finding an inode until holding it, and a release
+	// waits for all who share it. That closes the gap between the two, since the
 	// kernel holds whatever it unlinks, and so only a release frees an inode.
 	forgetMu sync.RWMutex
-	// anyFlags is set once the kernel knows of an immutable or append-only
-	// inode. Until then no request needs to look for those flags.
-	anyFlags atomic.Bool
 	mappable *mappable
 	// gate is shared by every change, and exclusive for Client.Hold.
 	gate sync.RWMutex
 }
 
 // newFileSystem also gives what go-fuse should call, which may wrap the first.
-func newFileSystem(v *nilfs.Volume, id Identity, o Options) (*fileSystem, gofuse.RawFileSystem, error) {
+func newFileSystem(v *nilfs.Volume, state *State, id Identity, o Options) (*fileSystem, gofuse.RawFileSystem, error) {
 	fs := &fileSystem{
 		RawFileSystem: gofuse.NewDefaultRawFileSystem(),
 		volume:        v,
+		state:         state,
 		identity:      id,
 		makeRoom:      o.MakeRoom,
-		mappable:      newMappable(),
+		mappable:      newMappable(state),
 		blockSize:     uint32(v.Geometry().BlockSize),
 		dirSync:       o.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
 	}
@@ -124,18 +123,20 @@ func status(err error) gofuse.Status {
 // change runs every operation that may run out of space. An op releases the
 // server's locks before it returns, and may be run again after ErrNoSpace.
 func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
+	return fs.withRoom(func() error {
+		fs.gate.RLock()
+		defer fs.gate.RUnlock() // a panic is recovered from
+		return op()
+	})
+}
+
+func (fs *fileSystem) withRoom(op func() error) gofuse.Status {
 	for {
-		st := fs.attempt(op)
+		st := status(op())
 		if st != gofuse.Status(syscall.ENOSPC) || fs.makeRoom == nil || !fs.makeRoom() {
 			return st
 		}
 	}
-}
-
-func (fs *fileSystem) attempt(op func() error) gofuse.Status {
-	fs.gate.RLock()
-	defer fs.gate.RUnlock() // a panic is recovered from
-	return status(op())
 }
 
 // changeDir is change for an operation on the names in a directory.
@@ -148,11 +149,14 @@ func (fs *fileSystem) changeDir(cancel <-chan struct{}, dir nilfs.Ino, op func()
 
 // fillEntry tells the kernel of the inode that find gives, and holds it until the
 // kernel forgets it.
-func (fs *fileSystem) fillEntry(out *gofuse.EntryOut, find func() (nilfs.Attr, error)) error {
+func (fs *fileSystem) fillEntry(in *gofuse.InHeader, out *gofuse.EntryOut, find func() (nilfs.Attr, error)) error {
 	fs.forgetMu.RLock()
 	defer fs.forgetMu.RUnlock()
 	a, err := find()
 	if err != nil {
+		return err
+	}
+	if err := fs.state.raise(fs.state.slotOf(in), lookupsOf(a.Ino)); err != nil {
 		return err
 	}
 	fs.tree.Hold(a.Ino)
@@ -164,17 +168,30 @@ func (fs *fileSystem) fillEntry(out *gofuse.EntryOut, find func() (nilfs.Attr, e
 	return nil
 }
 
-func (fs *fileSystem) Forget(node, count uint64) {
-	if node == gofuse.FUSE_ROOT_ID {
+// forget passes the gate, since deleting a file that has no name changes nothing that can be seen.
+func (fs *fileSystem) forget(node, count uint64) {
+	if node == gofuse.FUSE_ROOT_ID || node == pollHackNode {
 		return
 	}
-	fs.change(nil, func() error {
-		fs.forgetMu.Lock()
-		defer fs.forgetMu.Unlock()
+	fs.awaitLookups()
+	fs.withRoom(func() error {
 		err := fs.tree.Release(inoOf(node), count)
 		count = 0 // the holds are gone even if the deletion has to be tried again
 		return err
 	})
+}
+
+func (fs *fileSystem) awaitLookups() {
+	fs.forgetMu.Lock()
+	defer fs.forgetMu.Unlock()
+}
+
+func (fs *fileSystem) syncFS() gofuse.Status {
+	if fs.identity.Checkpoint != 0 {
+		return gofuse.OK
+	}
+	_, err := fs.volume.Sync()
+	return status(err)
 }
 
 func (fs *fileSystem) attr(a nilfs.Attr) gofuse.Attr {

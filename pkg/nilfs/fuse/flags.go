@@ -26,13 +26,13 @@ const (
 
 func (fs *fileSystem) noteFlags(flags uint32) {
 	if flags&(flagImmutable|flagAppend) != 0 {
-		fs.anyFlags.Store(true)
+		fs.state.anyFlags.Store(1)
 	}
 }
 
 // checkFlags gives EPERM if the inode has one of the flags.
 func (fs *fileSystem) checkFlags(ino nilfs.Ino, flags uint32) error {
-	if !fs.anyFlags.Load() {
+	if fs.state.anyFlags.Load() == 0 {
 		return nil
 	}
 	a, err := fs.tree.Stat(ino)
@@ -52,7 +52,7 @@ func (fs *fileSystem) checkWritable(ino nilfs.Ino, openFlags uint32) error {
 
 // checkRemovalFlags gives EPERM if a flag keeps the name in its directory.
 func (fs *fileSystem) checkRemovalFlags(dir nilfs.Ino, name string) error {
-	if !fs.anyFlags.Load() {
+	if fs.state.anyFlags.Load() == 0 {
 		return nil
 	}
 	a, err := fs.tree.Lookup(dir, name)

@@ -35,9 +35,13 @@ type mappable struct {
 	cached   map[string]bool // the aliases that the kernel may remember
 }
 
-func newMappable() *mappable {
-	stem := rand.Text() + strings.Repeat("-", ondisk.MaxNameLen)
-	return &mappable{stem: stem, opens: map[nilfs.Ino]int{}, prefixes: map[string]bool{}, cached: map[string]bool{}}
+func newMappable(s *State) *mappable {
+	stem := string(s.secret[:]) + strings.Repeat("-", ondisk.MaxNameLen)
+	m := &mappable{stem: stem, opens: map[nilfs.Ino]int{}, prefixes: map[string]bool{}, cached: map[string]bool{}}
+	for ino, count := range s.counts(mappingsOf) {
+		m.opens[ino] = int(count)
+	}
+	return m
 }
 
 func (m *mappable) count(ino nilfs.Ino, delta int) {
@@ -92,8 +96,8 @@ func (m *mappable) resolve(alias string) (nilfs.Ino, error) {
 	return nilfs.Ino(ino), nil
 }
 
-func (fs *fileSystem) lookupAlias(name string, out *gofuse.EntryOut) error {
-	err := fs.fillEntry(out, func() (nilfs.Attr, error) {
+func (fs *fileSystem) lookupAlias(in *gofuse.InHeader, name string, out *gofuse.EntryOut) error {
+	err := fs.fillEntry(in, out, func() (nilfs.Attr, error) {
 		ino, err := fs.mappable.resolve(name)
 		if err != nil {
 			return nilfs.Attr{}, err

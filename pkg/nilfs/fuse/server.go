@@ -7,20 +7,22 @@
 // writes: a checkpoint contains every write(2) that returned before it. Pages
 // dirtied through mmap are the exception; see [Client.FlushMappings].
 //
+// A mount can outlive its server; see [State].
+//
 // A process must not map files of a mount that it serves itself, because a
 // page fault and the garbage collector can then wait for each other.
 package fuse
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"strings"
+	"sync"
 
-	gofuse "github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -57,59 +59,98 @@ type Options struct {
 	Guard func(read func() error) error
 	// Quit, if set, is called for [Client.Quit], and must not block.
 	Quit func()
+	// Resume, if set, is a mount to go on serving in place of a new one. Mount takes
+	// it over. The other options must be those of the server that made it, and the
+	// volume must have every change that was answered, as its redo log provides.
+	Resume *State
+	// Restart, if set, is called after a panic, and may end the process so that a
+	// successor takes over. If it returns, the request fails.
+	Restart func()
 }
 
 // Server serves one mount.
 type Server struct {
-	dir  string
-	dev  uint64 // of the mount
-	done chan struct{}
-	err  error // set before done is closed
+	dir      string
+	dev      uint64 // of the mount
+	caughtUp chan struct{}
+	done     chan struct{}
+	err      error // set before done is closed
+
+	mu    sync.Mutex
+	state *State // nil once the mount has ended
 }
 
 // Mount mounts v on dir with mount(2), which needs CAP_SYS_ADMIN in the
 // caller's user namespace. The caller closes v once the mount has ended.
 func Mount(v *nilfs.Volume, dir string, o Options) (_ *Server, err error) {
-	if dir, err = realPath(dir); err != nil {
-		return nil, err
+	state, finish := o.Resume, func() error { return nil }
+	if state == nil {
+		if dir, err = realPath(dir); err != nil {
+			return nil, err
+		}
+		if state, err = newState(); err != nil {
+			return nil, err
+		}
 	}
-	id, err := newIdentity(o)
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, finish())
+			state.Close()
+		}
+	}()
+	id, err := newIdentity(o, state)
 	if err != nil {
 		return nil, err
 	}
 	if o.Checkpoint != 0 {
 		o.Flags |= unix.MS_RDONLY
 	}
-	fs, raw, err := newFileSystem(v, id, o)
+	fs, raw, err := newFileSystem(v, state, id, o)
 	if err != nil {
 		return nil, err
 	}
 	var control *controlServer
-	finish := func() error { return errors.Join(control.close(), fs.close()) }
-	defer func() {
-		if err != nil {
-			err = errors.Join(err, finish())
-		}
-	}()
+	finish = func() error { return errors.Join(control.close(), fs.close()) }
+	r := newResponder(fs, raw, o.Restart)
 	if id.Socket != "" {
-		if control, err = serveControl(id, v, fs.mappable, &fs.gate, o.Quit); err != nil {
+		if control, err = serveControl(id, v, fs.mappable, &fs.gate, o.Quit, r.restart); err != nil {
 			return nil, err
 		}
 	}
-	conn, err := connect(raw, dir, id.Image, o)
-	if err != nil {
-		return nil, err
+	if o.Resume == nil {
+		if err := state.connect(dir, id.Image, o); err != nil {
+			return nil, err
+		}
 	}
-	s := &Server{dir: dir, done: make(chan struct{})}
+	s := &Server{dir: dir, dev: state.device, state: state, caughtUp: make(chan struct{}), done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
-		conn.serve()
+		newConn(state, r).serve(func() { close(s.caughtUp) })
 		s.err = finish()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.state = nil
+		state.Close()
 	}()
-	s.dev = deviceOf(dir)
-	s.tune()
+	if o.Resume == nil {
+		s.tune()
+	}
 	return s, nil
 }
+
+// Descriptors gives the caller copies of the descriptors of the mount's [State].
+// They must not be wrapped in an os.File, which would wake at each request.
+func (s *Server) Descriptors() ([]int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.state == nil {
+		return nil, nilfs.ErrClosed
+	}
+	return s.state.descriptors()
+}
+
+// CaughtUp is closed once the requests that an earlier server left are answered.
+func (s *Server) CaughtUp() <-chan struct{} { return s.caughtUp }
 
 func realPath(path string) (string, error) {
 	abs, err := filepath.Abs(path)
@@ -119,8 +160,8 @@ func realPath(path string) (string, error) {
 	return filepath.EvalSymlinks(abs)
 }
 
-func newIdentity(o Options) (Identity, error) {
-	id := Identity{Checkpoint: o.Checkpoint, mount: rand.Text()}
+func newIdentity(o Options, s *State) (Identity, error) {
+	id := Identity{Checkpoint: o.Checkpoint, mount: string(s.mount[:])}
 	var err error
 	if o.Socket != "" {
 		if id.Socket, err = filepath.Abs(o.Socket); err != nil {
@@ -136,13 +177,12 @@ func newIdentity(o Options) (Identity, error) {
 	return id, err
 }
 
-func connect(raw gofuse.RawFileSystem, dir, source string, o Options) (*conn, error) {
-	dev, err := openDevice(0)
-	if err != nil {
-		return nil, err
+func (s *State) connect(dir, source string, o Options) (err error) {
+	if s.dev, err = openDevice(0); err != nil {
+		return err
 	}
 	data := append([]string{fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,max_read=%d,default_permissions",
-		dev, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)}, o.Data...)
+		s.dev, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)}, o.Data...)
 	if o.AllowOther {
 		data = append(data, "allow_other")
 	}
@@ -150,13 +190,15 @@ func connect(raw gofuse.RawFileSystem, dir, source string, o Options) (*conn, er
 		source = "nilfs2"
 	}
 	if err := unix.Mount(source, dir, FSType, o.Flags, strings.Join(data, ",")); err != nil {
-		dev.close()
 		if errors.Is(err, unix.EPERM) {
 			err = fmt.Errorf("%w (mounting needs root, or a user namespace)", err)
 		}
-		return nil, &os.PathError{Op: "mount", Path: dir, Err: err}
+		return &os.PathError{Op: "mount", Path: dir, Err: err}
 	}
-	return newConn(dev, newResponder(raw)), nil
+	if s.device = deviceOf(dir); runtime.NumCPU() > 1 {
+		s.nonblocking = s.dev.cloneNonblocking()
+	}
+	return nil
 }
 
 // deviceOf gives the st_dev of dir, or 0, with no request to a FUSE server.

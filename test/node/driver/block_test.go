@@ -195,7 +195,7 @@ func deadServerUnderADevice(t *testing.T, d *drivertest.Driver) {
 	f := openDisk(t, d, v)
 	put(d, f, 0, "synced")
 	d.Must(f.Sync())
-	v.KillServer()
+	v.BreakMount()
 	put(d, f, 0, "doomed")
 	if err := f.Sync(); !errors.Is(err, syscall.EIO) {
 		t.Errorf("a flush without a server gave %v", err)

@@ -47,7 +47,7 @@ func expectHealthy(t *testing.T, d *drivertest.Driver, v drivertest.Volume) {
 func deadServerIsReported(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
 	expectHealthy(t, d, v)
-	v.KillServer()
+	v.BreakMount()
 	awaitHealth(t, d, v, csi.VolumeHealthErrorType_INACCESSIBLE, "FUSEServerDied")
 	d.Must(v.Publish())
 	expectHealthy(t, d, v)

@@ -176,11 +176,11 @@ func deadServerIsReplaced(t *testing.T, d *drivertest.Driver) {
 	d.Must(err)
 	defer held.Close()
 
-	v.KillServer()
+	v.BreakMount()
 	d.Must(v.Publish())
 	v.Expect("f", "synced")
 
-	v.KillServer()
+	v.BreakMount()
 	d.Must(v.Stage())
 	// The target is still dead here, and must not be used for the snapshot.
 	d.Mounted(spec{Name: "restored", From: v.Snapshot("s")}).Expect("f", "synced")
@@ -191,7 +191,7 @@ func deadServerIsReplaced(t *testing.T, d *drivertest.Driver) {
 
 func deadServerDoesNotBlockTeardown(t *testing.T, d *drivertest.Driver) {
 	v := d.Start().Mounted(spec{Name: "data"})
-	v.KillServer()
+	v.BreakMount()
 	d.Must(d.DropSnapshot(v.Snapshot("s")))
 	d.Refused(v.Delete(), codes.FailedPrecondition, "mounted")
 	v.Unmount()

@@ -7,8 +7,10 @@ import (
 	"io"
 	"math/rand/v2"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -72,14 +74,92 @@ func output(t *testing.T, cmd *exec.Cmd, input string) string {
 	return strings.TrimSpace(string(out))
 }
 
-func killUnder(t *testing.T, d *drivertest.Driver, v drivertest.Volume, db database) {
+func createTables(t *testing.T, db database) {
 	db.start()
 	setup := schema + "begin;"
 	for id := range accounts {
 		setup += fmt.Sprintf("insert into accounts values (%d, 0, 0, '');", id)
 	}
 	output(t, db.client(0), setup+"commit;")
+}
 
+func totals(t *testing.T, client *exec.Cmd) string {
+	return output(t, client, `
+		select count(*), max(id), count(case when body <> `+body+` then 1 end) from ledger;
+		select count(*), sum(balance), sum(moves) from accounts;`)
+}
+
+// whole gives the totals after so many transactions.
+func whole(rows int) string { return fmt.Sprintf("%d|%[1]d|0\n%d|0|%d", rows, accounts, 2*rows) }
+
+// runThrough ends the server again and again under a database that must not notice.
+func runThrough(t *testing.T, d *drivertest.Driver, v drivertest.Volume, db database) {
+	createTables(t, db)
+	r, rows := rand.New(rand.NewPCG(*seed, 0)), 0
+	for how, end := range endings(d, v) {
+		var pauses []time.Duration
+		for round := range 2 {
+			pauses = append(pauses, commitThrough(t, d, db.client(round), &rows, r, end)...)
+		}
+		if got := totals(t, db.client(0)); got != whole(rows) {
+			t.Fatalf("the database gives\n%s\nand what it has committed gives\n%s", got, whole(rows))
+		}
+		slices.Sort(pauses)
+		t.Logf("%s %d times; the longest wait for a commit was %v in the median, and %v at most", how, len(pauses), pauses[len(pauses)/2], pauses[len(pauses)-1])
+	}
+	db.verify()
+	db.abandon()
+	v.Unmount()
+	v.Check()
+	t.Logf("%d transactions", rows)
+}
+
+// commitThrough keeps one client busy through half the kills, and gives its longest wait around each.
+func commitThrough(t *testing.T, d *drivertest.Driver, client *exec.Cmd, rows *int, r *rand.Rand, end func()) (pauses []time.Duration) {
+	in, err := client.StdinPipe()
+	d.Must(err)
+	out, err := client.StdoutPipe()
+	d.Must(err)
+	client.Stderr = t.Output()
+	d.Must(client.Start())
+	var stop atomic.Bool
+	waits := make(chan time.Duration, 1<<20)
+	go func(r *rand.Rand) {
+		defer close(waits)
+		defer in.Close()
+		for lines := bufio.NewScanner(out); !stop.Load(); *rows++ {
+			began := time.Now()
+			if _, err := io.WriteString(in, transaction(*rows+1, r)); err != nil || !lines.Scan() {
+				return
+			}
+			waits <- time.Since(began)
+		}
+	}(rand.New(rand.NewPCG(r.Uint64(), 0)))
+	longest := func(commits int) (most time.Duration) {
+		for range commits {
+			wait, alive := <-waits
+			if !alive {
+				t.Fatalf("the client has ended: %v", client.Wait())
+			}
+			most = max(most, wait)
+		}
+		return most
+	}
+	longest(1)
+	for range *kills / 2 {
+		time.Sleep(time.Duration(r.Int64N(int64(5 * time.Millisecond))))
+		end()
+		pauses = append(pauses, longest(len(waits)+2+r.IntN(100)))
+	}
+	stop.Store(true)
+	for range waits { //nolint:revive // until the last transaction has ended
+	}
+	d.Must(client.Wait())
+	return pauses
+}
+
+func killUnder(t *testing.T, d *drivertest.Driver, v drivertest.Volume, db database) {
+	createTables(t, db)
 	r, rows := rand.New(rand.NewPCG(*seed, 0)), 0
 	for round := range *kills {
 		committed := commitUntilKilled(t, d, v, db.client(round), rows, r)
@@ -87,10 +167,7 @@ func killUnder(t *testing.T, d *drivertest.Driver, v drivertest.Volume, db datab
 		d.Must(v.Publish())
 		db.start()
 
-		got := output(t, db.client(round), `
-			select count(*), max(id), count(case when body <> `+body+` then 1 end) from ledger;
-			select count(*), sum(balance), sum(moves) from accounts;`)
-		whole := func(rows int) string { return fmt.Sprintf("%d|%[1]d|0\n%d|0|%d", rows, accounts, 2*rows) }
+		got := totals(t, db.client(round))
 		// The transaction that was under way may be there too, but only whole.
 		if rows = committed; got != whole(rows) {
 			rows++
@@ -128,7 +205,7 @@ func commitUntilKilled(t *testing.T, d *drivertest.Driver, v drivertest.Volume, 
 		if committed == killAfter {
 			// Otherwise every kill would land at the start of a transaction.
 			time.Sleep(time.Duration(r.Int64N(int64(5 * time.Millisecond))))
-			v.KillServer()
+			v.BreakMount()
 		}
 	}
 	if err := client.Wait(); err == nil || committed < killAfter {
@@ -158,8 +235,14 @@ func (s sqlite) verify() {
 	}
 }
 
-func TestSQLiteKeepsItsCommitsWhenTheServerIsKilled(t *testing.T) {
+func TestSQLiteKeepsItsCommitsWhenItsMountBreaks(t *testing.T) {
 	testenv.Need(t, testenv.Program("sqlite3"))
 	d, v := startWithVolume(t, 32<<20)
 	killUnder(t, d, v, sqlite{t, v.Path("db")})
+}
+
+func TestSQLiteRunsThroughKillsAndHandovers(t *testing.T) {
+	testenv.Need(t, testenv.Program("sqlite3"))
+	d, v := startWithVolume(t, 32<<20)
+	runThrough(t, d, v, sqlite{t, v.Path("db")})
 }

@@ -100,11 +100,21 @@ func newPostgres(t *testing.T, d *drivertest.Driver, v drivertest.Volume, name s
 	return p
 }
 
-func TestPostgreSQLKeepsItsCommitsWhenTheServerIsKilled(t *testing.T) {
+func smallPostgres(t *testing.T) (*drivertest.Driver, drivertest.Volume, *postgres) {
 	d, v := startWithVolume(t, 192<<20)
 	p := newPostgres(t, d, v, "postgres")
 	// So little WAL puts checkpoints and the reuse of WAL files among the kills.
 	p.options = []string{"-c", "min_wal_size=2MB", "-c", "max_wal_size=4MB", "-c", "shared_buffers=2MB", "-c", "autovacuum_naptime=1"}
 	output(t, p.command("initdb", "--data-checksums", "--wal-segsize=1", "--no-locale", "--username=test", "--auth=trust"), "")
+	return d, v, p
+}
+
+func TestPostgreSQLKeepsItsCommitsWhenItsMountBreaks(t *testing.T) {
+	d, v, p := smallPostgres(t)
 	killUnder(t, d, v, p)
+}
+
+func TestPostgreSQLRunsThroughKillsAndHandovers(t *testing.T) {
+	d, v, p := smallPostgres(t)
+	runThrough(t, d, v, p)
 }

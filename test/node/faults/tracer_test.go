@@ -31,16 +31,23 @@ const (
 )
 
 func TestMain(m *testing.M) {
-	var pid, limit int
-	if _, err := fmt.Sscan(os.Getenv(traceEnv), &pid, &limit); err != nil {
+	var what tracing
+	if _, err := fmt.Sscan(os.Getenv(traceEnv), &what.pid, &what.limit, &what.server); err != nil {
 		m.Run()
-	} else if err := follow(pid, limit); err != nil {
+	} else if err := follow(what); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-// trace is what a driver did during one call.
+// tracing says which process to follow, and after how many steps to halt it.
+type tracing struct {
+	pid, limit int
+	// server chooses the steps of a FUSE server. Its memory outlives it, so the start of a call counts too.
+	server bool
+}
+
+// trace is what a process did during one call.
 type trace struct {
 	steps  []string
 	killed bool
@@ -50,11 +57,15 @@ type trace struct {
 
 // traceCall runs a call, and kills the driver once it has taken limit steps. A
 // step is a system call that has changed something outside the process.
-func traceCall(t *testing.T, d *drivertest.Driver, limit int, call func() error) (result trace) {
+func traceCall(t *testing.T, d *drivertest.Driver, limit int, call func() error) trace {
+	return traceProcess(t, d, tracing{pid: d.PID(), limit: limit}, d.Stop, call)
+}
+
+func traceProcess(t *testing.T, d *drivertest.Driver, what tracing, kill func(), call func() error) (result trace) {
 	self, err := os.Executable()
 	d.Must(err)
 	tracer := exec.CommandContext(t.Context(), self)
-	tracer.Env, tracer.Stderr = append(os.Environ(), fmt.Sprint(traceEnv, "=", d.PID(), " ", limit)), t.Output()
+	tracer.Env, tracer.Stderr = append(os.Environ(), fmt.Sprint(traceEnv, "=", what.pid, " ", what.limit, " ", what.server)), t.Output()
 	quit, err := tracer.StdinPipe()
 	d.Must(err)
 	out, err := tracer.StdoutPipe()
@@ -72,7 +83,7 @@ func traceCall(t *testing.T, d *drivertest.Driver, limit int, call func() error)
 	for lines.Scan() {
 		if _, err := fmt.Sscanf(lines.Text(), halted+" %d", &result.stopped); err == nil {
 			result.killed = true
-			d.Stop()
+			kill()
 		} else {
 			result.steps = append(result.steps, lines.Text())
 		}
@@ -86,7 +97,8 @@ func traceCall(t *testing.T, d *drivertest.Driver, limit int, call func() error)
 
 // follow prints the steps of a process until its own input ends. After limit
 // steps it lets no thread go on.
-func follow(pid, limit int) error {
+func follow(what tracing) error {
+	pid, limit := what.pid, what.limit
 	runtime.LockOSThread()
 	if err := seize(pid); err != nil {
 		return err
@@ -112,9 +124,19 @@ func follow(pid, limit int) error {
 			_, _, _ = unix.Syscall6(unix.SYS_PTRACE, unix.PTRACE_GET_SYSCALL_INFO, uintptr(thread), unsafe.Sizeof(info), uintptr(unsafe.Pointer(&info)), 0, 0)
 			call, seen := entered[thread]
 			delete(entered, thread)
-			if info.op == unix.PTRACE_SYSCALL_INFO_ENTRY {
-				entered[thread] = info
-			} else if step := call.describe(thread); seen && info.value >= 0 && step != "" {
+			var step string
+			switch entering := info.op == unix.PTRACE_SYSCALL_INFO_ENTRY; {
+			case entering:
+				if entered[thread] = info; what.server && info.value != unix.SYS_READ {
+					step = info.describeServer("before ", thread)
+				}
+			case !seen || info.value < 0:
+			case what.server:
+				step = call.describeServer("after ", thread)
+			default:
+				step = call.describe(thread)
+			}
+			if step != "" {
 				fmt.Println(step)
 				if limit--; limit == 0 {
 					halt(step, int(info.value))
@@ -191,6 +213,19 @@ var (
 	// request matches a changing request to a FUSE server, whose name follows its length.
 	request = regexp.MustCompile(`[\x04-\x11](LendAliases|Hold|Sync|SetSnapshot|DeleteCheckpoints|SetSegmentFlags|CleanSegments|Settle|Trim|PreferSegments|Resize)`)
 )
+
+// describeServer gives the calls that take a request, record it or answer it.
+func (c syscallInfo) describeServer(when string, thread int) string {
+	name := map[int64]string{unix.SYS_READ: "read", unix.SYS_WRITE: "write", unix.SYS_PWRITE64: "write", unix.SYS_FDATASYNC: "flush"}[c.value]
+	path, _ := os.Readlink(fmt.Sprintf("/proc/%d/fd/%d", thread, c.args[0]))
+	switch {
+	case c.value == unix.SYS_MSYNC:
+		return when + "flush the redo log"
+	case name != "" && (path == "/dev/fuse" || strings.Contains(path, "volume.img")):
+		return when + name + " " + filepath.Base(path)
+	}
+	return ""
+}
 
 // describe gives nothing for a call that changes nothing which another process
 // could see. An fsync is one of those.

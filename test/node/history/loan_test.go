@@ -195,7 +195,7 @@ func loansSurviveKills(r rig) {
 		r.Must(v.Modify(map[string]string{"historyLimit": "0"}))
 		v.WriteSynced("wake", "up")
 		if killAtResize(); round == 1 && r.Config.Backend == "fuse" {
-			v.KillServer()
+			v.BreakMount()
 		}
 		r.UnmountAll()
 		v.Check()
