@@ -19,7 +19,8 @@ var focus = flag.String("focus", "", "the tests of the storage suite to run, as 
 
 // conformanceLabels leaves out the tests that reach into nodes by ssh, that need
 // the cluster to themselves, or that need something other than Kubernetes and the chart.
-const conformanceLabels = "!Disruptive && !Serial && Feature: isSubsetOf {VolumeSnapshotDataSource, volumegroupsnapshot, VolumeAttributesClass}"
+// Among the slow ones are probes with a second to answer, which an emulated node cannot.
+const conformanceLabels = "!Disruptive && !Serial && !Slow && Feature: isSubsetOf {VolumeSnapshotDataSource, volumegroupsnapshot, VolumeAttributesClass}"
 
 // TestConformance runs Kubernetes' external storage suite. Run it with `make conformance`.
 func TestConformance(t *testing.T) {

@@ -145,9 +145,23 @@ func (c *cluster) startControlPlane(ctx context.Context) error {
 		"--flex-volume-plugin-dir="+c.path("flex"), "--kube-api-qps=200", "--kube-api-burst=400",
 		// A starved node must not pass for a dead one.
 		"--node-monitor-grace-period=3m")
-	c.daemon(ctx, "kube-scheduler", "--kubeconfig=scheduler.kubeconfig", "--leader-elect=false", "--secure-port=0")
+	if err := os.WriteFile(c.path("scheduler.yaml"), []byte(schedulerConfig), 0o600); err != nil {
+		return err
+	}
+	c.daemon(ctx, "kube-scheduler", "--config=scheduler.yaml", "--secure-port=0")
 	return awaitKubectl(ctx, "get", "serviceaccount", "default")
 }
+
+// schedulerConfig leaves storage out of the scores, so that pods spread by load: each node has one slow core.
+const schedulerConfig = `apiVersion: kubescheduler.config.k8s.io/v1
+kind: KubeSchedulerConfiguration
+clientConnection: {kubeconfig: scheduler.kubeconfig}
+leaderElection: {leaderElect: false}
+profiles:
+  - plugins:
+      preScore: {disabled: [{name: VolumeBinding}]}
+      score: {disabled: [{name: VolumeBinding}]}
+`
 
 func awaitKubectl(ctx context.Context, args ...string) error {
 	return lab.Await(ctx, func() error {
