@@ -34,7 +34,8 @@ func (v *Volume) commitWithin(interval time.Duration) {
 	}
 	v.cancelCommit()
 	v.commitDue = due
-	v.timer = time.AfterFunc(interval, func() { _, _ = v.Sync() }) // a failure stops the volume
+	newest := v.newest
+	v.timer = time.AfterFunc(interval, func() { _, _ = v.sync(newest) }) // a failure stops the volume
 }
 
 func (v *Volume) cancelCommit() {
@@ -45,12 +46,17 @@ func (v *Volume) cancelCommit() {
 }
 
 // Sync implements Control.
-func (v *Volume) Sync() (no CheckpointNo, err error) {
+func (v *Volume) Sync() (CheckpointNo, error) { return v.sync(ondisk.Forever) }
+
+// sync makes no checkpoint if one after the given one has been made meanwhile.
+func (v *Volume) sync(after CheckpointNo) (no CheckpointNo, err error) {
 	if err := v.prepareCommit(); err != nil {
 		return 0, err
 	}
-	err = v.durably(func() error {
-		err := v.commit()
+	err = v.durably(func() (err error) {
+		if v.newest <= after {
+			err = v.commit()
+		}
 		if no = v.newest; err != nil || v.opts.ReadOnly {
 			return err
 		}
@@ -100,7 +106,7 @@ func (v *Volume) commit() error {
 	v.newest++
 	v.committed, v.present.changed = v.edits, false
 	if v.Recording() {
-		v.redo.committed = v.redo.Head()
+		v.redo.committed, v.redo.synced = v.redo.Head(), time.Time{}
 	}
 	return v.stop(v.updateSuperblock(false))
 }
@@ -110,6 +116,9 @@ func (v *Volume) addCheckpoint() error {
 	cp := ondisk.Checkpoint{
 		No: v.nextCheckpoint(), Time: v.opts.Now().Unix(), NewBlocks: v.log.newBlocks + uint64(v.dirty),
 		Inodes: t.inodes, Blocks: t.blocks, IFile: t.ifile.Inode,
+	}
+	if !v.redo.synced.IsZero() {
+		cp.Time = v.redo.synced.Unix()
 	}
 	if !t.changed {
 		cp.Flags = ondisk.CheckpointMinor
@@ -180,7 +189,7 @@ func withSummaries(blocks int) int { return blocks + blocks/7 + 4 }
 
 // Fsync makes a file durable. With dataOnly it may leave out times and
 // permissions, as fdatasync(2) does, and then needs no checkpoint. With a redo
-// log neither does, and the next checkpoint begins within a second.
+// log neither does, and a checkpoint follows at the end of the second.
 func (t *Tree) Fsync(ino Ino, dataOnly bool) error {
 	v := t.v
 	if t.readOnly() {

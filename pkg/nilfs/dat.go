@@ -115,6 +115,27 @@ func (d *dat) enterWord(base VBlockNo) error {
 	return nil
 }
 
+// enterDense enters those of some retired blocks whose neighbours are mostly retired
+// too. Waiting would save little for them, and leave the next checkpoint with it all.
+func (d *dat) enterDense(blocks []ondisk.Entry) error {
+	for _, e := range blocks {
+		if base := VBlockNo(e.Ptr) &^ 63; bits.OnesCount64(d.retired[base]) >= 32 {
+			if err := d.enterWordAndSpill(base); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// enterWordAndSpill is for a sweep that seldom comes back to a block.
+func (d *dat) enterWordAndSpill(base VBlockNo) error {
+	if err := d.enterWord(base); err != nil || len(d.dirty)*d.v.blockSize < 2*prepareBytes {
+		return err
+	}
+	return d.flush()
+}
+
 func (d *dat) boundRetired() error {
 	if len(d.retired) < maxRetiredWords {
 		return nil

@@ -19,6 +19,10 @@
 // after a crash. No block that a checkpoint needs is ever overwritten; space
 // returns only through Control.CleanSegments.
 //
+// With Options.Redo, each change also goes to a redo log beside the device before
+// its call returns. It then outlives the process, and a small Fsync flushes only
+// that log. Open replays what no checkpoint contains.
+//
 // When a write or flush fails, or a change meets damage halfway, the volume
 // stops: every later change and sync fails, and the device keeps its last
 // checkpoint.
@@ -32,7 +36,9 @@
 // device happen outside it, so other calls go on meanwhile:
 //
 //   - Reads of file data, once the blocks have been located.
-//   - Writes of full logs, which a queue carries out in the background.
+//   - Writes of full logs, which a queue carries out in the background. A change
+//     that has added to a long queue waits for it afterwards.
+//   - Flushes of the redo log.
 //   - The last writes and the flush of Sync, Fsync and CleanSegments. Callers
 //     that wait together share one flush.
 //   - Reads of the first 32 MiB of the blocks that a cleaning pass moves.
@@ -41,14 +47,14 @@
 //
 //   - A miss in the metadata cache, and the read-ahead of a read-only volume.
 //   - Reading the old content of a block that a write covers only in part.
-//   - Backpressure: whoever queues a log while eight requests are pending waits
-//     for the oldest, which may be a flush.
-//   - Building a checkpoint, or logging changes that have outgrown memory.
-//     Either can meet any number of cache misses, and backpressure.
+//   - Writing a record to the redo log, which waits only for the page cache.
+//   - Backpressure, but only once 24 requests are pending.
+//   - The last step of a checkpoint, which logs the changed block maps, directories
+//     and inodes. Logging changes that have outgrown memory.
 //   - The rest of a cleaning pass. It drains the queue, reads the first header
 //     of each segment, logs the moved blocks, builds a checkpoint and waits for
 //     the reads of file data that are under way.
-//   - Deleting or truncating a file, or punching a hole. Each walks the whole
-//     range of the block map in one step, however large it is.
+//   - Truncating a file or punching a hole. Each walks the whole range of the
+//     block map in one step, however large it is. Deleting goes in short steps.
 //   - Trim's discards, Refresh, and most of Rollback, Resize and Close.
 package nilfs

@@ -116,7 +116,9 @@ func (t *Tree) reap(ino Ino) (err error) {
 				return err
 			})
 		})
-		t.v.retiring.RUnlock()
+		if t.v.retiring.RUnlock(); more {
+			t.v.queue.Throttle()
+		}
 		if errors.Is(err, errRedoFull) {
 			_, err = t.v.Sync()
 		}
@@ -130,17 +132,20 @@ func (t *Tree) reapStep(ino Ino) (more bool, _ error) {
 		return false, err
 	}
 	if f.isUserData() {
-		end, left := BlockOff(0), deleteStep
+		var step []ondisk.Entry
 		err := f.blocks.Scan(0, func(e ondisk.Entry) bool {
-			end, left = e.Key+1, left-1
-			return left > 0
+			step = append(step, e)
+			return len(step) < deleteStep
 		})
 		if err != nil {
 			return false, err
 		}
-		if left == 0 {
+		if len(step) == deleteStep {
 			t.touch(f)
-			return true, f.punchRange(0, end)
+			if err := f.punchRange(0, step[len(step)-1].Key+1); err != nil {
+				return false, err
+			}
+			return true, t.v.dat.enterDense(step)
 		}
 	}
 	if err := t.delete(f); err != nil {

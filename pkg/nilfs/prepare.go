@@ -23,8 +23,7 @@ type dirtyBlock struct {
 func (v *Volume) prepareCommit() error {
 	v.retiring.Lock()
 	defer v.retiring.Unlock()
-	stepBlocks := prepareBytes / v.blockSize
-	err := inSteps(v, stepBlocks, v.present.dirtyData, v.present.writeIfDirty)
+	err := inSteps(v, prepareBytes/v.blockSize, v.present.dirtyData, v.present.writeIfDirty)
 	if err != nil {
 		return err
 	}
@@ -34,12 +33,7 @@ func (v *Volume) prepareCommit() error {
 		}
 		return slices.Sorted(maps.Keys(v.dat.retired))
 	}
-	return inSteps(v, prepareWords, words, func(base VBlockNo) error {
-		if err := v.dat.enterWord(base); err != nil || len(v.dat.dirty) < 2*stepBlocks {
-			return err
-		}
-		return v.dat.flush()
-	})
+	return inSteps(v, prepareWords, words, v.dat.enterWordAndSpill)
 }
 
 // inSteps works through a list with the mutex released between steps. The list

@@ -7,13 +7,9 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/redo"
 )
 
-const (
-	// maxRedoSync is the most that an Fsync flushes of the redo log. More is
-	// written only once, in a checkpoint.
-	maxRedoSync = 2 << 20
-	// syncedInterval is the time from such an Fsync to the start of the next checkpoint.
-	syncedInterval = 900 * time.Millisecond
-)
+// maxRedoSync is the most that an Fsync flushes of the redo log. More is written
+// only once, in a checkpoint.
+const maxRedoSync = 2 << 20
 
 // errRedoFull makes a change wait for a checkpoint.
 var errRedoFull = errors.New("the redo log is full")
@@ -23,6 +19,10 @@ type recorder struct {
 	*redo.Writer // nil unless changes are recorded
 	// committed is the end of the records that the newest checkpoint contains.
 	committed redo.Mark
+	// synced, unless zero, is the second of an Fsync since then. The next checkpoint
+	// is dated in that second and has no later change, so that it answers for every
+	// moment after the Fsync as one made at once would.
+	synced time.Time
 }
 
 // RedoSize gives the size of the redo log for an image of the given size.
@@ -71,6 +71,23 @@ func (v *Volume) record(c *redo.Change) error {
 	return nil
 }
 
+func (v *Volume) noteSync() {
+	if v.redo.synced.IsZero() && !v.opts.Manual {
+		now := v.opts.Now()
+		v.redo.synced = now.Truncate(time.Second)
+		v.commitWithin(time.Second - now.Sub(v.redo.synced))
+	}
+}
+
+// endSyncedSecond makes the checkpoint that is due before a change at the given time.
+func (v *Volume) endSyncedSecond(now time.Time) error {
+	if v.redo.synced.IsZero() || now.Unix() == v.redo.synced.Unix() {
+		return nil
+	}
+	go func() { _ = v.durably(v.writable) }() // a failure stops the volume
+	return v.commit()
+}
+
 // syncRedo makes all changes durable by the redo log alone, if they are few.
 func (v *Volume) syncRedo() (done bool, _ error) {
 	if !v.Recording() || v.opts.Strict {
@@ -79,7 +96,7 @@ func (v *Volume) syncRedo() (done bool, _ error) {
 	var end redo.Mark
 	err := v.view(func() error {
 		if done, end = v.redo.Unflushed() <= maxRedoSync, v.redo.Head(); done && end != v.redo.committed {
-			v.commitWithin(syncedInterval)
+			v.noteSync()
 		}
 		return v.writable()
 	})

@@ -390,6 +390,10 @@ func (v *Volume) changeLocked(need spaceRequest, fn func() error) error {
 	if err := v.writable(); err != nil {
 		return err
 	}
+	v.changeTime = v.opts.Now()
+	if err := v.endSyncedSecond(v.changeTime); err != nil {
+		return err
+	}
 	if err := v.admit(need); err != nil {
 		return err
 	}
@@ -397,7 +401,6 @@ func (v *Volume) changeLocked(need spaceRequest, fn func() error) error {
 		return errRedoFull
 	}
 	before := v.edits
-	v.changeTime = v.opts.Now()
 	err := fn()
 	if v.edits == before {
 		return err

@@ -168,5 +168,5 @@ func TestPgbench(t *testing.T) {
 		}
 		return time.Duration(transactions / tps * float64(time.Second))
 	}
-	compare(t, "pgbench, for each 10,000 transactions", "transactions", transactions, l.on(product, 0, size, work), l.on(ext4, 0.7, size, work))
+	compare(t, "pgbench, for each 10,000 transactions", "transactions", transactions, l.on(product, 0, size, work), l.on(ext4, 0.85, size, work))
 }

@@ -70,7 +70,10 @@ func (l lab) on(m maker, least float64, size int64, work func(fileSystem) time.D
 
 // claim is a volume with the default parameters, and the cleaner at work.
 func (l lab) claim(size int64) fileSystem {
-	v := l.Create(drivertest.Spec{Name: rand.Text(), Size: size})
+	return l.claimed(l.Create(drivertest.Spec{Name: rand.Text(), Size: size}))
+}
+
+func (l lab) claimed(v drivertest.Volume) fileSystem {
 	return fileSystem{
 		dir: v.Target, image: v.Image,
 		mount:   func() { l.Must(errors.Join(v.Stage(), v.Publish(), os.Chmod(filepath.Dir(v.Target), 0o711))) },

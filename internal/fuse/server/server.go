@@ -21,7 +21,7 @@ import (
 )
 
 // cacheBytes is the most memory for metadata. A volume takes only what it uses.
-const cacheBytes = 64 << 20
+const cacheBytes = 32 << 20
 
 // Mount is a mounted image.
 type Mount struct {

@@ -20,6 +20,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // PID gives the process that listens on the driver's endpoint.
@@ -137,6 +138,23 @@ func (v Volume) BreakMount() {
 	m, err := mount.At(v.Staging)
 	v.d.Must(err)
 	v.d.Eventually("the mount is dead", m.Dead)
+}
+
+// Stored is the contents of a thick volume's files.
+type Stored struct{ image, redo []byte }
+
+// Stored reads the redo log first, since a checkpoint may free it meanwhile.
+func (v Volume) Stored() Stored {
+	v.d.t.Helper()
+	redo, err := os.ReadFile(nilfs.RedoPath(v.Image))
+	image, imageErr := os.ReadFile(v.Image)
+	v.d.Must(errors.Join(err, imageErr))
+	return Stored{image, redo}
+}
+
+// Into overwrites the files of a volume that is not mounted.
+func (s Stored) Into(v Volume) error {
+	return errors.Join(os.WriteFile(v.Image, s.image, 0o600), os.WriteFile(nilfs.RedoPath(v.Image), s.redo, 0o600))
 }
 
 // TryWriteSynced writes a file in the published volume, and syncs it.

@@ -193,6 +193,12 @@ func (r responder) dispatch(x exchange) []byte {
 		return fixed(x, r.raw.GetAttr)
 	case h.Opcode == opSetAttr:
 		return fixed(x, r.raw.SetAttr)
+	case h.Opcode == opRead:
+		data, st := r.raw.Read(nil, (*gofuse.ReadIn)(unsafe.Pointer(h)), x.room[replyHeader:])
+		if !st.Ok() {
+			return x.reply(st, 0)
+		}
+		return x.reply(st, data.Size())
 	case h.Opcode == opWrite:
 		return fixed(x, func(_ <-chan struct{}, in *gofuse.WriteIn, out *gofuse.WriteOut) (st gofuse.Status) {
 			out.Size, st = r.raw.Write(nil, in, x.bytes()[writeHeader:])

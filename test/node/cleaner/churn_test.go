@@ -69,7 +69,7 @@ func (v *testVolume) deviceBytes() int64 {
 		must(v.t, unix.Stat(v.dir, &st))
 		path = fmt.Sprintf("/sys/dev/block/%d:%d/stat", unix.Major(st.Dev), unix.Minor(st.Dev))
 	} else {
-		path, field, unit = fmt.Sprintf("/proc/%d/io", v.cleaner.Process.Pid), 3, 1 // wchar
+		path, field, unit = fmt.Sprintf("/proc/%d/io", v.cleaner.Process.Pid), 11, 1 // write_bytes: a page of the redo log counts again only once it has been written
 	}
 	text, err := os.ReadFile(path)
 	must(v.t, err)
@@ -83,8 +83,8 @@ func churnWithHistory(t *testing.T, backend mount.Backend) {
 	if refused > 0 {
 		t.Errorf("%d writes were refused", refused)
 	}
-	if cost > 4 {
-		t.Error("that is more than cleaning costs at 75% live, where history is to give way")
+	if cost > 3.7 {
+		t.Error("that is more than cleaning costs at 73% live, where history is to give way")
 	}
 }
 

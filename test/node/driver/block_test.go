@@ -93,7 +93,7 @@ func blockSnapshotsHoldCachedWrites(t *testing.T, d *drivertest.Driver) {
 	d.ExpectEmpty()
 }
 
-// What the image holds when the flush returns is what a power cut would leave.
+// What the image and its redo log hold when the flush returns is what a power cut would leave.
 func blockFlushReachesTheImage(t *testing.T, d *drivertest.Driver) {
 	startWithLoops(t, d)
 	v, twin := d.Mounted(blockSpec("disk", "")), d.Create(blockSpec("twin", ""))
@@ -102,10 +102,7 @@ func blockFlushReachesTheImage(t *testing.T, d *drivertest.Driver) {
 	d.Must(unix.Fdatasync(int(f.Fd())))
 	mounted, err := volume.OpenMount(v.Staging, volume.Image(v.Image))
 	d.Must(err)
-	d.Must(errors.Join(mounted.Exclusive(t.Context(), func() error {
-		image, err := os.ReadFile(v.Image)
-		return errors.Join(err, os.WriteFile(twin.Image, image, 0o600))
-	}), mounted.Close()))
+	d.Must(errors.Join(mounted.Exclusive(t.Context(), func() error { return v.Stored().Into(twin) }), mounted.Close()))
 	d.Must(twin.Publish())
 	expectDisk(t, d, twin, diskSize, 512, "durable")
 }

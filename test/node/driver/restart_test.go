@@ -156,11 +156,11 @@ func volumeMountsAfterAPowerCut(t *testing.T, d *drivertest.Driver) {
 		_, err := f.WriteString("new")
 		d.Must(errors.Join(err, syscall.Fdatasync(int(f.Fd()))))
 	}
-	atTheCut, err := os.ReadFile(v.Image)
-	d.Must(errors.Join(err, files[0].Close(), files[1].Close()))
+	atTheCut := v.Stored()
+	d.Must(errors.Join(files[0].Close(), files[1].Close()))
 	d.Stop()
 	d.UnmountAll()
-	d.Must(os.WriteFile(v.Image, atTheCut, 0))
+	d.Must(atTheCut.Into(v))
 
 	d.Start()
 	d.Must(v.Stage())

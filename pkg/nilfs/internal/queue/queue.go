@@ -16,7 +16,7 @@ const (
 	// busyPending requests keep the device at work.
 	busyPending = 8
 	// maxPending bounds the memory of requests that wait for the device.
-	maxPending = 40
+	maxPending = 24
 )
 
 // Device is what a Queue writes to.
