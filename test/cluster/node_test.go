@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -73,17 +72,19 @@ func TestMountsNeedNeitherThePluginNorTheAPIServer(t *testing.T) {
 	n.ExpectEmpty()
 }
 
-func TestAStoppedHostClosesVolumesThatAreInUse(t *testing.T) {
+func TestAStoppedHostClosesVolumesThatNobodyKeeps(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
 	n := clustertest.New(t).AddNode("a")
 	binary := testenv.Binary(t)
 	_, stop := n.StartFUSEHost(binary)
 	v := n.Mounted(drivertest.Spec{Name: "v"})
 	v.Write("f", "never synced")
+	n.Stop() // or it would keep the mount
 	stop()
 	n.Must(volume.Image(v.Image).WaitUnlocked(t.Context(), 0))
 	v.Check()
 
+	n.Start()
 	n.StartFUSEHost(binary)
 	n.Must(v.Unpublish())
 	n.Must(v.Publish())
@@ -91,7 +92,28 @@ func TestAStoppedHostClosesVolumesThatAreInUse(t *testing.T) {
 	v.Unmount()
 }
 
-func TestADeadServerIsReportedAndReplaced(t *testing.T) {
+func TestThePluginKeepsMountsForTheNextHost(t *testing.T) {
+	testenv.Need(t, testenv.FUSE)
+	n := clustertest.New(t).AddNode("a")
+	binary := testenv.Binary(t)
+	_, stop := n.StartFUSEHost(binary)
+	v := n.Mounted(drivertest.Spec{Name: "v"})
+	f, err := os.Create(v.Path("f"))
+	n.Must(err)
+	_, err = f.WriteString("before")
+	n.Must(err)
+	stop()
+	written := make(chan error)
+	go func() { _, err := f.WriteString(" and after"); written <- err }()
+	n.StartFUSEHost(binary)
+	n.Must(errors.Join(<-written, f.Close()))
+	v.Unmount()
+	n.Must(errors.Join(v.Stage(), v.Publish()))
+	v.Expect("f", "before and after")
+	v.Unmount()
+}
+
+func TestABrokenMountIsReportedAndReplaced(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
 	r := clustertest.New(t)
 	n := r.AddNode("a")
@@ -99,7 +121,7 @@ func TestADeadServerIsReportedAndReplaced(t *testing.T) {
 	for i, waitForReport := range []bool{true, false} {
 		v := n.Mounted(drivertest.Spec{Name: fmt.Sprint("v", i)})
 		writeSynced(n, v.Path("f"), "synced")
-		n.Must(syscall.Kill(children(n, host)[0], syscall.SIGKILL))
+		v.BreakMount()
 		n.Eventually("the server is reaped", func() bool { return len(children(n, host)) == 0 })
 		reported := func() bool { return slices.Equal(r.API.Warnings(v.ID), []string{"FUSEServerDied"}) }
 		if waitForReport {
