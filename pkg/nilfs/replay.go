@@ -67,6 +67,9 @@ func (b *backlog) read(dev Redoer, head *chain.Head) (err error) {
 // whether the device has to be opened for writing, and closed, before a program
 // that knows no redo log may write it.
 func PendingRedo(dev Device) (changes int, unfinished bool, _ error) {
+	if _, ok := dev.(Redoer); !ok {
+		return 0, false, nil
+	}
 	size, err := dev.Size()
 	if err != nil {
 		return 0, false, err
