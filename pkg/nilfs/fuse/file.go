@@ -45,8 +45,6 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *gofuse.ReleaseIn) {
 	}
 }
 
-func (*fileSystem) Flush(<-chan struct{}, *gofuse.FlushIn) gofuse.Status { return gofuse.ENOSYS }
-
 func (fs *fileSystem) Read(_ <-chan struct{}, in *gofuse.ReadIn, buf []byte) (gofuse.ReadResult, gofuse.Status) {
 	n, err := fs.tree.ReadAt(inoOf(in.NodeId), buf[:in.Size], int64(in.Offset))
 	if err != nil {

@@ -41,6 +41,7 @@ const (
 	opRead        = 15
 	opWrite       = 16
 	opFsync       = 20
+	opFlush       = 25
 	opInit        = 26
 	opFsyncDir    = 30
 	opInterrupt   = 36
@@ -186,6 +187,10 @@ func (r responder) dispatch(x exchange) []byte {
 			state.lower(x.slot, lookupsOf(inoOf(f.node)), f.count)
 		}
 		return nil
+	case h.Opcode == opFlush:
+		// The first is for the file of Server.tune, and so the kernel sends no other. A process with a file
+		// open could else start no successor, whose exec closes the file and waits for a server.
+		return x.reply(gofuse.ENOSYS, 0)
 	case h.NodeId == pollHackNode:
 	case h.Opcode == opSyncFS:
 		return x.reply(r.fs.syncFS(), 0)
