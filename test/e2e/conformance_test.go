@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"os/exec"
 	"path"
@@ -17,10 +18,9 @@ import (
 
 var focus = flag.String("focus", "", "the tests of the storage suite to run, as a regular expression")
 
-// conformanceLabels leaves out the tests that reach into nodes by ssh, that need
-// the cluster to themselves, or that need something other than Kubernetes and the chart.
+// conformanceLabels leaves out the tests that reach into nodes by ssh, or that need the cluster to themselves.
 // Among the slow ones are probes with a second to answer, which an emulated node cannot.
-const conformanceLabels = "!Disruptive && !Serial && !Slow && Feature: isSubsetOf {VolumeSnapshotDataSource, volumegroupsnapshot, VolumeAttributesClass}"
+const conformanceLabels = "!Disruptive && !Serial && !Slow"
 
 // TestConformance runs Kubernetes' external storage suite. Run it with `make conformance`.
 func TestConformance(t *testing.T) {
@@ -39,11 +39,21 @@ func TestConformance(t *testing.T) {
 	// The suite takes the paths in a kubeconfig from its working directory.
 	kubeconfig := inClusterDir("conformance.kubeconfig")
 	c.must("", os.WriteFile(kubeconfig, []byte(c.kubectl("config", "view", "--raw", "--flatten")), 0o600))
-	cmd := exec.CommandContext(t.Context(), "ginkgo", "--procs=4", "--no-color", "--silence-skips", "--timeout=4h",
-		"--focus=External.Storage.*"+*focus, "--label-filter="+conformanceLabels, "--json-report=conformance.json", "--output-dir="+inClusterDir(""),
-		suite, "--", "-kubeconfig="+kubeconfig, "-repo-root="+root, "-storage.testdriver="+filepath.Join(root, "deploy/conformance/driver.yaml"))
-	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
-	c.must("", cmd.Run())
+	run := func(name, features string, processes int) {
+		cmd := exec.CommandContext(t.Context(), "ginkgo", fmt.Sprint("--procs=", processes), "--no-color", "--silence-skips", "--timeout=4h",
+			"--focus=External.Storage.*"+*focus, "--label-filter="+conformanceLabels+" && "+features,
+			"--json-report="+name+".json", "--output-dir="+inClusterDir(""),
+			suite, "--", "-kubeconfig="+kubeconfig, "-repo-root="+root, "-storage.testdriver="+filepath.Join(root, "deploy/conformance/driver.yaml"))
+		cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+		if err := cmd.Run(); err != nil {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	run("conformance", "Feature: isSubsetOf {VolumeSnapshotDataSource, VolumeAttributesClass}", 4)
+	// A group cannot span nodes, and these tests let the scheduler place their StatefulSet.
+	c.kubectl("cordon", lab.FUSE.Name)
+	defer c.kubectl("uncordon", lab.FUSE.Name)
+	run("conformance-groups", "Feature: containsAny volumegroupsnapshot", 2)
 }
 
 // importSuiteImages lets this machine's busybox stand in for the images that the storage tests use.
