@@ -370,32 +370,35 @@ spec:
 
 ---
 # Source: nilfs-csi/templates/fuse.yaml
-# The end of one of these pods breaks every FUSE mount on its node. So an
-# upgrade does not replace it, and it has no probe that could restart it.
+# A new pod starts beside the old one and takes its mounts over. With a surge that
+# also holds for a pod that is deleted, which serves on until its successor has come.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  name: nilfs-csi-fuse
+  name: nilfs-csi-fuse-servers
   namespace: "nilfs-csi"
   labels:
     app.kubernetes.io/name: nilfs-csi
-    app.kubernetes.io/component: fuse
+    app.kubernetes.io/component: fuse-servers
     app.kubernetes.io/instance: "nilfs-csi"
 spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: nilfs-csi
-      app.kubernetes.io/component: fuse
+      app.kubernetes.io/component: fuse-servers
+  minReadySeconds: 10
   updateStrategy:
-    type: OnDelete
+    rollingUpdate:
+      maxSurge: 25%
+      maxUnavailable: 0
   template:
     metadata:
       labels:
         app.kubernetes.io/name: nilfs-csi
-        app.kubernetes.io/component: fuse
+        app.kubernetes.io/component: fuse-servers
         app.kubernetes.io/instance: "nilfs-csi"
     spec:
-      terminationGracePeriodSeconds: 60
+      terminationGracePeriodSeconds: 300
       serviceAccountName: nilfs-csi-fuse
       automountServiceAccountToken: false
       enableServiceLinks: false
@@ -411,7 +414,9 @@ spec:
           terminationMessagePolicy: FallbackToLogsOnError
           args:
             - fuse-host
-            - --socket=/csi/fuse-host.sock
+            - --socket=/csi/fuse-servers.sock
+            - --pool=/var/lib/nilfs-csi
+            - --hand-over=270s
           resources:
             requests:
               cpu: 250m
@@ -491,7 +496,7 @@ spec:
             - --namespace=nilfs-csi
             - --tls-secret=nilfs-csi-tls
             - --api-address=:9807
-            - --fuse-host=/csi/fuse-host.sock
+            - --fuse-host=/csi/fuse-servers.sock
             - --max-inline-size=1Gi
             - --keep-free=30%
             - --max-pulls=2
