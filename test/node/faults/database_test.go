@@ -152,7 +152,7 @@ func commitThrough(t *testing.T, d *drivertest.Driver, client *exec.Cmd, rows *i
 		pauses = append(pauses, longest(len(waits)+2+r.IntN(100)))
 	}
 	stop.Store(true)
-	for range waits { //nolint:revive // until the last transaction has ended
+	for range waits { // until the last transaction has ended
 	}
 	d.Must(client.Wait())
 	return pauses
