@@ -68,7 +68,7 @@ func (i *Image) Redo() (Device, error) {
 		}
 	}
 	f, err := os.OpenFile(RedoPath(i.file.Name()), flags|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENAMETOOLONG) {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENAMETOOLONG) || errors.Is(err, unix.EISDIR) {
 		return nil, nil //nolint:nilnil // as Redoer says
 	} else if err != nil {
 		return nil, err

@@ -169,6 +169,8 @@ func idleAndNearlyFull(v *testVolume) {
 }
 
 func overwritesInOneCheckpoint(v *testVolume) {
+	// With no place for a redo log, FUSE too answers each fdatasync with a data-sync log.
+	must(v.t, os.Mkdir(nilfs.RedoPath(v.image), 0o700))
 	f, _ := v.mount("--history=0").fill(mib)
 	// A neighbour that stays keeps the segments from being freed unread.
 	for i := range 200 {
