@@ -168,10 +168,14 @@ func idleAndNearlyFull(v *testVolume) {
 	v.finish(f, load)
 }
 
-func overwritesInOneCheckpoint(v *testVolume) {
-	// With no place for a redo log, FUSE too answers each fdatasync with a data-sync log.
+// withoutRedo leaves no place for a redo log, so that FUSE too writes the image at each sync.
+func (v *testVolume) withoutRedo() *testVolume {
 	must(v.t, os.Mkdir(nilfs.RedoPath(v.image), 0o700))
-	f, _ := v.mount("--history=0").fill(mib)
+	return v
+}
+
+func overwritesInOneCheckpoint(v *testVolume) {
+	f, _ := v.withoutRedo().mount("--history=0").fill(mib)
 	// A neighbour that stays keeps the segments from being freed unread.
 	for i := range 200 {
 		_, first := f.WriteAt([]byte{byte(i)}, 0)
@@ -242,7 +246,7 @@ func snapshotStaysWhole(v *testVolume) {
 }
 
 func floodOfCheckpoints(v *testVolume) {
-	f := v.mount().create("file")
+	f := v.withoutRedo().mount().create("file")
 	const flood = 1500
 	for range flood {
 		_, err := f.WriteString("x")

@@ -49,7 +49,8 @@ func (w *writer) untilRefused(sync func(fd int) error, relief func()) {
 		}
 		relief()
 	}
-	for range 64 {
+	// On FUSE a sync also succeeds while it fits in blocks that the redo log has already.
+	for range 64 + int(nilfs.RedoSize(0))/w.size {
 		name, content := w.next()
 		f, err := os.Create(w.v.Path(name))
 		if err != nil {
