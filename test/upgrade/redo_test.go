@@ -19,7 +19,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-var newRedoFixture = flag.String("write-redo", "", "write a fixture of this name for the present version of the redo log")
+var newRedoFixture = flag.String("write-redo", "", "first add a redo log's fixture of this `name`")
 
 // A redo fixture is a volume whose writer was killed with all its changes in the log alone.
 const redoFixtures, redoImage = "redo-logs", "image"
@@ -33,6 +33,9 @@ func readState(t *testing.T, image volume.Image, write bool) fsmodel.State {
 }
 
 func TestEveryRedoLogIsReplayed(t *testing.T) {
+	if *newRedoFixture != "" {
+		writeRedoFixture(t)
+	}
 	fixtures, err := filepath.Glob(filepath.Join(redoFixtures, "*"))
 	if err != nil || len(fixtures) == 0 {
 		t.Fatalf("no fixtures: %v", err)
@@ -60,10 +63,7 @@ func describe(state fsmodel.State) string {
 	return b.String()
 }
 
-func TestWriteRedoFixture(t *testing.T) {
-	if *newRedoFixture == "" {
-		t.Skip("needs -write-redo")
-	}
+func writeRedoFixture(t *testing.T) {
 	dir, fixture, model, r := t.TempDir(), filepath.Join(redoFixtures, *newRedoFixture), fsmodel.New(), rand.New(rand.NewPCG(1, 1))
 	image := volume.Image(filepath.Join(dir, redoImage))
 	_, err := image.Format(16<<20, nilfs.FormatOptions{})
