@@ -184,10 +184,7 @@ func number[N ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~int64](c *codec, fields ..
 }
 
 func (c *codec) time(t *time.Time) {
-	var sec, nsec int64
-	if !t.IsZero() {
-		sec, nsec = t.Unix(), int64(t.Nanosecond())
-	}
+	sec, nsec := t.Unix(), int64(t.Nanosecond())
 	if number(c, &sec, &nsec); c.decoding {
 		*t = time.Unix(sec, nsec)
 	}

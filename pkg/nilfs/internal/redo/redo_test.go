@@ -66,7 +66,7 @@ func TestTheRingKeepsWhatNoCheckpointHas(t *testing.T) {
 			w.Release(w.Head(), durable)
 		}
 		at := time.Unix(r.Int64N(1<<40)-1<<39, r.Int64N(1e9))
-		c := Change{Kind: Write, Checkpoint: durable + 1, Time: at, MTime: at, CTime: at, Offset: r.Int64(), Name: "a\xff", Data: noise[r.IntN(MaxData):][:size]}
+		c := Change{Kind: Write, Checkpoint: durable + 1, Time: at, MTime: time.Time{}, CTime: at, Offset: r.Int64(), Name: "a\xff", Data: noise[r.IntN(MaxData):][:size]}
 		must(t, w.Append(&c))
 		if pending = append(pending, c); r.IntN(2) == 0 {
 			must(t, w.Sync(w.Head()))
