@@ -49,11 +49,11 @@ func TestConformance(t *testing.T) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
-	run("conformance", "Feature: isSubsetOf {VolumeSnapshotDataSource, VolumeAttributesClass}", 4)
 	// A group cannot span nodes, and these tests let the scheduler place their StatefulSet.
 	c.kubectl("cordon", lab.FUSE.Name)
-	defer c.kubectl("uncordon", lab.FUSE.Name)
 	run("conformance-groups", "Feature: containsAny volumegroupsnapshot", 2)
+	c.kubectl("uncordon", lab.FUSE.Name)
+	run("conformance", "Feature: isSubsetOf {VolumeSnapshotDataSource, VolumeAttributesClass}", 4)
 }
 
 // importSuiteImages lets this machine's busybox stand in for the images that the storage tests use.
