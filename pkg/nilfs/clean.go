@@ -25,8 +25,8 @@ func (v *Volume) CleanSegments(pass Pass) error {
 	if err := inOrder(v.prepareCommit, v.catchUp); err != nil {
 		return err
 	}
-	freed := 0
-	defer func() { _ = v.locked(func() error { v.unsettled -= freed; return nil }) }()
+	gained := 0
+	defer func() { _ = v.locked(func() error { v.unsettled -= gained; return nil }) }()
 	return v.durably(func() error {
 		if err := v.writable(); err != nil {
 			return err
@@ -45,11 +45,17 @@ func (v *Volume) CleanSegments(pass Pass) error {
 		if err := v.checkPass(pass, victims); err != nil {
 			return err
 		}
-		if v.Recording() {
-			freed = len(victims)
-			v.unsettled += freed
+		before, err := v.freeBlocks()
+		if err != nil {
+			return err
 		}
-		return v.stop(v.clean(pass, blocks))
+		if err := v.stop(v.clean(pass, blocks)); err != nil || !v.Recording() {
+			return err
+		}
+		after, err := v.freeBlocks()
+		gained = max(after-before, 0)
+		v.unsettled += gained
+		return err
 	})
 }
 

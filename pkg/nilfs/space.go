@@ -36,8 +36,7 @@ func (v *Volume) admit(need spaceRequest) error {
 	if v.replaying {
 		need.leave = 0 // it was admitted once, and recovery has taken some room since
 	}
-	free -= v.unsettled * v.geo.BlocksPerSegment
-	if free-v.pendingBlocks()-need.blocks < v.reservedBlocks()*need.leave/4 {
+	if free-v.unsettled-v.pendingBlocks()-need.blocks < v.reservedBlocks()*need.leave/4 {
 		return ErrNoSpace
 	}
 	return nil

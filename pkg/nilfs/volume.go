@@ -77,7 +77,7 @@ type Volume struct {
 	replaying  bool      // the changes come from the redo log
 	preview    *preview  // is dev, where a read-only volume has replayed them
 	changeTime time.Time // of the change under way
-	// unsettled counts the clean segments that a replay might still find in use.
+	// unsettled counts the free blocks that a replay would lack, since the pass that gained them is not durable yet.
 	unsettled int
 
 	dirty      int    // blocks and inodes in memory that wait for a log

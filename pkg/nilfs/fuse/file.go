@@ -62,6 +62,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 			return 0, status(err)
 		}
 	}
+	fs.room.giveWay(len(data))
 	st := fs.change(cancel, func() error {
 		n, err := fs.tree.WriteAt(ino, data[done:], int64(in.Offset)+int64(done))
 		done += n

@@ -28,7 +28,7 @@ type fileSystem struct {
 	identity  Identity
 	blockSize uint32
 	dirSync   bool
-	makeRoom  func() bool
+	room      *room
 
 	// forgetMu is shared from finding an inode until holding it, and a release
 	// waits for all who share it. That closes the gap between the two, since the
@@ -46,7 +46,7 @@ func newFileSystem(v *nilfs.Volume, state *State, id Identity, o Options) (*file
 		volume:        v,
 		state:         state,
 		identity:      id,
-		makeRoom:      o.MakeRoom,
+		room:          &room{volume: v, make: o.MakeRoom},
 		mappable:      newMappable(state),
 		blockSize:     uint32(v.Geometry().BlockSize),
 		dirSync:       o.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
@@ -123,20 +123,11 @@ func status(err error) gofuse.Status {
 // change runs every operation that may run out of space. An op releases the
 // server's locks before it returns, and may be run again after ErrNoSpace.
 func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
-	return fs.withRoom(func() error {
+	return fs.room.with(func() error {
 		fs.gate.RLock()
 		defer fs.gate.RUnlock() // a panic is recovered from
 		return op()
 	})
-}
-
-func (fs *fileSystem) withRoom(op func() error) gofuse.Status {
-	for {
-		st := status(op())
-		if st != gofuse.Status(syscall.ENOSPC) || fs.makeRoom == nil || !fs.makeRoom() {
-			return st
-		}
-	}
 }
 
 // changeDir is change for an operation on the names in a directory.
@@ -174,7 +165,7 @@ func (fs *fileSystem) forget(node, count uint64) {
 		return
 	}
 	fs.awaitLookups()
-	fs.withRoom(func() error {
+	fs.room.with(func() error {
 		err := fs.tree.Release(inoOf(node), count)
 		count = 0 // the holds are gone even if the deletion has to be tried again
 		return err

@@ -52,7 +52,8 @@ type Options struct {
 	// Checkpoint, unless 0, is mounted read-only in place of the present.
 	Checkpoint nilfs.CheckpointNo
 	// MakeRoom, if set, is called when a change finds no space, while the caller
-	// waits. If it returns true the change is tried again. Calls may overlap.
+	// waits. If it returns true the change is tried again. A large write also calls
+	// it once when space is nearly gone. Calls may overlap.
 	MakeRoom func() bool
 	// Guard, if set, runs each read of Checkpoint. It is how a caller keeps out
 	// a cleaner in another process. Calls may overlap.
