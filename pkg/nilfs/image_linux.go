@@ -26,7 +26,8 @@ const (
 )
 
 // Image is a Device in a file or on a block device. Large transfers bypass the
-// page cache, which would only keep a second copy of what a mount caches.
+// page cache, which would only keep a second copy of what a mount caches. A
+// volume's metadata is the exception.
 type Image struct {
 	file        *os.File
 	direct      *os.File // the same with O_DIRECT, or nil
@@ -158,6 +159,22 @@ func (i *Image) WriteAt(p []byte, off int64) (int, error) {
 			return n, err
 		}
 	}
+	return cachedImage{i}.WriteAt(p, off)
+}
+
+// cachedImage writes through the page cache, whatever the size.
+type cachedImage struct{ *Image }
+
+// cached gives the cachedImage of dev, unless dev embeds the Image and so may write in a way of its own.
+func (i *Image) cached(dev Device) io.WriterAt {
+	if image, ok := dev.(*Image); ok && image == i {
+		return cachedImage{i}
+	}
+	return dev
+}
+
+func (i cachedImage) WriteAt(p []byte, off int64) (int, error) {
+	i.written.Store(true)
 	n, err := i.file.WriteAt(p, off)
 	if err == nil && len(p) >= maxLogBytes/2 {
 		// Start the disk on it now, so that the next flush finds little to do.

@@ -1,6 +1,8 @@
 package nilfs
 
 import (
+	"io"
+
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/chain"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -18,6 +20,8 @@ type log struct {
 	buf     []byte
 	summary ondisk.SummaryWriter
 	header  ondisk.Summary
+	// metadata counts the blocks that the volume itself will read.
+	metadata int
 }
 
 // logged is a block in a log that has not been sealed yet.
@@ -149,6 +153,9 @@ func (w *logWriter) append(info ondisk.BlockInfo) (logged, error) {
 		}
 		w.open.summary.Add(info)
 	}
+	if info.Node || info.Ino < ondisk.FirstUserIno {
+		w.open.metadata++
+	}
 	return w.grow(), nil
 }
 
@@ -190,13 +197,22 @@ func (w *logWriter) seal() error {
 			v.queue.Barrier()
 			w.fenced = l.header.Seq
 		}
-		if err := v.queue.Write(v.geo.Offset(l.start), l.buf, func() { v.logBuffers.Put(l.buf) }); err != nil {
+		if err := v.queue.WriteVia(w.wayFor(l), v.geo.Offset(l.start), l.buf, func() { v.logBuffers.Put(l.buf) }); err != nil {
 			return err
 		}
 		w.primer.note(len(l.buf))
 	}
 	w.closed = nil
 	return w.prime()
+}
+
+// wayFor leaves a log in the host's page cache if much of it is metadata. What
+// outgrows the volume's own cache is then read again without a wait for the disk.
+func (w *logWriter) wayFor(l *log) io.WriterAt {
+	if dev, ok := w.v.dev.(interface{ cached(Device) io.WriterAt }); ok && 4*l.metadata > l.header.Blocks {
+		return dev.cached(w.v.dev)
+	}
+	return w.v.dev
 }
 
 // readPending fills p, a part of one block, if that block has not reached the

@@ -136,7 +136,7 @@ var pgbenchTime = flag.Duration("pgbench", 40*time.Second, "how long each run of
 
 // TestPgbench has a claim so small that its log goes round several times.
 func TestPgbench(t *testing.T) {
-	const transactions, size = 10_000, 512 * mib
+	const transactions, size, warmUp = 10_000, 512 * mib, 5 * time.Second
 	l := newLab(t)
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin") // the pattern is well formed
 	if len(found) == 0 {
@@ -160,10 +160,19 @@ func TestPgbench(t *testing.T) {
 		pg("pg_ctl", "start", "--log=log", "--options=-c listen_addresses= -c max_wal_size=128MB -k "+home)
 		defer pg("pg_ctl", "stop")
 		pg("pgbench", "--initialize", "--scale=10")
-		out := pg("pgbench", "--client=4", "--jobs=2", "--protocol=prepared", fmt.Sprint("--time=", int(pgbenchTime.Seconds())))
+		load := func(d time.Duration) string {
+			return pg("pgbench", "--client=4", "--jobs=2", "--protocol=prepared", fmt.Sprint("--time=", int(d.Seconds())))
+		}
+		// What counts is the time after history has filled the claim and all that it may borrow.
+		view, key, inPool := pool.ViewOf(volume.Image(fs.image))
+		for load(warmUp); inPool && view.Status(key).LastPass.IsZero(); {
+			load(warmUp)
+		}
+		began := time.Now()
+		out := load(*pgbenchTime)
 		tps, err := strconv.ParseFloat(regexp.MustCompile(`tps = (\S+)`).FindStringSubmatch(out)[1], 64)
 		must(t, err)
-		if view, key, ok := pool.ViewOf(volume.Image(fs.image)); ok && view.Status(key).LastPass.IsZero() {
+		if inPool && view.Status(key).LastPass.Before(began) {
 			t.Error("the run was too short for the cleaner to make room")
 		}
 		return time.Duration(transactions / tps * float64(time.Second))

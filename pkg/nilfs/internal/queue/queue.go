@@ -30,6 +30,7 @@ type Ticket uint64
 
 // request is a write, or a barrier if it has no data.
 type request struct {
+	via  io.WriterAt
 	off  int64
 	data []byte
 	done func()
@@ -55,7 +56,12 @@ func New(dev Device) *Queue { return &Queue{dev: dev} }
 // Write queues data, which must stay unchanged until done, if any, is called.
 // It waits only where too many requests are pending.
 func (q *Queue) Write(off int64, data []byte, done func()) error {
-	if last, pending := q.add(request{off, data, done}); pending > maxPending {
+	return q.WriteVia(q.dev, off, data, done)
+}
+
+// WriteVia is Write by another way to the same device.
+func (q *Queue) WriteVia(via io.WriterAt, off int64, data []byte, done func()) error {
+	if last, pending := q.add(request{via, off, data, done}); pending > maxPending {
 		return q.run(last - maxPending)
 	}
 	return q.Err()
@@ -154,7 +160,7 @@ func (q *Queue) carryOut(r request, t Ticket) error {
 	if r.data == nil {
 		return q.flush()
 	}
-	if _, err := q.dev.WriteAt(r.data, r.off); err != nil {
+	if _, err := r.via.WriteAt(r.data, r.off); err != nil {
 		return fmt.Errorf("writing %d bytes at %d: %w", len(r.data), r.off, err)
 	}
 	q.written = t
