@@ -38,6 +38,7 @@ func (w *worker) housekeeping(ctx context.Context, s *session) error {
 			w.quietPause = catchUpShare * w.housekeepingTook
 		}
 	}()
+	w.noteCache(s.volume.Control)
 	for more && time.Since(began) < fullPause {
 		result, err := w.pass(ctx, s, gc.Goal{})
 		if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
 // stats is what is known of one volume.
@@ -18,6 +19,7 @@ type stats struct {
 	checked                   time.Time
 	written, moved            int64
 	cuts, scrubErrors, errors int
+	cache                     nilfs.CacheStat // of a FUSE server
 }
 
 // report is stats that can be read while a worker hangs.
@@ -90,6 +92,9 @@ func newReports() *reports {
 	counter("scrub_errors_total", "Damaged segments found.", func(f *stats) float64 { return float64(f.scrubErrors) })
 	counter("cleaner_errors_total", "Attempts that failed.", func(f *stats) float64 { return float64(f.errors) })
 	counter("cleaner_moved_bytes_total", "Live bytes that were moved.", func(f *stats) float64 { return float64(f.moved) })
+	counter("fuse_cache_hits_total", "Blocks of metadata that the FUSE server had in memory.", func(f *stats) float64 { return float64(f.cache.Hits) })
+	counter("fuse_cache_misses_total", "Blocks of metadata that the FUSE server read from the image.", func(f *stats) float64 { return float64(f.cache.Misses) })
+	gauge("fuse_cache_bytes", "Memory that the FUSE server uses for metadata.", func(f *stats) float64 { return float64(f.cache.Bytes) })
 	return r
 }
 

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/gc"
 )
 
@@ -28,6 +30,15 @@ func (w *worker) noteResult(r gc.Result) {
 	for _, d := range r.Damaged {
 		w.log.Error(d.Err, "Set a damaged segment aside", "segment", d.Segment)
 		w.setStatus(func(s *pool.Status) { s.Damaged = append(slices.Clone(s.Damaged), d.Segment) })
+	}
+}
+
+// noteCache does nothing for the kernel, or for a server that is too old to count.
+func (w *worker) noteCache(c nilfs.Control) {
+	if server, ok := c.(*fuse.Client); ok {
+		if cache, err := server.CacheStat(); err == nil {
+			w.report.update(func(f *stats) { f.cache = cache })
+		}
 	}
 }
 

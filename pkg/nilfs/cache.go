@@ -32,11 +32,13 @@ type CacheStat struct {
 }
 
 // CacheStat gives the cache's counters.
-func (v *Volume) CacheStat() CacheStat {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	c := &v.cache
-	return CacheStat{c.hits, c.misses, int64(len(c.young)+len(c.old)) * int64(v.blockSize)}
+func (v *Volume) CacheStat() (s CacheStat, err error) {
+	err = v.view(func() error {
+		c := &v.cache
+		s = CacheStat{c.hits, c.misses, int64(len(c.young)+len(c.old)) * int64(v.blockSize)}
+		return nil
+	})
+	return s, err
 }
 
 func (c *cache) get(at BlockNo) []byte {

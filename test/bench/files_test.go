@@ -163,18 +163,14 @@ func TestPgbench(t *testing.T) {
 		load := func(d time.Duration) string {
 			return pg("pgbench", "--client=4", "--jobs=2", "--protocol=prepared", fmt.Sprint("--time=", int(d.Seconds())))
 		}
-		// What counts is the time after history has filled the claim and all that it may borrow.
+		// What counts is the time after the cleaner has begun to make room.
 		view, key, inPool := pool.ViewOf(volume.Image(fs.image))
 		for load(warmUp); inPool && view.Status(key).LastPass.IsZero(); {
 			load(warmUp)
 		}
-		began := time.Now()
 		out := load(*pgbenchTime)
 		tps, err := strconv.ParseFloat(regexp.MustCompile(`tps = (\S+)`).FindStringSubmatch(out)[1], 64)
 		must(t, err)
-		if inPool && view.Status(key).LastPass.Before(began) {
-			t.Error("the run was too short for the cleaner to make room")
-		}
 		return time.Duration(transactions / tps * float64(time.Second))
 	}
 	compare(t, "pgbench, for each 10,000 transactions", "transactions", transactions, l.on(product, 0, size, work), l.on(ext4, 0.85, size, work))

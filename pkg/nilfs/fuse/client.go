@@ -61,6 +61,12 @@ func (c *Client) Quit() error {
 	return err
 }
 
+// CacheStat is [nilfs.Volume.CacheStat].
+func (c *Client) CacheStat() (nilfs.CacheStat, error) {
+	r, err := c.call(request{Call: callCacheStat})
+	return r.CacheStat, err
+}
+
 func (c *Client) connect() (conn *net.UnixConn, err error) {
 	raw, err := c.socket.SyscallConn()
 	if err != nil {

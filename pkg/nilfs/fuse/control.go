@@ -140,6 +140,7 @@ func (s *controlServer) answer(l *link) bool {
 	r := response{Version: protocolVersion, Mount: s.identity.mount}
 	err := l.in.Decode(&q)
 	readable := err == nil
+	engine, _ := s.control.(*nilfs.Volume)
 	switch {
 	case errors.Is(err, io.EOF):
 		return false
@@ -157,6 +158,8 @@ func (s *controlServer) answer(l *link) bool {
 		s.gate.Lock()
 		defer s.gate.Unlock()
 		err = l.SetReadDeadline(time.Now().Add(maxHold))
+	case q.Call == callCacheStat && engine != nil:
+		r.CacheStat, err = engine.CacheStat()
 	case q.Call == callQuit && s.quit != nil:
 		defer s.quit()
 	default:

@@ -55,6 +55,7 @@ const (
 	callTrim              call = "Trim"
 	callPreferSegments    call = "PreferSegments"
 	callResize            call = "Resize"
+	callCacheStat         call = "CacheStat"
 )
 
 type request struct {
@@ -88,6 +89,7 @@ type response struct {
 	Segments       []nilfs.Segment
 	Lifetimes      []ondisk.DATEntry
 	Blocks         []nilfs.BlockNo
+	CacheStat      nilfs.CacheStat
 }
 
 // sentinels gives the name on the wire of each error that is not an Errno.

@@ -129,4 +129,7 @@ func TestSidecarReportsAndIsNotHeldUp(t *testing.T) {
 		return near("nilfs_volume_live_bytes", 16*mib) && near("nilfs_volume_snapshot_bytes", 16*mib) &&
 			metric("nilfs_volume_oldest_checkpoint_timestamp_seconds", healthy) > 0
 	})
+	eventually(t, "the server's cache shows", func() bool {
+		return metric("nilfs_fuse_cache_hits_total", healthy) > 0 && metric("nilfs_fuse_cache_bytes", healthy) > 0
+	})
 }
