@@ -26,7 +26,7 @@ type Enlarge func(f *os.File, from, to int64) error
 // Allocate is the Enlarge that reserves the new space.
 func Allocate(f *os.File, from, to int64) error {
 	for {
-		switch err := unix.Fallocate(int(f.Fd()), 0, from, to-from); {
+		switch err := reserve(f, from, to-from); {
 		case err == nil:
 			return nil
 		case !errors.Is(err, unix.EINTR):
@@ -34,6 +34,19 @@ func Allocate(f *os.File, from, to int64) error {
 			return errors.Join(&os.PathError{Op: "reserve space for", Path: f.Name(), Err: err}, f.Truncate(from))
 		}
 	}
+}
+
+// reserve does not believe a file system that, like ours, accepts the call and sets nothing aside.
+func reserve(f *os.File, off, length int64) error {
+	var st unix.Stat_t
+	if err := unix.Fallocate(int(f.Fd()), 0, off, length); err != nil {
+		return err
+	}
+	err := unix.Fstat(int(f.Fd()), &st)
+	if err == nil && st.Blocks*sectorSize < length {
+		return unix.EOPNOTSUPP
+	}
+	return err
 }
 
 // AsBefore is the Enlarge that reserves the new space unless the file is sparse.

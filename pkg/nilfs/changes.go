@@ -53,6 +53,8 @@ func (t *Tree) Changes(old *Tree, from Ino, limit int) (list []Change, err error
 			c := Change{Ino: after.ino, Written: before.Size != after.Size || before.BMap != after.BMap}
 			if before.Links > 0 {
 				c.Old = before.attr()
+			} else if after.Size > 0 {
+				c.Written = true
 			}
 			if after.Links > 0 {
 				c.New = after.attr()
@@ -127,6 +129,10 @@ func (t *Tree) ChangedRanges(old *Tree, ino Ino, from int64, limit int) (list []
 			return syscall.ENOENT
 		case uint64(from) >= after.Size:
 			return nil
+		case before.Links == 0: // whatever it had then was in no tree
+			if before, err = old.open(ino, ondisk.Inode{}); err != nil {
+				return err
+			}
 		}
 		first, _ := after.split(from)
 		size := int64(t.v.blockSize)

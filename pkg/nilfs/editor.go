@@ -166,7 +166,7 @@ func (e *Editor) Attach(dir Ino, name string, ino Ino) error {
 		switch {
 		case err != nil:
 			return err
-		case f.Links >= ondisk.MaxLinks && !f.isDir(), f.isDir() && (named || d.Links >= ondisk.MaxLinks):
+		case f.Links >= ondisk.MaxLinks && !f.isDir(), f.isDir() && (named || d.Links >= maxDirLinks):
 			return syscall.EMLINK
 		case f.isDir():
 			var top Ino

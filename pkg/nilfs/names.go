@@ -1,7 +1,7 @@
 package nilfs
 
 import (
-	"errors"
+	"math"
 	"strings"
 	"syscall"
 
@@ -9,7 +9,14 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-const modeSetGID Mode = 0o2000
+const (
+	modeSetGID Mode = 0o2000
+	// maxDirLinks is what the count can hold, less one for an exchange that is half done.
+	// The kernel makes no directory past ondisk.MaxLinks, but takes one as it finds it.
+	maxDirLinks = math.MaxUint16 - 1
+	// inheritedFlags are s, u, c, S, d, A, m, t and D of chattr(1), and dirFlags D and T.
+	inheritedFlags, dirFlags = 0x184cf, 0x30000
+)
 
 func checkName(name string) error {
 	switch {
@@ -45,14 +52,16 @@ func (n NewFile) inode(dir *file) (inode ondisk.Inode, target string, err error)
 		inode.GID = dir.GID
 	}
 	switch n.Mode.Type() {
-	case ondisk.ModeRegular, ondisk.ModeFIFO, ondisk.ModeSocket:
+	case ondisk.ModeRegular:
+		inode.Flags = dir.Flags & inheritedFlags &^ dirFlags
+	case ondisk.ModeFIFO, ondisk.ModeSocket:
 	case ondisk.ModeChar, ondisk.ModeBlock:
 		inode.SetDevice(n.Device)
 	case ondisk.ModeDir:
-		if inherit {
+		if inode.Flags = dir.Flags & inheritedFlags; inherit {
 			inode.Mode |= modeSetGID
 		}
-		if dir.Links >= ondisk.MaxLinks {
+		if dir.Links >= maxDirLinks {
 			err = syscall.EMLINK
 		}
 	case ondisk.ModeSymlink:
@@ -71,24 +80,14 @@ func (n NewFile) inode(dir *file) (inode ondisk.Inode, target string, err error)
 }
 
 // Create makes a file of any type. In a set-group-ID directory it takes that
-// directory's group, and a new directory takes the bit too.
+// directory's group, and a new directory takes the bit too. Regular files and
+// directories take the flags of chattr(1) that are meant to be inherited.
 func (t *Tree) Create(dir Ino, name string, n NewFile) (a Attr, err error) {
 	err = t.change(growing, dir, t.directory, func(d *file) error {
 		if err := t.checkNew(d, name); err != nil {
 			return err
 		}
-		inode, target, err := n.inode(d)
-		if err != nil {
-			return err
-		}
-		ino, err := t.ifile.take()
-		if err != nil {
-			return err
-		}
-		f, err := t.initFile(Ino(ino), inode, dir)
-		if err == nil && target != "" {
-			err = f.setTarget(target)
-		}
+		f, err := t.makeFile(d, n)
 		if err != nil {
 			return err
 		}
@@ -99,16 +98,65 @@ func (t *Tree) Create(dir Ino, name string, n NewFile) (a Attr, err error) {
 		if err := t.addName(d, name, f); err != nil {
 			return err
 		}
-		return t.v.record(&redo.Change{
-			Kind: redo.Create, Dir: dir, Name: name, Ino: a.Ino, Generation: a.Generation,
-			Mode: n.Mode, UID: n.UID, GID: n.GID, Device: n.Device, Data: []byte(target),
-		})
+		return t.v.record(n.change(f, dir, name))
 	})
 	return a, err
 }
 
+// CreateUnnamed makes a regular file as if in dir, but with no name, as O_TMPFILE does.
+// The caller must Hold it. It is deleted when it is released, unless LinkHeld has come first.
+func (t *Tree) CreateUnnamed(dir Ino, n NewFile) (a Attr, err error) {
+	if n.Mode.Type() != ondisk.ModeRegular {
+		return a, syscall.EINVAL
+	}
+	err = t.change(growing, dir, t.directory, func(d *file) error {
+		f, err := t.makeFile(d, n)
+		if err != nil {
+			return err
+		}
+		t.dropLink(f)
+		a = f.attr()
+		return t.v.record(n.change(f, dir, ""))
+	})
+	return a, err
+}
+
+// makeFile gives a new inode that counts one name in dir.
+func (t *Tree) makeFile(dir *file, n NewFile) (*file, error) {
+	inode, target, err := n.inode(dir)
+	if err != nil {
+		return nil, err
+	}
+	ino, err := t.ifile.take()
+	if err != nil {
+		return nil, err
+	}
+	f, err := t.initFile(Ino(ino), inode, dir.ino)
+	if err == nil && target != "" {
+		err = f.setTarget(target)
+	}
+	return f, err
+}
+
+func (n NewFile) change(f *file, dir Ino, name string) *redo.Change {
+	c := &redo.Change{Kind: redo.Create, Dir: dir, Name: name, Ino: f.ino, Generation: f.Generation, Mode: n.Mode, UID: n.UID, GID: n.GID, Device: n.Device}
+	if n.Mode.Type() == ondisk.ModeSymlink {
+		c.Data = []byte(n.Target)
+	}
+	return c
+}
+
 // Link gives a file another name.
-func (t *Tree) Link(dir Ino, name string, ino Ino) (a Attr, err error) {
+func (t *Tree) Link(dir Ino, name string, ino Ino) (Attr, error) {
+	return t.link(dir, name, ino, false)
+}
+
+// LinkHeld is Link, but also takes a file that has no name and is still held.
+func (t *Tree) LinkHeld(dir Ino, name string, ino Ino) (Attr, error) {
+	return t.link(dir, name, ino, true)
+}
+
+func (t *Tree) link(dir Ino, name string, ino Ino, unnamed bool) (a Attr, err error) {
 	err = t.change(growing, dir, t.directory, func(d *file) error {
 		f, err := t.get(ino)
 		if err != nil {
@@ -119,13 +167,15 @@ func (t *Tree) Link(dir Ino, name string, ino Ino) (a Attr, err error) {
 			return err
 		case f.isDir():
 			return syscall.EPERM
-		case f.Links == 0:
+		case f.Links == 0 && (!unnamed || t.unused(ino)): // the deletion of an unused one may have begun
 			return syscall.ENOENT
 		case f.Links >= ondisk.MaxLinks:
 			return syscall.EMLINK
 		}
 		t.stamp(f, false)
+		delete(t.orphans, ino)
 		f.Links++
+		f.needsCheckpoint = f.needsCheckpoint || f.Links == 1
 		a = f.attr()
 		if err := t.addName(d, name, f); err != nil {
 			return err
@@ -182,122 +232,4 @@ func (f *file) checkRemovable(wantDir bool) error {
 		return syscall.EISDIR
 	}
 	return nil
-}
-
-// Rename moves a name, in one step. Without replace it fails with EEXIST where
-// the new name is taken.
-func (t *Tree) Rename(oldDir Ino, oldName string, newDir Ino, newName string, replace bool) error {
-	var replaced Ino
-	err := t.change(growing, oldDir, t.directory, func(from *file) error {
-		m := move{t: t, from: from, to: from, oldName: oldName, newName: newName}
-		if newDir != oldDir {
-			var err error
-			if m.to, err = t.directory(newDir); err != nil {
-				return err
-			}
-		}
-		if err := m.check(replace); err != nil || m.target.Ino == m.file.ino {
-			return err
-		}
-		if err := m.apply(); err != nil {
-			return err
-		}
-		replaced = m.target.Ino
-		return t.v.record(&redo.Change{Kind: redo.Rename, Dir: oldDir, Name: oldName, NewDir: newDir, NewName: newName})
-	})
-	if err != nil {
-		return err
-	}
-	return t.reapUnlinked(replaced)
-}
-
-// move is one rename. from and to are the same value within one directory.
-type move struct {
-	t                *Tree
-	from, to         *file
-	oldName, newName string
-	file             *file
-	target           record // of newName, if it is taken
-	replaced         *file
-}
-
-func (m *move) check(replace bool) (err error) {
-	if isDots(m.oldName) || isDots(m.newName) {
-		return syscall.EINVAL
-	}
-	if _, m.file, err = m.t.child(m.from, m.oldName); err != nil {
-		return err
-	}
-	switch err = m.t.checkNew(m.to, m.newName); {
-	case replace && errors.Is(err, syscall.EEXIST):
-		if m.target, m.replaced, err = m.t.child(m.to, m.newName); err != nil || m.target.Ino == m.file.ino {
-			return err
-		}
-	case err != nil:
-		return err
-	}
-	if m.file.isDir() && m.from != m.to {
-		if err := m.t.checkOutside(m.file, m.to); err != nil {
-			return err
-		}
-		if m.replaced == nil && m.to.Links >= ondisk.MaxLinks {
-			return syscall.EMLINK
-		}
-	}
-	if m.replaced != nil {
-		return m.replaced.checkRemovable(m.file.isDir())
-	}
-	return nil
-}
-
-// checkOutside refuses to put a directory inside itself.
-func (t *Tree) checkOutside(dir, to *file) (err error) {
-	seen := map[Ino]bool{}
-	for d, below := to, Ino(0); d.ino != below; {
-		switch {
-		case d.ino == dir.ino:
-			return syscall.EINVAL
-		case seen[d.ino] || !d.isDir():
-			return ondisk.Corruptf("the parents of directory inode %d do not lead to the root", to.ino)
-		}
-		seen[d.ino], below = true, d.ino
-		if d, err = t.parentOf(d); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (m *move) apply() (err error) {
-	t := m.t
-	t.stamp(m.file, false)
-	if m.replaced == nil {
-		err = t.addName(m.to, m.newName, m.file)
-	} else {
-		t.stamp(m.to, true)
-		t.dropLink(m.replaced)
-		err = m.to.repoint(m.target, m.file)
-	}
-	if err != nil {
-		return err
-	}
-	// Adding the new name may have split the old one's record.
-	old, _, err := t.child(m.from, m.oldName)
-	if err != nil {
-		return err
-	}
-	if err := t.removeName(m.from, old); err != nil || !m.file.isDir() {
-		return err
-	}
-	if m.from.Links--; m.replaced == nil {
-		m.to.Links++
-	}
-	if m.from == m.to {
-		return nil
-	}
-	up, _, err := t.child(m.file, "..")
-	if err != nil {
-		return err
-	}
-	return m.file.repoint(up, m.to)
 }

@@ -130,9 +130,24 @@ func (t *Tree) repeat(c *redo.Change) (err error) {
 		}
 		_, err = t.SetAttr(c.Ino, change)
 	case redo.Create:
-		err = t.repeatCreate(c)
+		err = t.withNumber(c, func() (a Attr, _ error) {
+			n := NewFile{Mode: c.Mode, UID: c.UID, GID: c.GID, Device: c.Device, Target: string(c.Data)}
+			if c.Name == "" {
+				return t.CreateUnnamed(c.Dir, n)
+			}
+			return t.Create(c.Dir, c.Name, n)
+		})
+	case redo.Whiteout:
+		err = t.withNumber(c, func() (a Attr, _ error) {
+			if err := t.RenameLeavingWhiteout(c.Dir, c.Name, c.NewDir, c.NewName, true, c.UID, c.GID); err != nil {
+				return a, err
+			}
+			return t.Lookup(c.Dir, c.Name)
+		})
+	case redo.Exchange:
+		err = t.Exchange(c.Dir, c.Name, c.NewDir, c.NewName)
 	case redo.Link:
-		_, err = t.Link(c.Dir, c.Name, c.Ino)
+		_, err = t.LinkHeld(c.Dir, c.Name, c.Ino)
 	case redo.Unlink, redo.Rmdir:
 		err = t.remove(c.Dir, c.Name, c.Kind == redo.Rmdir)
 	case redo.Rename:
@@ -153,13 +168,13 @@ func (t *Tree) repeat(c *redo.Change) (err error) {
 	return err
 }
 
-// repeatCreate gives the file the number by which later records, and the kernel, know it.
-func (t *Tree) repeatCreate(c *redo.Change) error {
+// withNumber gives the file that create makes the number by which later records, and the kernel, know it.
+func (t *Tree) withNumber(c *redo.Change, create func() (Attr, error)) error {
 	if c.Ino < ondisk.FirstUserIno || c.Ino > maxEditedIno {
 		return syscall.EINVAL
 	}
 	t.ifile.cursor, t.v.generation = uint64(c.Ino), c.Generation-1
-	a, err := t.Create(c.Dir, c.Name, NewFile{Mode: c.Mode, UID: c.UID, GID: c.GID, Device: c.Device, Target: string(c.Data)})
+	a, err := create()
 	if err == nil && a.Ino != c.Ino {
 		return syscall.EEXIST
 	}

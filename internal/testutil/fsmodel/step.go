@@ -23,7 +23,7 @@ func (m *Model) Step(t *nilfs.Tree, r *rand.Rand) error {
 	m.Advance(time.Duration(1 + r.Int64N(int64(time.Second))))
 	s := m.newStep(t, r)
 	changes := []func() error{
-		s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.setAttr, s.crowd,
+		s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.exchange, s.setAttr, s.crowd, s.createUnnamed,
 	}
 	if len(s.files) > 0 {
 		changes = append(changes, s.write, s.write, s.write, s.write, s.scatter, s.truncate, s.punch, s.read)
@@ -41,7 +41,7 @@ func (m *Model) Call(t *nilfs.Tree, r *rand.Rand, window int64) error {
 		off := s.offset(f)
 		return s.writeAt(f, off, min(s.length(), window-off%window))
 	}
-	changes := []func() error{s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.setAttr}
+	changes := []func() error{s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.exchange, s.setAttr}
 	if len(s.files) > 0 {
 		changes = append(changes, write, write, write, write, s.truncate, s.punch)
 	}
@@ -142,29 +142,35 @@ func (s *step) create() error {
 
 func (s *step) createIn(dir *node, name string, kind nilfs.Mode) error {
 	f := nilfs.NewFile{Mode: kind | nilfs.Mode(s.r.IntN(0o10000)), UID: s.r.Uint32N(1 << 31), GID: s.r.Uint32N(1 << 31)}
-	n := &node{pages: map[int64]*page{}}
 	switch kind {
 	case ondisk.ModeSymlink:
 		f.Mode, f.Target = kind|0o777, strings.Repeat("../t\xfe", 1+s.r.IntN(200))
 	case ondisk.ModeChar, ondisk.ModeBlock:
 		f.Device = s.r.Uint32()
-	case ondisk.ModeDir:
-		n.children, n.Links = map[string]*node{}, 1
 	default:
 	}
 	a, err := s.t.Create(dir.ino, name, f)
 	if done, err := expect("create", err, nameRefusals(dir, name)); !done {
 		return err
 	}
-	n.ino, n.Mode, n.UID, n.GID, n.Device, n.Target, n.Size = a.Ino, f.Mode, f.UID, f.GID, f.Device, f.Target, int64(len(f.Target))
+	s.attach(dir, name, s.made(dir, a.Ino, f))
+	return nil
+}
+
+// made gives a file that has just been made in dir, before it has a name.
+func (s *step) made(dir *node, ino nilfs.Ino, f nilfs.NewFile) *node {
+	n := &node{ino: ino, pages: map[int64]*page{}}
+	n.Mode, n.UID, n.GID, n.Device, n.Target, n.Size = f.Mode, f.UID, f.GID, f.Device, f.Target, int64(len(f.Target))
+	if n.isDir() {
+		n.children, n.Links = map[string]*node{}, 1
+	}
 	if dir.Mode&syscall.S_ISGID != 0 {
 		if n.GID = dir.GID; n.isDir() {
 			n.Mode |= syscall.S_ISGID
 		}
 	}
 	s.stamp(n, true)
-	s.attach(dir, name, n)
-	return nil
+	return n
 }
 
 func nameRefusals(dir *node, name string) map[syscall.Errno]bool {
@@ -241,18 +247,66 @@ func (s *step) rename() error {
 	}
 	refusals[syscall.ENOENT], refusals[syscall.EEXIST] = n == nil, old != nil && !replace
 	refusals[syscall.ENAMETOOLONG] = max(len(oldName), len(newName)) > ondisk.MaxNameLen
-	for above := to; above != nil; above = above.parent {
-		refusals[syscall.EINVAL] = refusals[syscall.EINVAL] || above == n
+	refusals[syscall.EINVAL] = to.within(n)
+	var err error
+	whiteout := s.r.IntN(6) == 0
+	if whiteout {
+		err = s.t.RenameLeavingWhiteout(from.ino, oldName, to.ino, newName, replace, 1, 2)
+	} else {
+		err = s.t.Rename(from.ino, oldName, to.ino, newName, replace)
 	}
-	done, err := expect("rename", s.t.Rename(from.ino, oldName, to.ino, newName, replace), refusals)
-	if done && n != old {
-		if old != nil {
-			s.detach(to, newName)
-		}
-		s.detach(from, oldName)
-		s.attach(to, newName, n)
+	if done, err := expect("rename", err, refusals); !done || n == old {
+		return err
+	}
+	if old != nil {
+		s.detach(to, newName)
+	}
+	s.detach(from, oldName)
+	if s.attach(to, newName, n); !whiteout {
+		return nil
+	}
+	a, err := s.t.Lookup(from.ino, oldName)
+	s.attach(from, oldName, s.made(from, a.Ino, nilfs.NewFile{Mode: ondisk.ModeChar, UID: 1, GID: 2}))
+	return err
+}
+
+func (n *node) within(dir *node) bool { return n != nil && (n == dir || n.parent.within(dir)) }
+
+func (s *step) exchange() error {
+	dirA, dirB := pick(s.r, s.dirs), pick(s.r, s.dirs)
+	nameA, nameB := s.name(dirA, 95), s.name(dirB, 95)
+	a, b := dirA.children[nameA], dirB.children[nameB]
+	done, err := expect("exchange", s.t.Exchange(dirA.ino, nameA, dirB.ino, nameB), map[syscall.Errno]bool{
+		syscall.ENOENT:       a == nil || b == nil,
+		syscall.ENAMETOOLONG: max(len(nameA), len(nameB)) > ondisk.MaxNameLen,
+		syscall.EINVAL:       dirB.within(a) || dirA.within(b),
+	})
+	if done && a != b {
+		s.detach(dirA, nameA)
+		s.detach(dirB, nameB)
+		s.attach(dirA, nameA, b)
+		s.attach(dirB, nameB, a)
 	}
 	return err
+}
+
+// createUnnamed writes a file that has no name, and then mostly gives it one.
+func (s *step) createUnnamed() error {
+	dir, f := pick(s.r, s.dirs), nilfs.NewFile{Mode: ondisk.ModeRegular | 0o600, UID: 3, GID: 4}
+	a, err := s.t.CreateUnnamed(dir.ino, f)
+	if done, err := expect("create unnamed", err, nil); !done {
+		return err
+	}
+	s.t.Hold(a.Ino)
+	n, name := s.made(dir, a.Ino, f), s.name(dir, 20)
+	writeErr := s.writeAt(n, 0, s.length())
+	_, err = s.t.LinkHeld(dir.ino, name, a.Ino)
+	done, nameErr := expect("name", err, nameRefusals(dir, name))
+	if done {
+		s.attach(dir, name, n)
+	}
+	_, err = expect("release", s.t.Release(a.Ino, 1), nil)
+	return errors.Join(writeErr, nameErr, err)
 }
 
 func (s *step) setAttr() error {

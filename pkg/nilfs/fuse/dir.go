@@ -15,7 +15,17 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *gofuse.InHeader, name string
 	if len(name) > ondisk.MaxNameLen {
 		return status(fs.lookupAlias(in, name, out))
 	}
-	st := status(fs.fillEntry(in, out, func() (nilfs.Attr, error) { return fs.tree.Lookup(inoOf(in.NodeId), name) }))
+	st := status(fs.fillEntry(in, out, func() (nilfs.Attr, error) {
+		if name != "." {
+			return fs.tree.Lookup(inoOf(in.NodeId), name)
+		}
+		// The kernel opens a file of any kind by its handle. Without a name it may be half deleted.
+		a, err := fs.tree.Stat(inoOf(in.NodeId))
+		if err == nil && a.Links == 0 {
+			err = syscall.ENOENT
+		}
+		return a, err
+	}))
 	if st == gofuse.ENOENT {
 		*out = gofuse.EntryOut{EntryValid: cacheSeconds} // node 0: the kernel caches the absence
 		return gofuse.OK
@@ -57,6 +67,16 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name s
 	return fs.open(&in.InHeader, inoOf(out.NodeId), in.Flags, &out.OpenOut)
 }
 
+// Tmpfile makes a second file if it is repeated. Nothing holds the first, so the takeover has deleted it.
+func (fs *fileSystem) Tmpfile(cancel <-chan struct{}, in *gofuse.CreateIn, out *gofuse.CreateOut) gofuse.Status {
+	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm, UID: in.Uid, GID: in.Gid}
+	st := fs.add(cancel, &in.InHeader, "", &out.EntryOut, func() (nilfs.Attr, error) { return fs.tree.CreateUnnamed(inoOf(in.NodeId), f) })
+	if !st.Ok() {
+		return st
+	}
+	return fs.open(&in.InHeader, inoOf(out.NodeId), in.Flags, &out.OpenOut)
+}
+
 func (fs *fileSystem) Mknod(cancel <-chan struct{}, in *gofuse.MknodIn, name string, out *gofuse.EntryOut) gofuse.Status {
 	return fs.create(cancel, &in.InHeader, name, nilfs.NewFile{Mode: nilfs.Mode(in.Mode), Device: in.Rdev}, out)
 }
@@ -79,7 +99,8 @@ func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name strin
 	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
-	return fs.add(cancel, &in.InHeader, name, out, func() (nilfs.Attr, error) { return fs.tree.Link(dir, name, ino) })
+	// The kernel lets a file without a name get one only if it was made by Tmpfile.
+	return fs.add(cancel, &in.InHeader, name, out, func() (nilfs.Attr, error) { return fs.tree.LinkHeld(dir, name, ino) })
 }
 
 func (fs *fileSystem) Unlink(cancel <-chan struct{}, in *gofuse.InHeader, name string) gofuse.Status {
@@ -98,10 +119,20 @@ func (fs *fileSystem) remove(cancel <-chan struct{}, dir nilfs.Ino, name string,
 }
 
 func (fs *fileSystem) Rename(cancel <-chan struct{}, in *gofuse.RenameIn, oldName, newName string) gofuse.Status {
-	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
+	oldDir, newDir, replace := inoOf(in.NodeId), inoOf(in.Newdir), in.Flags&unix.RENAME_NOREPLACE == 0
+	var op func() error
+	switch in.Flags &^ unix.RENAME_NOREPLACE {
+	case 0:
+		op = func() error { return fs.tree.Rename(oldDir, oldName, newDir, newName, replace) }
+	case unix.RENAME_EXCHANGE:
+		op = fs.moveOnce(in, oldName, func() error { return fs.tree.Exchange(oldDir, oldName, newDir, newName) })
+	case unix.RENAME_WHITEOUT:
+		op = fs.moveOnce(in, oldName, func() error {
+			return fs.tree.RenameLeavingWhiteout(oldDir, oldName, newDir, newName, replace, in.Uid, in.Gid)
+		})
+	default:
 		return gofuse.EINVAL
 	}
-	oldDir, newDir := inoOf(in.NodeId), inoOf(in.Newdir)
 	if err := fs.checkRemovalFlags(oldDir, oldName); err != nil {
 		return status(err)
 	}
@@ -112,9 +143,22 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *gofuse.RenameIn, oldNam
 	if err != nil {
 		return status(err)
 	}
-	return fs.changeDir(cancel, newDir, func() error {
-		return fs.tree.Rename(oldDir, oldName, newDir, newName, in.Flags == 0)
-	})
+	return fs.changeDir(cancel, newDir, op)
+}
+
+// moveOnce guards a rename that leaves the old name in use, and so would succeed a second time.
+func (fs *fileSystem) moveOnce(in *gofuse.RenameIn, oldName string, op func() error) func() error {
+	return func() error {
+		a, err := fs.tree.Lookup(inoOf(in.NodeId), oldName)
+		if err != nil {
+			return err
+		}
+		moving := &fs.state.slotOf(&in.InHeader).moving
+		if moving.CompareAndSwap(0, uint64(a.Ino)); moving.Load() != uint64(a.Ino) {
+			return nil
+		}
+		return op()
+	}
 }
 
 func (*fileSystem) OpenDir(_ <-chan struct{}, _ *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {

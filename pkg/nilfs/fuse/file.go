@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"errors"
 	"syscall"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
@@ -68,6 +69,11 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 		done += n
 		return err
 	})
+	if st.Ok() && fs.hasFlags(ino, flagSync) {
+		if st = fs.change(cancel, func() error { return fs.tree.Fsync(ino, false) }); !st.Ok() {
+			return 0, st
+		}
+	}
 	// An application learns of a short write. The kernel, writing back mapped
 	// pages, would take one for success.
 	if done > 0 && !writeBack {
@@ -80,16 +86,60 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.S
 	return fs.change(cancel, func() error { return fs.tree.Fsync(inoOf(in.NodeId), in.FsyncFlags&fsyncDataOnly != 0) })
 }
 
-// Fallocate only punches holes: a log cannot set space aside for a file.
+// Fallocate sets nothing aside, which a log cannot: it checks that the holes would fit now, and sets the size.
 func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *gofuse.FallocateIn) gofuse.Status {
-	if in.Mode != unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE {
+	ino, off, length := inoOf(in.NodeId), int64(in.Offset), int64(in.Length)
+	prepare, forbidding := fs.tree.PunchHole, uint32(flagImmutable|flagAppend)
+	switch in.Mode &^ unix.FALLOC_FL_KEEP_SIZE {
+	case unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE:
+	case 0:
+		if prepare = fs.checkFits; in.Mode == unix.FALLOC_FL_KEEP_SIZE {
+			forbidding = flagImmutable
+		}
+	default:
 		return gofuse.ENOTSUP
 	}
-	ino := inoOf(in.NodeId)
-	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
+	if err := fs.checkFlags(ino, forbidding); err != nil {
 		return status(err)
 	}
-	return fs.change(cancel, func() error { return fs.tree.PunchHole(ino, int64(in.Offset), int64(in.Length)) })
+	fits := true
+	st := fs.change(cancel, func() error {
+		err := prepare(ino, off, length)
+		if fits = !errors.Is(err, errTooLarge); !fits {
+			return nil // and no cleaning would help
+		} else if err != nil || in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0 {
+			return err
+		}
+		a, err := fs.tree.Stat(ino)
+		if err == nil && a.Size < off+length {
+			_, err = fs.tree.SetAttr(ino, nilfs.AttrChange{Size: new(off + length)})
+		}
+		return err
+	})
+	if !fits {
+		return gofuse.Status(syscall.ENOSPC)
+	}
+	return st
+}
+
+var errTooLarge = errors.New("more than is free")
+
+func (fs *fileSystem) checkFits(ino nilfs.Ino, off, length int64) error {
+	u, err := fs.volume.Usage()
+	if err != nil {
+		return err
+	}
+	_, free := capacity(u)
+	for end := off + length; length > free; {
+		start, next, err := fs.tree.NextData(ino, off)
+		if err != nil {
+			return err
+		} else if start == next || start >= end {
+			return errTooLarge
+		}
+		length, off = length-(min(next, end)-start), next
+	}
+	return nil
 }
 
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *gofuse.LseekIn, out *gofuse.LseekOut) gofuse.Status {

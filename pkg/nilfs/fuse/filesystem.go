@@ -35,6 +35,7 @@ type fileSystem struct {
 	// kernel holds whatever it unlinks, and so only a release frees an inode.
 	forgetMu sync.RWMutex
 	mappable *mappable
+	atimes   accessTimes
 	// gate is shared by every change, and exclusive for Client.Hold.
 	gate sync.RWMutex
 }
@@ -132,7 +133,7 @@ func (fs *fileSystem) change(_ <-chan struct{}, op func() error) gofuse.Status {
 
 // changeDir is change for an operation on the names in a directory.
 func (fs *fileSystem) changeDir(cancel <-chan struct{}, dir nilfs.Ino, op func() error) gofuse.Status {
-	if st := fs.change(cancel, op); !st.Ok() || !fs.dirSync {
+	if st := fs.change(cancel, op); !st.Ok() || !fs.dirSync && !fs.hasFlags(dir, flagSync|flagDirSync) {
 		return st
 	}
 	return fs.change(cancel, func() error { return fs.tree.Fsync(dir, false) })
@@ -165,6 +166,7 @@ func (fs *fileSystem) forget(node, count uint64) {
 		return
 	}
 	fs.awaitLookups()
+	fs.atimes.drop(inoOf(node))
 	fs.room.with(func() error {
 		err := fs.tree.Release(inoOf(node), count)
 		count = 0 // the holds are gone even if the deletion has to be tried again
@@ -186,10 +188,11 @@ func (fs *fileSystem) syncFS() gofuse.Status {
 }
 
 func (fs *fileSystem) attr(a nilfs.Attr) gofuse.Attr {
-	mtime, mnsec := uint64(a.MTime.Unix()), uint32(a.MTime.Nanosecond())
+	atime := fs.atimes.of(a)
 	return gofuse.Attr{
 		Ino: uint64(a.Ino), Size: uint64(a.Size), Blocks: a.Sectors, Blksize: fs.blockSize,
-		Atime: mtime, Atimensec: mnsec, Mtime: mtime, Mtimensec: mnsec,
+		Atime: uint64(atime.Unix()), Atimensec: uint32(atime.Nanosecond()),
+		Mtime: uint64(a.MTime.Unix()), Mtimensec: uint32(a.MTime.Nanosecond()),
 		Ctime: uint64(a.CTime.Unix()), Ctimensec: uint32(a.CTime.Nanosecond()),
 		Mode: uint32(a.Mode), Nlink: a.Links, Rdev: a.Device,
 		Owner: gofuse.Owner{Uid: a.UID, Gid: a.GID},
@@ -229,20 +232,27 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out 
 	}
 	return fs.change(cancel, func() error {
 		a, err := fs.tree.SetAttr(ino, c)
+		if t, ok := in.GetATime(); ok && err == nil {
+			fs.atimes.set(a, t)
+		}
 		*out = gofuse.AttrOut{AttrValid: cacheSeconds, Attr: fs.attr(a)}
 		return err
 	})
 }
 
-// StatFs counts only the present as used: history and garbage give way.
+// capacity counts only the present as used: history and garbage give way.
+func capacity(u nilfs.Usage) (total, free int64) {
+	total = max(u.Total-u.Reserved, 0)
+	return total, max(total-u.Live, 0)
+}
+
 func (fs *fileSystem) StatFs(_ <-chan struct{}, _ *gofuse.InHeader, out *gofuse.StatfsOut) gofuse.Status {
 	u, err := fs.volume.Usage()
 	if err != nil {
 		return status(err)
 	}
 	size := int64(fs.blockSize)
-	total := max(u.Total-u.Reserved, 0)
-	free := max(total-u.Live, 0)
+	total, free := capacity(u)
 	freeFiles := uint64(free / ondisk.InodeSize)
 	*out = gofuse.StatfsOut{
 		Blocks: uint64(total / size), Bfree: uint64(free / size), Bavail: uint64(free / size),

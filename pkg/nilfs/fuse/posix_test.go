@@ -23,9 +23,7 @@ import (
 var leftOut = map[string]string{
 	"XAttr":               "NILFS2 stores no extended attributes",
 	"XAttrLarge":          "NILFS2 stores no extended attributes",
-	"Fallocate":           "NILFS2 cannot store space that is allocated but not written",
 	"FallocateKeepSize":   "NILFS2 cannot store space that is allocated but not written",
-	"Tmpfile":             "NILFS2 has no O_TMPFILE, and upstream skips the test without it",
 	"FcntlFlockLocksFile": "it wants a process's locks to conflict with its own, which POSIX and the kernel rule out; see TestLocks",
 }
 
@@ -98,7 +96,6 @@ func TestHoles(t *testing.T) {
 	_, err := f.WriteAt(slices.Repeat([]byte{1}, 10*block), 10*block)
 	must(t, errors.Join(err, f.Truncate(30*block)))
 	must(t, unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 12*block-1, 2*block+2))
-	wantErr(t, "preallocating", unix.Fallocate(int(f.Fd()), 0, 0, block), unix.EOPNOTSUPP)
 
 	var edges []int64
 	for off, whence := int64(0), unix.SEEK_DATA; ; whence ^= unix.SEEK_DATA ^ unix.SEEK_HOLE {
@@ -124,7 +121,6 @@ func TestNames(t *testing.T) {
 	must(t, errors.Join(os.WriteFile(a, nil, 0o644), os.WriteFile(b, nil, 0o644)))
 	wantErr(t, "a long name", os.WriteFile(b+":12", nil, 0o644), unix.ENAMETOOLONG)
 	wantErr(t, "no replacing", unix.Renameat2(0, a, 0, b, unix.RENAME_NOREPLACE), unix.EEXIST)
-	wantErr(t, "exchanging", unix.Renameat2(0, a, 0, b, unix.RENAME_EXCHANGE), unix.EINVAL)
 	wantErr(t, "an extended attribute", unix.Setxattr(a, "user.a", nil, 0), unix.EOPNOTSUPP)
 	must(t, unix.Renameat2(0, a, 0, a+"2", unix.RENAME_NOREPLACE))
 }

@@ -138,7 +138,8 @@ func newResponder(fs *fileSystem, raw gofuse.RawFileSystem, restart func()) resp
 		DisableXAttrs:            true,
 		EnableSymlinkCaching:     true,
 		ExplicitDataCacheControl: true,
-		ExtraCapabilities:        gofuse.CAP_READDIRPLUS_AUTO | gofuse.CAP_ASYNC_DIO | capSyncFS,
+		IDMappedMount:            true,
+		ExtraCapabilities:        gofuse.CAP_READDIRPLUS_AUTO | gofuse.CAP_ASYNC_DIO | gofuse.CAP_EXPORT_SUPPORT | capSyncFS,
 		DisabledCapabilities:     gofuse.CAP_PASSTHROUGH,
 		PanicHandler:             func(cause any) gofuse.Status { panic(cause) },
 	})

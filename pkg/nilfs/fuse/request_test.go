@@ -61,10 +61,10 @@ func TestStateKeepsItsLayout(t *testing.T) {
 	var l slot
 	got := []uintptr{
 		unsafe.Offsetof(h.anyFlags), unsafe.Offsetof(h.device), unsafe.Offsetof(h.mount), unsafe.Offsetof(h.secret), unsafe.Offsetof(h.initSize), unsafe.Offsetof(h.init),
-		unsafe.Offsetof(l.counted), unsafe.Offsetof(l.released), unsafe.Offsetof(l.panics), unsafe.Offsetof(l.again), unsafe.Offsetof(l.request), unsafe.Offsetof(l.counters),
+		unsafe.Offsetof(l.counted), unsafe.Offsetof(l.released), unsafe.Offsetof(l.panics), unsafe.Offsetof(l.again), unsafe.Offsetof(l.moving), unsafe.Offsetof(l.request), unsafe.Offsetof(l.counters),
 		unsafe.Sizeof(l), slotSize, slotsStart, maxWorkers, nodesStart, uintptr(nodeSize),
 	}
-	want := []uintptr{4, 8, 16, 42, 68, 72, 4, 8, 12, 16, 4016, 1056768, 1114112, 1114112, 64 << 10, 64, 128 << 20, 16}
+	want := []uintptr{4, 8, 16, 42, 68, 72, 4, 8, 12, 16, 24, 4016, 1056768, 1114112, 1114112, 64 << 10, 64, 128 << 20, 16}
 	if !slices.Equal(got, want) {
 		t.Errorf("got %v, and version 1 has %v", got, want)
 	}

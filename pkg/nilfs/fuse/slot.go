@@ -32,7 +32,9 @@ type slot struct {
 	released atomic.Uint32 // how many counts it has lowered
 	panics   atomic.Uint32 // how often it has ended a server
 	again    atomic.Uint32 // it is inherited
-	_        [requestStart - 20]byte
+	_        [4]byte
+	moving   atomic.Uint64 // the file that its old name led to, if it is a rename
+	_        [requestStart - 32]byte
 	request  [requestEnd - requestStart]byte
 	counters [maxCounted]counter
 }
@@ -75,6 +77,7 @@ func (l *slot) clear() {
 	l.released.Store(0)
 	l.panics.Store(0)
 	l.again.Store(0)
+	l.moving.Store(0)
 }
 
 // raise counts one more for a request, in a way that takeBack can undo.

@@ -96,6 +96,24 @@ func TestBadStreamLeavesTheLastGoodState(t *testing.T) {
 	expect(t, dev, states[1])
 }
 
+func TestAFileThatWasWrittenBeforeItHadANameIsSentWhole(t *testing.T) {
+	v, dev := open(t, blank(t), nilfs.Options{}), blank(t)
+	tree := v.Present()
+	a, err := tree.CreateUnnamed(nilfs.RootIno, nilfs.NewFile{Mode: ondisk.ModeRegular})
+	must(t, err)
+	tree.Hold(a.Ino)
+	_, err = tree.WriteAt(a.Ino, bytes.Repeat([]byte("early"), 10_000), 0)
+	must(t, err)
+	full, base := send(t, v, 0)
+	_, err = tree.LinkHeld(nilfs.RootIno, "late", a.Ino)
+	must(t, err)
+	increment, _ := send(t, v, base)
+	must(t, errors.Join(receive(dev, full, Options{}), receive(dev, increment, Options{})))
+	want, err := fsmodel.Read(tree)
+	must(t, err)
+	expect(t, dev, want)
+}
+
 func TestWrongBase(t *testing.T) {
 	streams, states := chain(t, 1, 20)
 	twins, _ := chain(t, 1, 20) // the same files on another volume

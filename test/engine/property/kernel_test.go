@@ -18,6 +18,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 // TestKernelMountsTheResults has the kernel read the present and every
@@ -66,6 +67,36 @@ func checkUnderKernel(t *rapid.T, dir string, dev *memdev.Device, model *fsmodel
 		}
 		ok(t, os.Chmod(present, 0o700))
 	}()
+	written, err := nilfs.OpenImage(image, nilfs.ReadOnly)
+	ok(t, err)
+	defer written.Close()
+	fsck(t, written)
+}
+
+// The kernel makes no more subdirectories there, but has to keep those that the engine made.
+func TestKernelTakesADirectoryPastItsOwnLimit(t *testing.T) {
+	if !testenv.InVM(t) {
+		return
+	}
+	const count = ondisk.MaxLinks + 100
+	dev, dir := memdev.New(64<<20), mount.Resolve(t.TempDir())
+	ok(t, nilfs.Format(dev, nilfs.FormatOptions{BlockSize: 1024}))
+	v, err := nilfs.Open(dev, nilfs.Options{Manual: true})
+	ok(t, err)
+	for i := range count {
+		_, err := v.Present().Create(nilfs.RootIno, fmt.Sprint(i), nilfs.NewFile{Mode: ondisk.ModeDir | 0o755})
+		ok(t, err)
+	}
+	image, present := filepath.Join(dir, "image"), filepath.Join(dir, "present")
+	ok(t, errors.Join(v.Close(), dev.Save(image), os.Mkdir(present, 0o755), volume.MountKernel(mount.Request{Image: image, Dir: present})))
+	entry, err := mount.At(present)
+	ok(t, err)
+	var st unix.Stat_t
+	err = errors.Join(unix.Rmdir(present+"/0"), unix.Stat(present, &st), os.WriteFile(fmt.Sprint(present, "/", count-1, "/file"), nil, 0o644))
+	testenv.WantErr(t, "one more", unix.Mkdir(present+"/more", 0o755), unix.EMLINK)
+	if ok(t, errors.Join(err, entry.Unmount(t.Context()))); st.Nlink != count+1 {
+		t.Errorf("the root has %d links", st.Nlink)
+	}
 	written, err := nilfs.OpenImage(image, nilfs.ReadOnly)
 	ok(t, err)
 	defer written.Close()

@@ -3,6 +3,7 @@
 package property
 
 import (
+	"context"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -72,8 +73,8 @@ func ok(t rapid.TB, err error) {
 	}
 }
 
-func fsck(t *rapid.T, dev nilfs.Device) {
-	report, err := check.Run(t.Context(), dev, check.EveryCheckpoint)
+func fsck(t rapid.TB, dev nilfs.Device) {
+	report, err := check.Run(context.Background(), dev, check.EveryCheckpoint)
 	if ok(t, err); len(report.Problems) > 0 {
 		t.Fatalf("fsck: %v", report.Problems)
 	}

@@ -73,6 +73,22 @@ var requests = map[string]func(s scene) error{
 	"rename without replacing": func(s scene) error {
 		return unix.Renameat2(unix.AT_FDCWD, s.at("a"), unix.AT_FDCWD, s.at("new"), unix.RENAME_NOREPLACE)
 	},
+	"exchange": func(s scene) error {
+		return unix.Renameat2(unix.AT_FDCWD, s.at("a"), unix.AT_FDCWD, s.at("d"), unix.RENAME_EXCHANGE)
+	},
+	"whiteout": func(s scene) error {
+		return unix.Renameat2(unix.AT_FDCWD, s.at("a"), unix.AT_FDCWD, s.at("l"), unix.RENAME_WHITEOUT)
+	},
+	"allocate": func(s scene) error { return unix.Fallocate(s.fd(), unix.FALLOC_FL_ZERO_RANGE, 5, 5) },
+	"tmpfile": func(s scene) error {
+		f, err := os.OpenFile(s.dir, os.O_RDWR|unix.O_TMPFILE, 0o600)
+		if err != nil {
+			return err
+		}
+		_, err = f.WriteString("whole")
+		linkErr := unix.Linkat(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", f.Fd()), unix.AT_FDCWD, s.at("new"), unix.AT_SYMLINK_FOLLOW)
+		return errors.Join(err, linkErr, f.Close())
+	},
 	"append":   func(s scene) error { _, err := s.file.WriteString(" and more"); return err },
 	"truncate": func(s scene) error { return s.file.Truncate(3) },
 	"chmod":    func(s scene) error { return s.file.Chmod(0o640) },

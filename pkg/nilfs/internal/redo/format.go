@@ -142,12 +142,14 @@ const (
 	Write     Kind = iota + 1 // Ino, Offset, Data
 	PunchHole                 // Ino, Offset, Size
 	SetAttr                   // Ino, and what it then has: Mode, UID, GID, Flags, Size, MTime, CTime
-	Create                    // Dir, Name, Ino, Generation, Mode, UID, GID, Device, and a link's target as Data
+	Create                    // Dir, Name, Ino, Generation, Mode, UID, GID, Device, and a link's target as Data; Name may be empty
 	Link                      // Dir, Name, Ino
 	Unlink                    // Dir, Name
 	Rmdir                     // Dir, Name
 	Rename                    // Dir, Name, NewDir, NewName
 	Delete                    // Ino, which has no name
+	Exchange                  // Dir, Name, NewDir, NewName
+	Whiteout                  // those of Rename, and the whiteout's Ino, Generation, UID, GID
 )
 
 // Change is one change to the present tree.
