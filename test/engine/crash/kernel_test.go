@@ -14,6 +14,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 // TestKernelRecoversTheSameTree gives the kernel a sample of crash states, and
@@ -79,9 +80,21 @@ func (r *recorder) pick(random *rand.Rand) (int, *epoch) {
 	}
 }
 
+func (c crashed) amidResize(t *testing.T) bool {
+	b := make([]byte, ondisk.SuperblockSize)
+	_, readErr := c.dev.ReadAt(b, ondisk.SuperblockOffset)
+	sb, decodeErr := ondisk.DecodeSuperblock(b)
+	size, err := c.dev.Size()
+	testenv.Must(t, errors.Join(readErr, decodeErr, err))
+	return int64(sb.DeviceSize) != size
+}
+
 func (c crashed) checkUnderKernel(t *testing.T, image, present, past string) (err error) {
 	if err := c.dev.Save(image); err != nil {
 		return err
+	}
+	if c.amidResize(t) {
+		testenv.ExpectKernelMessage(t, "broken superblock") // the second, which is not yet at the device's end
 	}
 	if err := volume.MountKernel(mount.Request{Image: image, Dir: present}); err != nil {
 		return err
