@@ -34,7 +34,9 @@ func (groupController) GroupControllerGetCapabilities(context.Context, *csi.Grou
 // checkGroup checks all that needs no node to tell.
 func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
 	volumes := slices.Sorted(slices.Values(request.GetSourceVolumeIds()))
-	switch err, names := checkName(request.GetName()), ownParameters(request.GetParameters()); {
+	// Kubernetes' storage suite repeats this field of the class among its parameters.
+	names := slices.DeleteFunc(ownParameters(request.GetParameters()), func(name string) bool { return name == "deletionPolicy" })
+	switch err := checkName(request.GetName()); {
 	case err != nil:
 		return err
 	case len(names) > 0:

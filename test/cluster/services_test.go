@@ -40,6 +40,20 @@ func selected(r *clustertest.Rig, n *clustertest.Node, s drivertest.Spec) driver
 	return v
 }
 
+func TestAGroupTakesOnlyTheParameterOfTheStorageSuite(t *testing.T) {
+	r := clustertest.New(t)
+	v := selected(r, r.AddNode("a"), drivertest.Spec{Name: "data"})
+	r.API.SetVolumeSnapshot("group", cluster.Object{Created: time.Now()})
+	create := func(parameter string) error {
+		_, err := r.CreateVolumeGroupSnapshot(t.Context(), &csi.CreateVolumeGroupSnapshotRequest{
+			Name: "group", SourceVolumeIds: []string{v.ID}, Parameters: map[string]string{parameter: "Delete"},
+		})
+		return err
+	}
+	r.Refused(create("policy"), codes.InvalidArgument, `unknown parameter "policy"`)
+	r.Must(create("deletionPolicy"))
+}
+
 func TestAGroupStaysOnOneNode(t *testing.T) {
 	r := clustertest.New(t)
 	a, b := r.AddNode("a"), r.AddNode("b")
