@@ -80,21 +80,22 @@ func (r *recorder) pick(random *rand.Rand) (int, *epoch) {
 	}
 }
 
-func (c crashed) amidResize(t *testing.T) bool {
+// amidGrowth reports whether the device's end has no superblock yet. A damaged one does not count.
+func (c crashed) amidGrowth(t *testing.T) bool {
 	b := make([]byte, ondisk.SuperblockSize)
-	_, readErr := c.dev.ReadAt(b, ondisk.SuperblockOffset)
-	sb, decodeErr := ondisk.DecodeSuperblock(b)
-	size, err := c.dev.Size()
-	testenv.Must(t, errors.Join(readErr, decodeErr, err))
-	return int64(sb.DeviceSize) != size
+	size, sizeErr := c.dev.Size()
+	_, err := c.dev.ReadAt(b, ondisk.SecondSuperblockOffset(size))
+	testenv.Must(t, errors.Join(sizeErr, err))
+	_, err = ondisk.DecodeSuperblock(b)
+	return errors.Is(err, ondisk.ErrNoMagic)
 }
 
 func (c crashed) checkUnderKernel(t *testing.T, image, present, past string) (err error) {
 	if err := c.dev.Save(image); err != nil {
 		return err
 	}
-	if c.amidResize(t) {
-		testenv.ExpectKernelMessage(t, "broken superblock") // the second, which is not yet at the device's end
+	if c.amidGrowth(t) {
+		testenv.ExpectKernelMessage(t, "broken superblock")
 	}
 	if err := volume.MountKernel(mount.Request{Image: image, Dir: present}); err != nil {
 		return err
