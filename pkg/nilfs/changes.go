@@ -88,6 +88,7 @@ func changedInodes(old, t *Tree, from Ino, visit func(before, after *file) (more
 	return cmp.Or(err, diffErr)
 }
 
+// bothVersions includes files without a name, whose blocks a rollback has to account for.
 func bothVersions(old, t *Tree, ino Ino) (before, after *file, err error) {
 	if before, err = old.stored(ino); err == nil {
 		after, err = t.stored(ino)

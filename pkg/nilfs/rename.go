@@ -187,10 +187,7 @@ func (m *move) reparent() error {
 	}
 	m.from.Links--
 	m.to.Links++
-	up, err := m.t.find(m.file, "..")
-	if err == nil && up.Ino == 0 {
-		err = ondisk.Corruptf("directory inode %d names no parent", m.file.ino)
-	}
+	up, _, err := m.t.child(m.file, "..")
 	if err != nil {
 		return err
 	}

@@ -165,8 +165,11 @@ func TestPgbench(t *testing.T) {
 		}
 		// What counts is the time after the cleaner has begun to make room.
 		view, key, inPool := pool.ViewOf(volume.Image(fs.image))
-		for load(warmUp); inPool && view.Status(key).LastPass.IsZero(); {
-			load(warmUp)
+		load(warmUp)
+		for began := time.Now(); inPool && view.Status(key).LastPass.IsZero(); load(warmUp) {
+			if time.Since(began) > 5*time.Minute {
+				t.Fatal("the cleaner has made no room")
+			}
 		}
 		out := load(*pgbenchTime)
 		tps, err := strconv.ParseFloat(regexp.MustCompile(`tps = (\S+)`).FindStringSubmatch(out)[1], 64)

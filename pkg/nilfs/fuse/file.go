@@ -1,7 +1,6 @@
 package fuse
 
 import (
-	"errors"
 	"syscall"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
@@ -89,26 +88,30 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.S
 // Fallocate sets nothing aside, which a log cannot: it checks that the holes would fit now, and sets the size.
 func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *gofuse.FallocateIn) gofuse.Status {
 	ino, off, length := inoOf(in.NodeId), int64(in.Offset), int64(in.Length)
-	prepare, forbidding := fs.tree.PunchHole, uint32(flagImmutable|flagAppend)
-	switch in.Mode &^ unix.FALLOC_FL_KEEP_SIZE {
-	case unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE:
-	case 0:
-		if prepare = fs.checkFits; in.Mode == unix.FALLOC_FL_KEEP_SIZE {
-			forbidding = flagImmutable
-		}
-	default:
+	mode, keepSize := in.Mode&^unix.FALLOC_FL_KEEP_SIZE, in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0
+	zeroing := mode == unix.FALLOC_FL_PUNCH_HOLE || mode == unix.FALLOC_FL_ZERO_RANGE
+	if mode != 0 && !zeroing {
 		return gofuse.ENOTSUP
 	}
-	if err := fs.checkFlags(ino, forbidding); err != nil {
+	forbidding := uint32(flagImmutable)
+	if zeroing || !keepSize {
+		forbidding |= flagAppend
+	}
+	err := fs.checkFlags(ino, forbidding)
+	if err == nil && !zeroing {
+		err = fs.checkFits(ino, off, length) // outside change, since no cleaning would help
+	}
+	if err != nil {
 		return status(err)
 	}
-	fits := true
-	st := fs.change(cancel, func() error {
-		err := prepare(ino, off, length)
-		if fits = !errors.Is(err, errTooLarge); !fits {
-			return nil // and no cleaning would help
-		} else if err != nil || in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0 {
-			return err
+	return fs.change(cancel, func() error {
+		if zeroing {
+			if err := fs.tree.PunchHole(ino, off, length); err != nil {
+				return err
+			}
+		}
+		if keepSize {
+			return nil
 		}
 		a, err := fs.tree.Stat(ino)
 		if err == nil && a.Size < off+length {
@@ -116,13 +119,7 @@ func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *gofuse.FallocateIn) 
 		}
 		return err
 	})
-	if !fits {
-		return gofuse.Status(syscall.ENOSPC)
-	}
-	return st
 }
-
-var errTooLarge = errors.New("more than is free")
 
 func (fs *fileSystem) checkFits(ino nilfs.Ino, off, length int64) error {
 	u, err := fs.volume.Usage()
@@ -135,7 +132,7 @@ func (fs *fileSystem) checkFits(ino nilfs.Ino, off, length int64) error {
 		if err != nil {
 			return err
 		} else if start == next || start >= end {
-			return errTooLarge
+			return syscall.ENOSPC
 		}
 		length, off = length-(min(next, end)-start), next
 	}
