@@ -10,6 +10,7 @@ import (
 	"path"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
@@ -39,6 +40,7 @@ func TestConformance(t *testing.T) {
 	// The suite takes the paths in a kubeconfig from its working directory.
 	kubeconfig := inClusterDir("conformance.kubeconfig")
 	c.must("", os.WriteFile(kubeconfig, []byte(c.kubectl("config", "view", "--raw", "--flatten")), 0o600))
+	defer moveSnapshotController(c, kubeconfig)()
 	run := func(name, features string, processes int) {
 		cmd := exec.CommandContext(t.Context(), "ginkgo", fmt.Sprint("--procs=", processes), "--no-color", "--silence-skips", "--timeout=4h",
 			"--focus=External.Storage.*"+*focus, "--label-filter="+conformanceLabels+" && "+features,
@@ -54,6 +56,26 @@ func TestConformance(t *testing.T) {
 	run("conformance-groups", "Feature: containsAny volumegroupsnapshot", 2)
 	c.kubectl("uncordon", lab.FUSE.Name)
 	run("conformance", "Feature: isSubsetOf {VolumeSnapshotDataSource, VolumeAttributesClass}", 4)
+}
+
+// moveSnapshotController runs it beside the control plane, as managed clusters do. The suite changes a
+// content's policy and deletes its snapshot at once, and an emulated controller may learn of the two in either order.
+func moveSnapshotController(c client, kubeconfig string) (moveBack func()) {
+	c.Helper()
+	const deployment = "deployment/nilfs-csi-snapshot-controller"
+	c.kubectl("scale", "--replicas=0", deployment)
+	log, err := os.Create(inClusterDir("snapshot-controller.log"))
+	c.must("", err)
+	cmd := exec.CommandContext(c.Context(), filepath.Join(os.Getenv(lab.ToolsEnv), "snapshot-controller"),
+		"--kubeconfig="+kubeconfig, "--feature-gates=CSIVolumeGroupSnapshot=true")
+	cmd.Stderr, cmd.SysProcAttr = log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	c.must("", cmd.Start())
+	return func() {
+		c.must("", cmd.Process.Kill())
+		_ = cmd.Wait() // it was killed
+		c.must("", log.Close())
+		c.kubectl("scale", "--replicas=1", deployment)
+	}
 }
 
 // importSuiteImages lets this machine's busybox stand in for the images that the storage tests use.
