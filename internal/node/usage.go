@@ -64,9 +64,10 @@ func (n *Node) volumeAt(v pool.Volume, given string) (string, error) {
 	return m.Path, nil
 }
 
-// usage counts as used the newest checkpoint's blocks and those that only
-// snapshots hold. The file system's own figure will not do, since it includes
-// history and garbage.
+// usage counts as used the blocks of the present and those that only snapshots
+// hold. The kernel's own figure will not do, since it includes history and
+// garbage, so there the newest checkpoint stands for the present. On FUSE that
+// may lack changes that are synced, in the redo log.
 func (n *Node) usage(v pool.Volume, path string) (Usage, error) {
 	opened, err := volume.OpenMount(path, n.Pool.Image(v.Key))
 	if err != nil {
@@ -88,10 +89,13 @@ func (n *Node) usage(v pool.Volume, path string) (Usage, error) {
 	if err := unix.Statfs(path, &st); err != nil {
 		return Usage{}, fmt.Errorf("statfs %s: %w", path, err)
 	}
-	used := int64(newest[0].Blocks) * int64(v.Settings.BlockSize)
+	used, inodes := int64(newest[0].Blocks)*int64(v.Settings.BlockSize), int64(newest[0].Inodes)
+	if st.Type == unix.FUSE_SUPER_MAGIC && opened.Whole() {
+		used, inodes = int64(st.Blocks-st.Bfree)*st.Frsize, int64(st.Files-st.Ffree)
+	}
 	// The cleaner's report may be older than the last snapshot's removal.
 	if stat.Snapshots > 0 {
 		used += n.Pool.View().Status(v.Key).Snapshots
 	}
-	return Usage{Size: v.Size, Used: used, Block: v.Block, Inodes: int64(st.Files), UsedInodes: int64(newest[0].Inodes)}, nil
+	return Usage{Size: v.Size, Used: used, Block: v.Block, Inodes: int64(st.Files), UsedInodes: inodes}, nil
 }

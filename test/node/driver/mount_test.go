@@ -129,6 +129,13 @@ func statisticsLeaveOutHistory(t *testing.T, d *drivertest.Driver) {
 	if u.GetTotal() != drivertest.Size || u.GetUsed() < size || u.GetUsed() > size+size/20 || u.GetAvailable() != u.GetTotal()-u.GetUsed() {
 		t.Errorf("with one file of %d bytes: %v", size, u)
 	}
+	// On FUSE, a sync this small makes no checkpoint at first.
+	for i := range 3 {
+		v.WriteSynced(fmt.Sprint("small", i), drivertest.Noise(size/8))
+		if u, want := usage(t, d, v), int64(size+(i+1)*size/8); u.GetUsed() < want {
+			t.Errorf("with %d bytes synced: %v", want, u)
+		}
+	}
 }
 
 func loopDevicesAreSetUpSafely(t *testing.T, d *drivertest.Driver) {
