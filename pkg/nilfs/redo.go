@@ -11,6 +11,10 @@ import (
 // only once, in a checkpoint.
 const maxRedoSync = 2 << 20
 
+// prepareLead is how long before the end of a synced second its checkpoint is prepared.
+// From the end on, every change has to wait for it.
+const prepareLead = 100 * time.Millisecond
+
 // errRedoFull makes a change wait for a checkpoint.
 var errRedoFull = errors.New("the redo log is full")
 
@@ -75,7 +79,9 @@ func (v *Volume) noteSync() {
 	if v.redo.synced.IsZero() && !v.opts.Manual {
 		now := v.opts.Now()
 		v.redo.synced = now.Truncate(time.Second)
-		v.commitWithin(time.Second - now.Sub(v.redo.synced))
+		left := time.Second - now.Sub(v.redo.synced)
+		v.commitWithin(left)
+		time.AfterFunc(left-prepareLead, func() { _ = v.prepareCommit() }) // a failure stops the volume
 	}
 }
 
