@@ -54,7 +54,11 @@ func (v *Volume) nearbyBlock(at BlockNo) []byte {
 		}
 	}
 	runs[0] = r
-	return r.data[v.geo.Offset(at-r.start):][:v.blockSize]
+	b := r.data[v.geo.Offset(at-r.start):][:v.blockSize]
+	if v.checker != nil && v.checker.check(v.dev, at, b) != nil {
+		return nil // reading it by itself reports that
+	}
+	return b
 }
 
 // takeNearby serves a read of a single block if it can, since small files lie

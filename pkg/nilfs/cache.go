@@ -65,8 +65,8 @@ func (c *cache) forget(at BlockNo) {
 
 func (c *cache) clear() { c.young, c.old, c.ahead = map[BlockNo][]byte{}, nil, readAhead{} }
 
-// metadataBlock gives a block that must not be changed.
-func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
+// metadataBlock gives a block of the file ino that must not be changed.
+func (v *Volume) metadataBlock(at BlockNo, ino Ino) ([]byte, error) {
 	b := v.cache.get(at)
 	if b != nil {
 		v.cache.hits++
@@ -78,7 +78,7 @@ func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
 	}
 	if b = slices.Clone(v.nearbyBlock(at)); b == nil {
 		b = make([]byte, v.blockSize)
-		if err := v.readBlock(b, at); err != nil {
+		if err := v.readBlock(b, at, ino); err != nil {
 			return nil, err
 		}
 	}
@@ -86,11 +86,11 @@ func (v *Volume) metadataBlock(at BlockNo) ([]byte, error) {
 	return b, nil
 }
 
-func (v *Volume) readBlock(b []byte, at BlockNo) error {
+func (v *Volume) readBlock(b []byte, at BlockNo, ino Ino) error {
 	if v.log.readPending(b, v.geo.Offset(at)) {
 		return nil
 	}
-	return v.readDevice(b, v.geo.Offset(at))
+	return v.readChecked(b, v.geo.Offset(at), ino)
 }
 
 func (v *Volume) readDevice(p []byte, off int64) error {

@@ -31,16 +31,13 @@ func (t *Tree) compare(old *Tree, fn func(old *Tree) error) error {
 		return fmt.Errorf("%w: only checkpoints of one volume can be compared", syscall.EINVAL)
 	}
 	return t.v.view(func() error {
-		if t.closed || old != nil && old.closed {
-			return ErrClosed
-		}
 		if old == nil {
 			old = &Tree{v: t.v}
 			if err := old.load(&ondisk.Checkpoint{}); err != nil {
 				return err
 			}
 		}
-		return fn(old)
+		return inOrder(t.readable, old.readable, func() error { return fn(old) })
 	})
 }
 
@@ -51,21 +48,28 @@ func (t *Tree) Changes(old *Tree, from Ino, limit int) (list []Change, err error
 	err = t.compare(old, func(old *Tree) error {
 		return changedInodes(old, t, from, func(before, after *file) (bool, error) {
 			c := Change{Ino: after.ino, Written: before.Size != after.Size || before.BMap != after.BMap}
-			if before.Links > 0 {
-				c.Old = before.attr()
+			had, beforeErr := old.shows(before)
+			has, afterErr := t.shows(after)
+			if had {
+				c.Old = old.describe(before)
 			} else if after.Size > 0 {
 				c.Written = true
 			}
-			if after.Links > 0 {
-				c.New = after.attr()
+			if has {
+				c.New = t.describe(after)
 			}
-			if before.Links > 0 || after.Links > 0 {
+			if had || has {
 				list = append(list, c)
 			}
-			return len(list) < limit, nil
+			return len(list) < limit, cmp.Or(beforeErr, afterErr)
 		})
 	})
 	return list[:min(len(list), max(limit, 0))], err
+}
+
+func (t *Tree) shows(f *file) (bool, error) {
+	hidden, err := t.hides(f)
+	return f.Links > 0 && !hidden, err
 }
 
 // changedInodes visits both versions of each user's inode that differs, in order.

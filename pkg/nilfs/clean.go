@@ -191,7 +191,7 @@ func (v *Volume) move(b ondisk.BlockInfo, blocks *fetched) error {
 		return err
 	}
 	if !blocks.fill(moved.data, b.Block) {
-		if err := v.readBlock(moved.data, b.Block); err != nil {
+		if err := v.readBlock(moved.data, b.Block, b.Ino); err != nil {
 			return err
 		}
 	}

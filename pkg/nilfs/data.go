@@ -53,7 +53,7 @@ func (t *Tree) ReadAt(ino Ino, p []byte, off int64) (n int, err error) {
 			return n, err
 		}
 		for i := 0; i < len(extents) && err == nil; i++ {
-			err = v.readDevice(extents[i].data, extents[i].off)
+			err = v.readChecked(extents[i].data, extents[i].off, t.blame(ino))
 		}
 		v.reading.RUnlock()
 		if err != nil {
@@ -179,6 +179,9 @@ func (t *Tree) WriteAt(ino Ino, p []byte, off int64) (n int, err error) {
 		need := growing
 		need.blocks = len(step) / t.v.blockSize
 		err = t.change(need, ino, t.regular, func(f *file) error {
+			if err := f.prefetch(min(at, int64(f.Size)), at+int64(len(step))); err != nil {
+				return err
+			}
 			if err := t.write(f, step, at); err != nil {
 				return err
 			}
@@ -189,6 +192,28 @@ func (t *Tree) WriteAt(ino Ino, p []byte, off int64) (n int, err error) {
 		}
 	}
 	return n, err
+}
+
+// Fitting gives how much of a write can be done before it would fill more than room
+// bytes of holes, and how many it then fills.
+func (t *Tree) Fitting(ino Ino, off, length, room int64) (fits, filled int64, err error) {
+	err = t.view(ino, t.regular, func(f *file) error {
+		size := int64(t.v.blockSize)
+		for fits < length {
+			block, skip := f.split(off + fits)
+			if p, err := f.blocks.Get(block); err != nil {
+				return err
+			} else if p == 0 && f.dirty[block] == nil {
+				if filled+size > room {
+					break
+				}
+				filled += size
+			}
+			fits = min(fits+size-int64(skip), length)
+		}
+		return nil
+	})
+	return fits, filled, err
 }
 
 func (t *Tree) write(f *file, p []byte, off int64) error {
@@ -278,6 +303,9 @@ func (t *Tree) PunchHole(ino Ino, off, length int64) error {
 	return t.change(shrinking, ino, t.regular, func(f *file) error {
 		if length = min(length, int64(f.Size)-off); length <= 0 {
 			return nil
+		}
+		if err := f.prefetch(off, off+length); err != nil {
+			return err
 		}
 		t.stamp(f, true)
 		if err := f.punchHole(off, length); err != nil {

@@ -54,7 +54,15 @@ func (f *file) findIn(first, end BlockOff, name string) (record, error) {
 	return record{}, nil
 }
 
+// find gives Ino 0 for a name that is not there, or is hidden.
 func (t *Tree) find(dir *file, name string) (record, error) {
+	if hidden, err := t.hidesName(dir, name); hidden || err != nil {
+		return record{}, err
+	}
+	return t.findAny(dir, name)
+}
+
+func (t *Tree) findAny(dir *file, name string) (record, error) {
 	if len(name) > ondisk.MaxNameLen {
 		return record{}, syscall.ENAMETOOLONG
 	}
@@ -121,6 +129,17 @@ func (t *Tree) findRoom(dir *file, need int) (record, error) {
 }
 
 func (t *Tree) addName(dir *file, name string, f *file) error {
+	hidden, err := t.hidesName(dir, name)
+	if hidden {
+		err = t.renameStore(dir)
+	}
+	if err != nil {
+		return err
+	}
+	return t.addAnyName(dir, name, f)
+}
+
+func (t *Tree) addAnyName(dir *file, name string, f *file) error {
 	t.stamp(dir, true)
 	r, err := t.findRoom(dir, ondisk.DirentLen(len(name)))
 	if err != nil {
@@ -191,7 +210,7 @@ func (t *Tree) Lookup(dir Ino, name string) (a Attr, err error) {
 			_, f, err = t.child(d, name)
 		}
 		if err == nil {
-			a = f.attr()
+			a = t.describe(f)
 		}
 		return err
 	})
@@ -252,7 +271,11 @@ func (f *file) appendEntries(entries []DirEntry, at int64) ([]DirEntry, error) {
 		if name == "" || strings.ContainsAny(name, "/\x00") {
 			return entries, ondisk.Corruptf("directory inode %d holds the name %q", f.ino, name)
 		}
-		entries = append(entries, DirEntry{Name: name, Ino: d.Ino, Type: d.Type, Next: at + int64(d.Pos+d.Len-from)})
+		if hidden, err := f.tree.hidesName(f, name); err != nil {
+			return entries, err
+		} else if !hidden {
+			entries = append(entries, DirEntry{Name: name, Ino: d.Ino, Type: d.Type, Next: at + int64(d.Pos+d.Len-from)})
+		}
 	}
 	return entries, nil
 }

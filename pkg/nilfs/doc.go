@@ -27,6 +27,12 @@
 // stops: every later change and sync fails, and the device keeps its last
 // checkpoint.
 //
+// # Extended attributes
+//
+// NILFS2 has no place for extended attributes, ACLs or access times. They are kept
+// in the store: ordinary files in a directory of the root, which a Tree hides. So
+// every checkpoint has them, and the kernel mounts and cleans the volume as any other.
+//
 // # Concurrency
 //
 // Volumes and Trees are safe for concurrent use. A device must have one writer

@@ -46,7 +46,7 @@ func (v *Volume) Edit(from CheckpointNo) (*Editor, error) {
 				return err
 			}
 		}
-		v.present.editing = true
+		v.present.editing, v.present.storeAt = true, storePlace{}
 		return nil
 	})
 	if err != nil {
@@ -242,7 +242,7 @@ func (e *Editor) Commit(snapshot bool) error {
 			return fmt.Errorf("%w: %d files have no name", syscall.EINVAL, e.unnamed)
 		}
 		v.edits++
-		e.t.editing, v.markNext = false, snapshot
+		e.t.editing, e.t.storeAt, v.markNext = false, storePlace{}, snapshot
 		return v.commit()
 	})
 }

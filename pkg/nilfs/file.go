@@ -69,7 +69,7 @@ func (f *file) stored(p ondisk.Ptr) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return f.v.metadataBlock(at)
+	return f.v.metadataBlock(at, f.tree.blame(f.ino))
 }
 
 // edit gives a block for changing, and reports whether it was a hole.
@@ -121,7 +121,26 @@ func (f *file) fill(b []byte, p ondisk.Ptr) error {
 		f.v.cache.forget(at) // only the past needs it from now on
 		return nil
 	}
-	return f.v.readBlock(b, at)
+	return f.v.readBlock(b, at, f.ino)
+}
+
+// prefetch brings the blocks that a change will cut at the given bytes into the cache.
+// Damage in one then refuses the change before it has begun, and does not stop the volume.
+func (f *file) prefetch(cuts ...int64) error {
+	for _, cut := range cuts {
+		off, pos := f.split(cut)
+		if f.v.checker == nil || pos == 0 || f.dirty[off] != nil {
+			continue
+		}
+		p, err := f.blocks.Get(off)
+		if err == nil && p != 0 {
+			_, err = f.stored(p)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // punch makes a block a hole.

@@ -36,6 +36,9 @@ func (t *Tree) mayBeOrphan(ino Ino) bool {
 }
 
 func (t *Tree) delete(f *file) error {
+	if err := t.dropXAttrs(f); err != nil {
+		return err
+	}
 	t.touch(f)
 	if err := f.punchRange(0, math.MaxUint64); err != nil {
 		return err

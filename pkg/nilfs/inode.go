@@ -1,6 +1,7 @@
 package nilfs
 
 import (
+	"cmp"
 	"syscall"
 	"time"
 
@@ -23,7 +24,10 @@ func (f *file) attr() Attr {
 // Stat describes a file.
 func (t *Tree) Stat(ino Ino) (a Attr, err error) {
 	err = t.view(ino, t.get, func(f *file) error {
-		a = f.attr()
+		if hidden, err := t.hides(f); hidden || err != nil {
+			return cmp.Or(err, error(syscall.ENOENT))
+		}
+		a = t.describe(f)
 		return nil
 	})
 	return a, err
@@ -39,6 +43,11 @@ func (t *Tree) SetAttr(ino Ino, c AttrChange) (a Attr, err error) {
 	}
 	err = t.change(shrinking, ino, get, func(f *file) error {
 		resized := c.Size != nil && uint64(*c.Size) != f.Size
+		if resized {
+			if err := f.prefetch(min(*c.Size, int64(f.Size))); err != nil {
+				return err
+			}
+		}
 		t.stamp(f, resized)
 		if resized {
 			if err := f.resize(*c.Size); err != nil {
@@ -57,7 +66,7 @@ func (t *Tree) SetAttr(ino Ino, c AttrChange) (a Attr, err error) {
 		if c.CTime != nil {
 			f.setCTime(*c.CTime)
 		}
-		a = f.attr()
+		a = t.describe(f)
 		return t.v.record(&redo.Change{
 			Kind: redo.SetAttr, Ino: ino, Mode: a.Mode, UID: a.UID, GID: a.GID, Flags: a.Flags, Size: a.Size, MTime: a.MTime, CTime: a.CTime,
 		})

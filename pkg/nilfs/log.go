@@ -190,6 +190,7 @@ func (w *logWriter) seal() error {
 	for ; len(w.closed) > 0; w.closed = w.closed[1:] {
 		l := w.closed[0]
 		v.geo.SealLog(l.buf, l.header)
+		v.checker.note(l.start, l.buf)
 		// The kernel's recovery steps over a torn log to the next segment and
 		// believes what it finds there. So a log that ends a transaction must
 		// not land before the earlier segments have.

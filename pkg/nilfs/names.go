@@ -81,7 +81,8 @@ func (n NewFile) inode(dir *file) (inode ondisk.Inode, target string, err error)
 
 // Create makes a file of any type. In a set-group-ID directory it takes that
 // directory's group, and a new directory takes the bit too. Regular files and
-// directories take the flags of chattr(1) that are meant to be inherited.
+// directories take the flags of chattr(1) that are meant to be inherited. The
+// directory's default ACL, if it has one, gives the file its own.
 func (t *Tree) Create(dir Ino, name string, n NewFile) (a Attr, err error) {
 	err = t.change(growing, dir, t.directory, func(d *file) error {
 		if err := t.checkNew(d, name); err != nil {
@@ -127,6 +128,10 @@ func (t *Tree) makeFile(dir *file, n NewFile) (*file, error) {
 	if err != nil {
 		return nil, err
 	}
+	var xattrs []byte
+	if inode.Mode, xattrs, err = t.inherit(dir, inode.Mode, n.Umask); err != nil {
+		return nil, err
+	}
 	ino, err := t.ifile.take()
 	if err != nil {
 		return nil, err
@@ -135,11 +140,14 @@ func (t *Tree) makeFile(dir *file, n NewFile) (*file, error) {
 	if err == nil && target != "" {
 		err = f.setTarget(target)
 	}
+	if err == nil && len(xattrs) > 0 {
+		err = t.putSet(f, xattrs)
+	}
 	return f, err
 }
 
 func (n NewFile) change(f *file, dir Ino, name string) *redo.Change {
-	c := &redo.Change{Kind: redo.Create, Dir: dir, Name: name, Ino: f.ino, Generation: f.Generation, Mode: n.Mode, UID: n.UID, GID: n.GID, Device: n.Device}
+	c := &redo.Change{Kind: redo.Create, Dir: dir, Name: name, Ino: f.ino, Generation: f.Generation, Mode: f.Mode, UID: n.UID, GID: n.GID, Device: n.Device}
 	if n.Mode.Type() == ondisk.ModeSymlink {
 		c.Data = []byte(n.Target)
 	}

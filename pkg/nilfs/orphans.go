@@ -63,7 +63,7 @@ func (t *Tree) findOrphans() error {
 		}
 		var b ondisk.Node
 		if _, err = v.checkPlace(p.Block); err == nil {
-			b, err = v.metadataBlock(p.Block)
+			b, err = v.metadataBlock(p.Block, ondisk.IFileIno)
 		}
 		if err != nil {
 			return err

@@ -30,8 +30,8 @@ func (t *Tree) ReadPieces(pieces []Piece) error {
 	v := t.v
 	var extents []extent
 	err := v.view(func() (err error) {
-		if t.closed {
-			return ErrClosed
+		if err := t.readable(); err != nil {
+			return err
 		}
 		v.verifier.stopAt = v.verifier.read + int64(maxVerifiedBytes/v.blockSize)
 		defer func() { v.verifier.stopAt = 0 }()
@@ -48,7 +48,7 @@ func (t *Tree) ReadPieces(pieces []Piece) error {
 	for first := range min(parallelReads, len(extents)) {
 		readers.Go(func() (err error) {
 			for i := first; i < len(extents) && err == nil; i += parallelReads {
-				err = v.readDevice(extents[i].data, extents[i].off)
+				err = v.readChecked(extents[i].data, extents[i].off, 0)
 			}
 			return err
 		})

@@ -131,7 +131,7 @@ func (v *Volume) replay() error {
 			if err != nil {
 				return err
 			}
-			if err := v.readBlock(b, replayed[ino][off]); err != nil {
+			if err := v.readBlock(b, replayed[ino][off], ino); err != nil {
 				return err
 			}
 			if err := v.spill(); err != nil {

@@ -3,6 +3,7 @@ package nilfs
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
@@ -152,6 +153,14 @@ func (t *Tree) repeat(c *redo.Change) (err error) {
 		err = t.remove(c.Dir, c.Name, c.Kind == redo.Rmdir)
 	case redo.Rename:
 		err = t.Rename(c.Dir, c.Name, c.NewDir, c.NewName, true)
+	case redo.MakeStore:
+		err = t.change(growing, RootIno, t.get, func(*file) error { return t.repeatMakeStore([3]Ino{c.Dir, c.Ino, c.NewDir}) })
+	case redo.SetXAttr:
+		err = t.SetXAttr(c.Ino, c.Name, string(c.Data))
+	case redo.RemoveXAttr:
+		err = t.RemoveXAttr(c.Ino, c.Name)
+	case redo.SetATime:
+		err = t.SetATime(c.Ino, c.MTime)
 	case redo.Delete:
 		err = t.change(freeing, c.Ino, t.get, func(f *file) error {
 			if f.Links > 0 {
@@ -166,6 +175,17 @@ func (t *Tree) repeat(c *redo.Change) (err error) {
 		return fmt.Errorf("%w: %w", ErrRedoLost, ondisk.Corruptf("it does not fit the image: %v", refusal))
 	}
 	return err
+}
+
+func (t *Tree) repeatMakeStore(numbers [3]Ino) error {
+	place, err := t.findStore()
+	switch {
+	case err != nil:
+		return err
+	case place.dir != 0 || slices.Min(numbers[:]) < ondisk.FirstUserIno || slices.Max(numbers[:]) > maxEditedIno:
+		return syscall.EINVAL
+	}
+	return t.makeStore(numbers)
 }
 
 // withNumber gives the file that create makes the number by which later records, and the kernel, know it.

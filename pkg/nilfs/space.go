@@ -1,5 +1,7 @@
 package nilfs
 
+import "github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
+
 // maxDirtyBytes bounds the changes that wait in memory.
 const maxDirtyBytes = 32 << 20
 
@@ -74,7 +76,11 @@ func (v *Volume) Usage() (u Usage, err error) {
 			Free:      max(int64(h.Clean)*g.SegmentBytes()-int64(v.pendingBlocks()*g.BlockSize), 0),
 			Live:      int64(v.present.blocks) * int64(g.BlockSize),
 			Files:     v.present.inodes,
+			Unnamed:   len(v.present.orphans),
 			BlockSize: g.BlockSize,
+		}
+		if ifile := v.present.ifile.file; ifile != nil { // the present may be damaged
+			u.InFiles = max(u.Live-int64(ifile.Sectors)*ondisk.SectorBytes, 0)
 		}
 		return err
 	})

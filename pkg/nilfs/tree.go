@@ -19,6 +19,9 @@ type Tree struct {
 	ifile          allocator
 	inodes, blocks uint64
 	indexes        dirIndexes
+	storeAt        storePlace
+	storeShown     bool
+	glance         bool // it does not keep its checkpoint
 	closed         bool
 	damage         error // why the present of a read-only volume cannot be read
 
@@ -36,8 +39,16 @@ func (v *Volume) Present() *Tree { return v.present }
 
 // At gives the read-only tree of a checkpoint, which cannot be deleted through
 // this Volume until the tree is closed.
-func (v *Volume) At(no CheckpointNo) (*Tree, error) {
-	t := &Tree{v: v, no: no}
+func (v *Volume) At(no CheckpointNo) (*Tree, error) { return v.openTree(&Tree{v: v, no: no}) }
+
+// Glance is At for a tree that keeps nothing, and needs no closing. Once its
+// checkpoint is deleted, it fails with ErrNoCheckpoint.
+func (v *Volume) Glance(no CheckpointNo) (*Tree, error) {
+	return v.openTree(&Tree{v: v, no: no, glance: true})
+}
+
+func (v *Volume) openTree(t *Tree) (*Tree, error) {
+	no := t.no
 	err := v.view(func() error {
 		if no > v.newest && no <= v.head.Lost {
 			return v.head.Loss()
@@ -46,7 +57,7 @@ func (v *Volume) At(no CheckpointNo) (*Tree, error) {
 		if err == nil {
 			err = t.load(&cp)
 		}
-		if err == nil {
+		if err == nil && !t.glance {
 			v.readers[no]++
 		}
 		return err
@@ -58,7 +69,7 @@ func (v *Volume) At(no CheckpointNo) (*Tree, error) {
 }
 
 func (t *Tree) load(cp *ondisk.Checkpoint) (err error) {
-	t.inodes, t.blocks, t.indexes = cp.Inodes, cp.Blocks, dirIndexes{}
+	t.inodes, t.blocks, t.indexes, t.storeAt = cp.Inodes, cp.Blocks, dirIndexes{}, storePlace{}
 	t.ifile = allocator{layout: t.v.geo.IFileLayout(), cursor: uint64(ondisk.FirstUserIno)}
 	t.ifile.file, err = t.v.newFile(t, ondisk.IFileIno, cp.IFile)
 	return err
@@ -69,7 +80,7 @@ func (t *Tree) Close() error {
 	v := t.v
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if t.no != 0 && !t.closed {
+	if t.no != 0 && !t.closed && !t.glance {
 		t.closed = true
 		if v.readers[t.no]--; v.readers[t.no] == 0 {
 			delete(v.readers, t.no)
@@ -80,11 +91,20 @@ func (t *Tree) Close() error {
 
 func (t *Tree) readOnly() bool { return t.no != 0 || t.v.opts.ReadOnly }
 
+func (t *Tree) readable() (err error) {
+	if t.closed {
+		return ErrClosed
+	} else if t.glance {
+		_, err = t.v.cpfile.get(t.no)
+	}
+	return err
+}
+
 // view runs fn on one inode under the volume's mutex.
 func (t *Tree) view(ino Ino, get func(Ino) (*file, error), fn func(*file) error) error {
 	return t.v.view(func() error {
-		if t.closed {
-			return ErrClosed
+		if err := t.readable(); err != nil {
+			return err
 		}
 		f, err := get(ino)
 		if err != nil {

@@ -21,7 +21,7 @@ type (
 // RootIno is the inode of the root directory.
 const RootIno = ondisk.RootIno
 
-// Attr describes a file. NILFS2 stores no access time.
+// Attr describes a file. An inode has no access time; see Tree.SetATime.
 type Attr struct {
 	Ino          Ino
 	Generation   uint32 // tells apart files that had the same Ino
@@ -41,6 +41,7 @@ type NewFile struct {
 	UID, GID uint32
 	Device   uint32 // for a device node
 	Target   string // for a symbolic link
+	Umask    Mode   // is taken from the permissions, unless the directory has a default ACL
 }
 
 // AttrChange lists attributes to set. Nil fields stay as they are, except
@@ -63,10 +64,14 @@ type DirEntry struct {
 
 // Usage says how full a volume is, in bytes and files.
 type Usage struct {
-	Total     int64 // of all segments
-	Reserved  int64 // kept back for the cleaner
-	Free      int64 // in clean segments, the reserve included
-	Live      int64 // used by the present tree
-	Files     uint64
+	Total    int64 // of all segments
+	Reserved int64 // kept back for the cleaner
+	Free     int64 // in clean segments, the reserve included
+	Live     int64 // used by the present tree
+	// InFiles is the part of Live that du counts: all but the inodes.
+	InFiles int64
+	Files   uint64
+	// Unnamed counts the files without a name that are still held, or being deleted.
+	Unnamed   int
 	BlockSize int
 }

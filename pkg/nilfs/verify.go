@@ -23,7 +23,7 @@ const (
 )
 
 // ChecksumError means that a block lies in a damaged log. It wraps ErrCorrupt.
-// A log has one checksum, so which of its blocks are wrong cannot be told.
+// A log has one checksum, so only Options.Checksums can tell its sound blocks from the others.
 type ChecksumError struct {
 	Block BlockNo
 	// Files has the file whose data was read. Where the block is metadata, it has

@@ -37,6 +37,11 @@ type Options struct {
 	Held map[Ino]uint64
 	// CacheBytes is the memory for metadata, and 0 for 16 MiB.
 	CacheBytes int
+	// Checksums, if set, has every block checked as it is read. One that is damaged,
+	// or that lies in a damaged log and is not in the table, fails with a ChecksumError.
+	Checksums Checksums
+	// Damaged, if set, is told of each such error. It must not block or use the volume.
+	Damaged func(*ChecksumError)
 	// Now replaces time.Now for everything that is stored.
 	Now func() time.Time
 }
@@ -48,6 +53,7 @@ type Volume struct {
 	blockSize int
 	writeStep int64 // the most bytes of one write that are admitted at once
 	queue     *queue.Queue
+	checker   *readChecker // nil unless reads are checked
 	// The memory that the data of files passes through: dirty blocks, and then logs.
 	blockBuffers, logBuffers *huge.Pool
 
@@ -99,7 +105,7 @@ func newVolume(dev Device, sb *ondisk.Superblock, o Options) *Volume {
 	}
 	g := sb.Geometry()
 	v := &Volume{
-		dev: dev, opts: o, blockSize: g.BlockSize, queue: queue.New(dev), geo: g,
+		dev: dev, opts: o, blockSize: g.BlockSize, queue: queue.New(dev), geo: g, checker: newReadChecker(o.Checksums, g),
 		cache: newCache(g.BlockSize, o.CacheBytes), readers: map[CheckpointNo]int{}, generation: rand.Uint32(),
 	}
 	v.writeStep = int64(min(stepBlocks, g.BlocksPerSegment&^15) * g.BlockSize)

@@ -17,7 +17,8 @@ const pageSize = 1024
 type page = [pageSize]byte
 
 type node struct {
-	File     // Content and SameAs are worked out when needed
+	File // Content, XAttrs and SameAs are worked out when needed
+	extras
 	ino      nilfs.Ino
 	pages    map[int64]*page // never changed in place
 	children map[string]*node
@@ -51,7 +52,7 @@ func (m *Model) Clone() *Model {
 	var clone func(n, parent *node) *node
 	clone = func(n, parent *node) *node {
 		if copies[n] == nil {
-			c := &node{File: n.File, ino: n.ino, pages: maps.Clone(n.pages), children: maps.Clone(n.children), parent: parent}
+			c := &node{File: n.File, extras: n.extras, ino: n.ino, pages: maps.Clone(n.pages), children: maps.Clone(n.children), parent: parent}
 			copies[n] = c
 			for name, child := range c.children {
 				c.children[name] = clone(child, c)

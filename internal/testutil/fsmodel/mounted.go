@@ -14,8 +14,11 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
-// CheckMounted says how the tree mounted at dir differs from the model, if it
-// does. Of a file it reads the pages that were ever written and still count.
+// storeName is that of the directory in which the kernel shows the store of extended attributes.
+const storeName = ".nilfs-attributes"
+
+// CheckMounted says how the tree that the kernel has mounted at dir differs from the
+// model, if it does. Of a file it reads the pages that were ever written and still count.
 func (m *Model) CheckMounted(dir string) (err error) {
 	m.walk(func(path string, n *node) {
 		if err == nil {
@@ -37,7 +40,9 @@ func (n *node) checkMounted(path string) (err error) {
 		Size: st.Size, MTime: st.Mtim.Nano(), CTime: st.Ctim.Nano(),
 	}
 	if n.ino == nilfs.RootIno {
-		got.MTime, got.CTime = n.MTime, n.CTime
+		if got.MTime, got.CTime = n.MTime, n.CTime; unix.Access(path+"/"+storeName, unix.F_OK) == nil {
+			got.Links--
+		}
 	}
 	switch n.Mode.Type() {
 	case ondisk.ModeSymlink:
@@ -56,6 +61,7 @@ func (n *node) checkMounted(path string) (err error) {
 
 func (n *node) checkNames(path string) error {
 	entries, err := os.ReadDir(path)
+	entries = slices.DeleteFunc(entries, func(e os.DirEntry) bool { return n.ino == nilfs.RootIno && e.Name() == storeName })
 	same := slices.EqualFunc(entries, slices.Sorted(maps.Keys(n.children)), func(e os.DirEntry, name string) bool { return e.Name() == name })
 	if err == nil && !same {
 		err = errors.New("it holds other names")

@@ -22,6 +22,7 @@ type File struct {
 	MTime, CTime     int64 // 0 for the root, which is older than the model's clock
 	Target           string
 	Content          uint64 // a digest in which holes and zeros are alike
+	XAttrs           string // names, with a digest of each value
 	SameAs           string // the first path of a file with several
 }
 
@@ -59,6 +60,7 @@ func (m *Model) State() State {
 	b := newBuilder()
 	m.walk(func(path string, n *node) {
 		f := n.File
+		f.XAttrs = describeXAttrs(n.xattrs())
 		for index, p := range n.pages {
 			f.Content += digest(index, p)
 		}
@@ -78,6 +80,12 @@ func (b builder) read(t *nilfs.Tree, path string, ino, parent nilfs.Ino) error {
 	f := File{
 		Mode: a.Mode, UID: a.UID, GID: a.GID, Device: a.Device, Links: a.Links, Size: a.Size,
 		MTime: a.MTime.UnixNano(), CTime: a.CTime.UnixNano(),
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	if f.XAttrs, err = readXAttrs(t, ino); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
 	}
 	var names []string
 	switch a.Mode.Type() {

@@ -23,7 +23,7 @@ func (m *Model) Step(t *nilfs.Tree, r *rand.Rand) error {
 	m.Advance(time.Duration(1 + r.Int64N(int64(time.Second))))
 	s := m.newStep(t, r)
 	changes := []func() error{
-		s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.exchange, s.setAttr, s.crowd, s.createUnnamed,
+		s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.exchange, s.setAttr, s.setXAttr, s.setACL, s.crowd, s.createUnnamed,
 	}
 	if len(s.files) > 0 {
 		changes = append(changes, s.write, s.write, s.write, s.write, s.scatter, s.truncate, s.punch, s.read)
@@ -41,7 +41,7 @@ func (m *Model) Call(t *nilfs.Tree, r *rand.Rand, window int64) error {
 		off := s.offset(f)
 		return s.writeAt(f, off, min(s.length(), window-off%window))
 	}
-	changes := []func() error{s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.exchange, s.setAttr}
+	changes := []func() error{s.create, s.create, s.create, s.link, s.unlink, s.rmdir, s.rename, s.rename, s.exchange, s.setAttr, s.setXAttr, s.setACL}
 	if len(s.files) > 0 {
 		changes = append(changes, write, write, write, write, s.truncate, s.punch)
 	}
@@ -141,7 +141,7 @@ func (s *step) create() error {
 }
 
 func (s *step) createIn(dir *node, name string, kind nilfs.Mode) error {
-	f := nilfs.NewFile{Mode: kind | nilfs.Mode(s.r.IntN(0o10000)), UID: s.r.Uint32N(1 << 31), GID: s.r.Uint32N(1 << 31)}
+	f := nilfs.NewFile{Mode: kind | nilfs.Mode(s.r.IntN(0o10000)), UID: s.r.Uint32N(1 << 31), GID: s.r.Uint32N(1 << 31), Umask: 0o002}
 	switch kind {
 	case ondisk.ModeSymlink:
 		f.Mode, f.Target = kind|0o777, strings.Repeat("../t\xfe", 1+s.r.IntN(200))
@@ -169,6 +169,7 @@ func (s *step) made(dir *node, ino nilfs.Ino, f nilfs.NewFile) *node {
 			n.Mode |= syscall.S_ISGID
 		}
 	}
+	n.inherit(dir, f.Umask)
 	s.stamp(n, true)
 	return n
 }

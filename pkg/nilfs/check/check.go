@@ -43,6 +43,7 @@ type checker struct {
 	reached    bitset[nilfs.VBlockNo] // by the present
 	mismatched bitset[nilfs.BlockNo]  // entered against the word of the summaries
 	sound      map[nilfs.VBlockNo]subtree
+	stores     []nilfs.CheckpointNo // the checked trees that may have a store of extended attributes
 }
 
 // Run checks a volume. Damage goes into the report. An error means that the
@@ -50,6 +51,9 @@ type checker struct {
 // code knows, or ctx ended.
 func Run(ctx context.Context, dev nilfs.Device, options ...Option) (*Report, error) {
 	c, err := run(ctx, dev, options)
+	if err == nil {
+		err = c.checkStores(dev)
+	}
 	if err == nil {
 		err = c.checkRedo(dev)
 	}

@@ -1,9 +1,11 @@
 package check
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/xattr"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
@@ -41,7 +43,9 @@ func (w *treeWalk) checkDirectory(dir *subject) {
 				if names[name] {
 					w.problem(dir, "the name %q occurs twice", name)
 				}
-				names[name] = true
+				if names[name] = true; dir.parent == nil && strings.HasPrefix(name, xattr.DirName) && !slices.Contains(w.stores, w.no) {
+					w.stores = append(w.stores, w.no)
+				}
 				if w.checkName(&subject{checkpoint: w.no, ino: d.Ino, parent: dir, name: name}, d.Type) {
 					links++
 				}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/xattr"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/internal/zero"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -241,7 +242,8 @@ func (t *treeMend) resolveDoubt(f *mendedFile) {
 	}
 	data := t.data(f)
 	doubted := t.doubtfulAmong(data)
-	if t.present && !f.isDir() && !t.replayed[f.subject.ino] && slices.ContainsFunc(doubted, t.suspect) {
+	// The files of the store of extended attributes fit only each other's versions.
+	if t.present && !f.isDir() && !xattr.Marked(&f.Inode) && !t.replayed[f.subject.ino] && slices.ContainsFunc(doubted, t.suspect) {
 		written := t.newestOf(doubted)
 		older := slices.ContainsFunc(doubted, func(e ondisk.Entry) bool { return t.peek(nilfs.VBlockNo(e.Ptr)).created < written })
 		if old, found := t.earlierCopy(f, written); found && !older && t.newestOf(data) == written {

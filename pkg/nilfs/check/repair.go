@@ -22,6 +22,8 @@ type Outcome struct {
 	Repairs []Finding
 	// Losses is all that is gone, or that no checksum vouches for.
 	Losses []Finding
+
+	hasStore bool // After's newest checkpoint may have a store of extended attributes
 }
 
 // Repair checks a volume and mends what it finds. It also frees the files that
@@ -31,7 +33,8 @@ type Outcome struct {
 // It writes one new checkpoint, with new metadata files, to segments that the
 // volume does not use, and checks the result. Only then do the superblocks lead
 // there, so it may be interrupted at any point. Before that it brings in the redo
-// log. One that cannot be brought in is given up, as a loss.
+// log. One that cannot be brought in is given up, as a loss. After it, the engine
+// rebuilds a damaged store of extended attributes in one more checkpoint.
 func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome, error) {
 	replayed, lost, err := replayRedo(dev)
 	if err != nil {
@@ -42,6 +45,14 @@ func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome,
 		return o, err
 	}
 	o.Repairs = append(replayed, o.Repairs...)
+	if err := giveUpRedo(dev, o, lost); err != nil {
+		return o, err
+	}
+	return o, repairStore(ctx, dev, o, options)
+}
+
+// giveUpRedo does so if the log is lost, or no longer fits.
+func giveUpRedo(dev nilfs.Device, o *Outcome, lost error) error {
 	// The repair may have gone back to an older checkpoint, or have found one at all.
 	switch changes, _, err := nilfs.PendingRedo(dev); {
 	case lost != nil:
@@ -50,11 +61,11 @@ func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome,
 	case changes > 0:
 		lost = fmt.Errorf("its %d changes may not fit the repaired image", changes)
 	default:
-		return o, nil
+		return nil
 	}
 	o.Repairs = append(o.Repairs, Finding{Message: "the redo log was given up"})
 	o.Losses = append(o.Losses, Finding{Message: fmt.Sprint("what only the redo log had: ", lost)})
-	return o, dropRedo(dev)
+	return dropRedo(dev)
 }
 
 func repairImage(ctx context.Context, dev nilfs.Device, options []Option) (*Outcome, error) {
@@ -63,7 +74,7 @@ func repairImage(ctx context.Context, dev nilfs.Device, options []Option) (*Outc
 		return nil, err
 	}
 	if c.head == nil || c.faults == 0 && !c.needsCleanup && c.head.Super().State&ondisk.StateError == 0 {
-		return &Outcome{Before: &c.report, After: &c.report}, nil
+		return &Outcome{Before: &c.report, After: &c.report, hasStore: c.hasStore()}, nil
 	}
 	size, err := dev.Size()
 	if err != nil {
@@ -103,11 +114,13 @@ func repairImage(ctx context.Context, dev nilfs.Device, options []Option) (*Outc
 	for _, off := range places {
 		trial.patches[off] = sb.Encode()
 	}
-	if o.After, err = Run(ctx, trialDevice{dev, trial}, options...); err != nil {
+	after, err := run(ctx, trialDevice{dev, trial}, options)
+	if err != nil {
 		return nil, err
-	} else if len(o.After.Problems) > 0 {
+	} else if o.After = &after.report; len(o.After.Problems) > 0 {
 		return &Outcome{Before: o.Before, After: o.After}, nil
 	}
+	o.hasStore = after.hasStore()
 	for _, off := range places {
 		if err := writeDurably(dev, trial.patches[off], off); err != nil {
 			return nil, fmt.Errorf("writing a superblock: %w", err)

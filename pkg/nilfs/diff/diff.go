@@ -16,6 +16,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"maps"
 	"slices"
 	"syscall"
 
@@ -111,25 +112,37 @@ func (c *comparison) readChanges() error {
 		var page []nilfs.Change
 		err := c.do(func() (err error) {
 			page, err = c.to.tree.Changes(c.from.tree, next, stepItems)
+			for i := 0; err == nil && i < len(page); i++ {
+				next, err = page[i].Ino+1, c.note(page[i])
+			}
 			return err
 		})
-		if err != nil {
+		if err != nil || len(page) < stepItems {
 			return err
-		}
-		for _, ch := range page {
-			c.note(ch)
-			next = ch.Ino + 1
-		}
-		if len(page) < stepItems {
-			return nil
 		}
 	}
 }
 
-func (c *comparison) note(ch nilfs.Change) {
+// restamped compares what one file has beside its contents and times.
+func (c *comparison) restamped(ch nilfs.Change) (bool, error) {
 	a, b := ch.Old, ch.New
-	same := a.Ino == b.Ino && a.Generation == b.Generation && a.Mode.Type() == b.Mode.Type()
-	restamped := same && (a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Flags != b.Flags)
+	if a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Flags != b.Flags {
+		return true, nil
+	}
+	if ch.Written && !isDir(a) {
+		return false, nil // it has changed anyway
+	}
+	before, beforeErr := c.from.tree.XAttrs(a.Ino)
+	after, afterErr := c.to.tree.XAttrs(b.Ino)
+	return !maps.Equal(before, after), cmp.Or(beforeErr, afterErr)
+}
+
+func (c *comparison) note(ch nilfs.Change) (err error) {
+	a, b := ch.Old, ch.New
+	same, restamped := a.Ino == b.Ino && a.Generation == b.Generation && a.Mode.Type() == b.Mode.Type(), false
+	if same {
+		restamped, err = c.restamped(ch)
+	}
 	if isDir(a) || isDir(b) {
 		c.dirs = append(c.dirs, changedDir{ch.Ino, isDir(a), isDir(b), restamped})
 	}
@@ -143,6 +156,7 @@ func (c *comparison) note(ch nilfs.Change) {
 	case restamped || !a.MTime.Equal(b.MTime):
 		c.edited.want(b)
 	}
+	return err
 }
 
 func (c *comparison) readDirectories() (err error) {

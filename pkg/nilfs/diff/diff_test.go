@@ -218,7 +218,7 @@ func replay(t *testing.T, from, to *nilfs.Tree, entries []Entry) error {
 		}
 		now[old], reached = name, append(reached, name)
 		a, b, identical := was[old], is[name], same(before[old], after[name])
-		differs := !identical || a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || before[old].Flags != after[name].Flags ||
+		differs := !identical || a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.XAttrs != b.XAttrs || before[old].Flags != after[name].Flags ||
 			!isDir(after[name]) && (a.Size != b.Size || a.Content != b.Content || a.MTime != b.MTime)
 		_, changed := reported[Changed][name]
 		delete(reported[Changed], name)

@@ -20,8 +20,8 @@ const (
 	// Renamed is given for a directory, but not for what moved along inside it.
 	Renamed Kind = "renamed"
 	// Changed means that a file was written, was replaced by a new one, or has
-	// another mode, owner, flags or modification time. Of a directory only the
-	// mode, owner and flags count.
+	// another mode, owner, flags, extended attributes or modification time. Of a
+	// directory the time does not count.
 	Changed Kind = "changed"
 )
 

@@ -71,6 +71,7 @@ func (r *Reader) Apply(ctx context.Context, dev nilfs.Device, o Options) (nilfs.
 // findStart gives the checkpoint to roll back to, or 0 if the present will do.
 func (r *Reader) findStart(v *nilfs.Volume, o Options) (nilfs.CheckpointNo, error) {
 	if !r.Incremental() {
+		v.Present().ShowStore()
 		for e, err := range v.Present().ReadDir(nilfs.RootIno, 0) {
 			if err != nil {
 				return 0, err
@@ -129,6 +130,7 @@ func changedSince(v *nilfs.Volume, base nilfs.CheckpointNo) (bool, error) {
 			return false, err
 		}
 		defer trees[i].Close()
+		trees[i].ShowStore()
 	}
 	changes, err := trees[1].Changes(trees[0], 0, 1)
 	return len(changes) > 0, err
@@ -215,6 +217,8 @@ func (r *receiver) apply(t recordType, payload []byte) error {
 		return with(payload, func(f rangeFields, _ []byte) error { return r.tree.PunchHole(f.Ino, f.Offset, f.Length) })
 	case typeCopy:
 		return with(payload, r.repeat)
+	case typeXAttrs:
+		return nil
 	default:
 		return damagedf("it has a second header")
 	}

@@ -36,6 +36,9 @@ const (
 	typeData
 	typeZero
 	typeCopy
+	// typeXAttrs is empty. It is there to be refused by a reader that would take
+	// the store of extended attributes for ordinary files, and enforce no ACL.
+	typeXAttrs
 
 	// skippable is set in the types that a reader passes over if it does not know
 	// them. It must refuse any other.
@@ -156,7 +159,7 @@ func (r *recordReader) next() (recordType, []byte, error) {
 			return 0, nil, damagedf("the record at byte %d has a wrong checksum", at)
 		case t&skippable != 0:
 			continue
-		case t < typeBegin || t > typeCopy || how > compressed:
+		case t < typeBegin || t > typeXAttrs || how > compressed:
 			return 0, nil, fmt.Errorf("%w: it has a record of type %d and encoding %d", ErrNewer, t, how)
 		}
 		payload, err := r.expand(how, int(size))

@@ -32,6 +32,7 @@ type Source struct {
 type sender struct {
 	Source
 	old, tree *nilfs.Tree
+	hasStore  bool
 	out       *recordWriter
 	payload   []byte
 	data      dataSender
@@ -75,6 +76,11 @@ func Send(ctx context.Context, w io.Writer, source Source) (err error) {
 	if err := emit(s, typeBegin, h, ""); err != nil {
 		return err
 	}
+	if s.hasStore {
+		if err := s.out.write(typeXAttrs, nil); err != nil {
+			return err
+		}
+	}
 	phases := []func(nilfs.Change) error{s.detach, s.delete, s.put, s.attach}
 	if s.old == nil {
 		phases = phases[2:]
@@ -98,6 +104,7 @@ func (s *sender) open() (h Header, err error) {
 		if err != nil {
 			return nil, Point{}, err
 		}
+		t.ShowStore()
 		list, err := s.Volume.Checkpoints(no, 1)
 		if err != nil {
 			return t, Point{}, err
@@ -110,7 +117,9 @@ func (s *sender) open() (h Header, err error) {
 			return h, err
 		}
 	}
-	s.tree, h.At, err = openAt(s.At)
+	if s.tree, h.At, err = openAt(s.At); err == nil {
+		s.hasStore, err = s.tree.HasStore()
+	}
 	return h, err
 }
 

@@ -97,7 +97,10 @@ func (r *Reader) Verified(at ondisk.BlockNo, seq ondisk.Seq) (Log, error) {
 }
 
 // Verify reads a whole log and checks it against its checksum.
-func (r *Reader) Verify(log Log) error {
+func (r *Reader) Verify(log Log) error { return r.VerifyEach(log, func([]byte) {}) }
+
+// VerifyEach is Verify, and shows all the log's blocks in order as it goes.
+func (r *Reader) VerifyEach(log Log, see func(blocks []byte)) error {
 	sum, skip := r.g.Seed, 4
 	for at := log.Start; at < log.End(); {
 		n := min(int(log.End()-at), verifyChunk/r.g.BlockSize)
@@ -105,6 +108,7 @@ func (r *Reader) Verify(log Log) error {
 		if err != nil {
 			return err
 		}
+		see(b)
 		sum, skip = ondisk.Checksum(sum, b[skip:]), 0
 		at += ondisk.BlockNo(n)
 	}

@@ -139,17 +139,21 @@ type Kind uint8
 
 // The kinds of Change, each with the fields that it uses.
 const (
-	Write     Kind = iota + 1 // Ino, Offset, Data
-	PunchHole                 // Ino, Offset, Size
-	SetAttr                   // Ino, and what it then has: Mode, UID, GID, Flags, Size, MTime, CTime
-	Create                    // Dir, Name, Ino, Generation, Mode, UID, GID, Device, and a link's target as Data; Name may be empty
-	Link                      // Dir, Name, Ino
-	Unlink                    // Dir, Name
-	Rmdir                     // Dir, Name
-	Rename                    // Dir, Name, NewDir, NewName
-	Delete                    // Ino, which has no name
-	Exchange                  // Dir, Name, NewDir, NewName
-	Whiteout                  // those of Rename, and the whiteout's Ino, Generation, UID, GID
+	Write       Kind = iota + 1 // Ino, Offset, Data
+	PunchHole                   // Ino, Offset, Size
+	SetAttr                     // Ino, and what it then has: Mode, UID, GID, Flags, Size, MTime, CTime
+	Create                      // Dir, Name, Ino, Generation, Mode, UID, GID, Device, and a link's target as Data; Name may be empty
+	Link                        // Dir, Name, Ino
+	Unlink                      // Dir, Name
+	Rmdir                       // Dir, Name
+	Rename                      // Dir, Name, NewDir, NewName
+	Delete                      // Ino, which has no name
+	Exchange                    // Dir, Name, NewDir, NewName
+	Whiteout                    // those of Rename, and the whiteout's Ino, Generation, UID, GID
+	MakeStore                   // the numbers of its directory and its two files, as Dir, Ino and NewDir
+	SetXAttr                    // Ino, Name, Data
+	RemoveXAttr                 // Ino, Name
+	SetATime                    // Ino, and the time as MTime
 )
 
 // Change is one change to the present tree.
