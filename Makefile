@@ -41,7 +41,7 @@ test: deps
 
 # One package at a time, so that each has the machine to itself.
 bench: deps
-	@.ci/install-packages fuse2fs rsync time
+	@.ci/install-packages fuse2fs time
 	@mkdir -p bin
 	@.ci/install-postgresql
 	go test -tags long -count=1 -timeout 2h -v ./test/bench -chart $(CURDIR)/bin/figures.svg
@@ -124,6 +124,7 @@ e2e-setup: $(E2E_RELEASE)
 
 deps:
 	@.ci/install-packages
+	@.ci/install-samba
 
 clean:
 	rm -rf bin

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,7 +17,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/server"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
-	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 )
 
@@ -46,7 +44,7 @@ func newMountCommand() *cobra.Command {
 				list = fmt.Sprintf("ro,%s,cp=%d", list, no)
 			}
 			o, err := server.ParseOptions(list)
-			if err := cmp.Or(err, mount.Options(strings.Split(list, ",")).CheckEffective()); err != nil {
+			if err != nil {
 				return err
 			}
 			socketDir, err := makeSocketDir()
@@ -67,7 +65,7 @@ func newMountCommand() *cobra.Command {
 	}
 	addCleaningFlags(cmd, &cleaning)
 	cmd.Flags().String("at", "", "show the past: "+whenHelp)
-	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "mount options, separated by commas, on top of nosuid,nodev")
+	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "mount options, separated by commas, on top of nosuid,nodev; pastdir shows the past under .past")
 	return cmd
 }
 

@@ -26,7 +26,7 @@ func (w *worker) unneeded() int64 {
 	}
 	m := w.watermarks(w.last)
 	// Less than a step is left alone, so that a steady writer does not borrow and repay in turn.
-	if spare := m.free - 2*m.stop; spare >= min(w.loan.Borrowed, 2*max(w.current.account.record.Size/borrowShare, minRepay)) {
+	if spare := m.free - 2*m.stop + m.shown; spare >= min(w.loan.Borrowed, 2*max(w.current.account.record.Size/borrowShare, minRepay)) {
 		return min(w.loan.Borrowed, spare)
 	}
 	return 0

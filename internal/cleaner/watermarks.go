@@ -26,12 +26,18 @@ type watermarks struct {
 	start  int64 // below this, cleaning starts
 	stop   int64 // and it ends here
 	floor  int64 // at or below this, writes are refused
+	// shown is the part of start and stop that is there only for df to show.
+	shown int64
 }
+
+// shownPercent of a volume stays free where df counts history as used, since programs
+// that watch their disk stop at 90%.
+const shownPercent = 13
 
 // newWatermarks keeps as little free as is safe: whatever is free can neither hold
 // history nor let garbage ripen. snapshotBytes is what only snapshots hold, and rate is how
-// many bytes are written in a second.
-func newWatermarks(g ondisk.Geometry, s state, snapshotBytes, rate int64) watermarks {
+// many bytes are written in a second. With watched, it also keeps shownPercent.
+func newWatermarks(g ondisk.Geometry, s state, snapshotBytes, rate int64, watched bool) watermarks {
 	g.Segments = s.Segments
 	segment, reserved := g.SegmentBytes(), int64(g.ReservedSegments())
 	capacity := (int64(s.Segments) - reserved) * segment
@@ -48,6 +54,10 @@ func newWatermarks(g ondisk.Geometry, s state, snapshotBytes, rate int64) waterm
 		danger: level(danger, 3), start: level(start, 4), stop: level(stop, 5),
 	}
 	m.safe = min(m.start, m.danger+unseenBytes)
+	if watched {
+		m.shown = max(min(capacity*shownPercent/100-m.start, spare*6/10-m.stop), 0)
+		m.start, m.stop = m.start+m.shown, m.stop+m.shown
+	}
 	return m
 }
 

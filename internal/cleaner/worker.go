@@ -42,6 +42,7 @@ type worker struct {
 	geo           ondisk.Geometry // zero until the first session
 	snapshotBytes int64           // what only snapshots hold, at the last survey
 	requiredBytes int64           // and what only minHistory does
+	watched       bool            // it is a claim under the kernel, whose pods see history as used
 	clock         clock
 	judge         judge
 	borrower
@@ -130,6 +131,7 @@ func (w *worker) inSession(work func(*session) error) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
+	w.watched = s.brake != nil && w.current.account != nil && !w.current.account.record.Block
 	if w.geo.BlockSize == 0 {
 		if w.geo, err = s.gcVolume().Geometry(); err != nil {
 			return err
@@ -138,12 +140,12 @@ func (w *worker) inSession(work func(*session) error) (err error) {
 	// The brake runs beside the work, and so gets its own copy of what it needs.
 	geo, last, snapshotBytes, rate := w.geo, w.last, w.snapshotBytes, int64(w.rate)
 	return s.brake.during(func() error { return work(s) }, func(stat nilfs.SegmentStat) watermarks {
-		return newWatermarks(geo, state{SegmentStat: stat, newest: last.newest}, snapshotBytes, rate)
+		return newWatermarks(geo, state{SegmentStat: stat, newest: last.newest}, snapshotBytes, rate, false)
 	})
 }
 
 func (w *worker) watermarks(s state) watermarks {
-	return newWatermarks(w.geo, s, w.snapshotBytes, int64(w.rate))
+	return newWatermarks(w.geo, s, w.snapshotBytes, int64(w.rate), w.watched)
 }
 
 // look reads the state after the worker itself has gained some bytes.

@@ -67,6 +67,9 @@ type Options []string
 // checkpointOption names the checkpoint that a mount shows.
 const checkpointOption = "cp="
 
+// pastDirOption is for a mount by hand. A claim has a parameter instead.
+const pastDirOption = "pastdir"
+
 // selinuxOptions each take a label.
 var selinuxOptions = []string{"context=", "fscontext=", "defcontext=", "rootcontext="}
 
@@ -85,7 +88,7 @@ func ParseOptions(items []string, allowPanic bool) (Options, error) {
 }
 
 // ParseServerOptions checks the options of a FUSE server, as mount(8) takes them.
-// They may also name a checkpoint.
+// They may also name a checkpoint, or ask for pastdir.
 func ParseServerOptions(list string) (Options, error) {
 	return parseOptions(list, extras{panic: true, checkpoint: true})
 }
@@ -105,10 +108,12 @@ func parseOptions(list string, allow extras) (Options, error) {
 			return nil, fmt.Errorf("mount option %q: want a checkpoint's number", name)
 		case slices.Contains(selinuxOptions, key) && !labelPattern.MatchString(value):
 			return nil, fmt.Errorf("mount option %.80q: want an SELinux label, in double quotes if it has a comma", name)
-		case key == checkpointOption || slices.Contains(selinuxOptions, key):
+		case name == pastDirOption && !allow.checkpoint:
+			return nil, errors.New(`mount option pastdir is not for claims: give their class the parameter pastDir: "true"`)
+		case name == pastDirOption || key == checkpointOption || slices.Contains(selinuxOptions, key):
 			chosen[key] = name
 		case !known && allow.checkpoint:
-			return nil, fmt.Errorf("unknown mount option %q; allowed: cp=N, context=LABEL, %s", name, strings.Join(optionNames(), ", "))
+			return nil, fmt.Errorf("unknown mount option %q; allowed: cp=N, pastdir, context=LABEL, %s", name, strings.Join(optionNames(), ", "))
 		case !known:
 			return nil, fmt.Errorf("unknown mount option %.80q: allowed are %s", name, allowedOptions())
 		case o.flag == 0 && !o.data:
@@ -122,6 +127,8 @@ func parseOptions(list string, allow extras) (Options, error) {
 		return nil, errors.New("mount option norecovery is allowed only with ro: writing without recovery would drop synced data")
 	case result.Checkpoint() != 0 && !result.ReadOnly():
 		return nil, errors.New("a checkpoint can only be mounted read-only")
+	case result.Checkpoint() != 0 && result.PastDir():
+		return nil, errors.New("mount option pastdir is not for a mount of a checkpoint, which shows no other")
 	default:
 		return result, nil
 	}
@@ -146,13 +153,16 @@ func allowedOptions() string {
 	return strings.Join(append(optionNames().without(panicOption), "context=LABEL"), ", ")
 }
 
-// CheckEffective refuses an option that can be mounted with, but does nothing of what it promises.
-func (o Options) CheckEffective() error {
+// NeedFUSE names an option that the kernel mounts with, but for which it does nothing of what is promised.
+func (o Options) NeedFUSE() error {
 	if slices.Contains(o, "strictatime") {
-		return errors.New("mount option strictatime would do nothing, since NILFS2 stores no access times: leave it out")
+		return errors.New("mount option strictatime would do nothing with the kernel backend, which stores no access times: leave it out, or give the class the parameter backend: fuse")
 	}
 	return nil
 }
+
+// PastDir reports whether the options ask for the past inside the mount.
+func (o Options) PastDir() bool { return slices.Contains(o, pastDirOption) }
 
 // Checkpoint gives the checkpoint that the options ask for, or 0 for the present.
 func (o Options) Checkpoint() nilfs.CheckpointNo {

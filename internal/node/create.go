@@ -73,7 +73,7 @@ func (n *Node) create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 	if err := n.CanServe(v.Settings, v.Block); err != nil {
 		return v, fmt.Errorf("%w: %v", api.ErrNotHere, err) //nolint:errorlint // whatever the cause, another node may do
 	}
-	v.At, v.Created = r.Moment.Text, time.Now().UTC()
+	v.At, v.Created, v.ReadOnly = r.Moment.Text, time.Now().UTC(), r.ReadOnly
 	if from := r.SourceNode; from != nil && from.Node != n.Key && n.puller != nil {
 		return n.pull(ctx, v, r.Moment, r.Sizes, *from)
 	}
@@ -142,6 +142,9 @@ func (n *Node) Modify(ctx context.Context, id string, change func(pool.Volume) (
 		settings, err := change(v)
 		if err != nil || settings == v.Settings {
 			return err
+		}
+		if settings.PastDir && !mount.HasFUSE() {
+			return api.Invalidf("parameter pastDir needs FUSE, and this node has no /dev/fuse")
 		}
 		return n.Pool.SetSettings(v.Key, settings)
 	})

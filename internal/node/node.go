@@ -123,12 +123,22 @@ func (n *Node) backend(s pool.Settings) (mount.Backend, error) {
 	switch {
 	case err != nil:
 		return "", fmt.Errorf("backend %q: %w", s.Backend, err)
+	case backend == mount.Auto && s.PastDir && !mount.HasFUSE():
+		return "", errors.New("parameter pastDir needs FUSE, and there is no /dev/fuse")
+	case backend == mount.Auto && s.PastDir:
+		return mount.FUSE, nil
 	case backend == mount.Auto:
 		return n.autoBackend, nil
 	case backend == mount.Kernel:
 		return backend, n.noKernel
 	}
 	return backend, nil
+}
+
+// UsesKernel reports whether the kernel would mount a new volume with these settings.
+func (n *Node) UsesKernel(s pool.Settings) bool {
+	backend, _ := n.backend(s) // CanServe reports it
+	return backend == mount.Kernel
 }
 
 // CanServe says why this node cannot have such a volume, if it cannot.

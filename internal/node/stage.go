@@ -120,6 +120,7 @@ func (n *Node) mountImage(ctx context.Context, v pool.Volume, path string, optio
 	} else if err != nil {
 		return err
 	}
+	mayChoose := v.Settings.Backend == string(mount.Auto) && mount.HasFUSE()
 	request := mount.Request{Image: string(n.Pool.Image(v.Key)), Dir: path, Options: options, Thin: v.Settings.Thin, Checkpoint: v.Shows.Checkpoint}
 	// A copy of the last mount may have outlived it in another pod, and is then joined.
 	lingering := false
@@ -153,8 +154,17 @@ func (n *Node) mountImage(ctx context.Context, v pool.Volume, path string, optio
 	}
 	if backend == mount.Kernel {
 		err = volume.MountKernel(request)
-	} else {
+	}
+	switch refused := errors.Is(err, volume.ErrHasXAttrs); {
+	case backend == mount.FUSE:
 		err = n.launch(ctx, v, request)
+	case refused && mayChoose:
+		if err = n.launch(ctx, v, request); err != nil {
+			err = fmt.Errorf("volume %s needs FUSE, since %v: %w", v.Key, volume.ErrHasXAttrs, err) //nolint:errorlint // that is no failure
+		}
+	case refused:
+		err = fmt.Errorf("volume %s is %w with the kernel backend: %w; restore or clone it with a class that has backend fuse, on a node with /dev/fuse",
+			v.Key, api.ErrUnsupported, err)
 	}
 	if err != nil {
 		return errors.Join(err, unprepared, n.Pool.ClearStage(v.Key))

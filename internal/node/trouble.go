@@ -46,8 +46,8 @@ const (
 )
 
 // Trouble is one thing that is wrong, for the health calls, the metrics and the
-// Events alike. Messages are made of numbers and times, and never quote what a
-// Volume contains.
+// Events alike. Messages are made of numbers and times, and quote nothing
+// that a volume contains but the names of damaged files.
 type Trouble struct {
 	Reason, Message string
 	Severity        Severity
@@ -77,6 +77,10 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 	if n := len(status.Damaged); n > 0 {
 		found = append(found, Trouble{Reason: "DamageFound", Severity: DataLoss, extent: n, Message: fmt.Sprintf(
 			"Checksums are wrong in %d of the volume's segments, which are set aside. Files may be damaged: check them against a backup, and check the node's disk.", n)})
+	}
+	if d := view.Damage(v.Key); now.Sub(d.Time) < remindAfter {
+		found = append(found, Trouble{Reason: "DamagedRead", Severity: DataLoss, extent: len(d.Files),
+			Message: d.String() + " Restore what is damaged from a backup, and check the node's disk."})
 	}
 	if _, err := os.Stat(string(view.Image(v.Key))); errors.Is(err, fs.ErrNotExist) {
 		_, deleted := view.Volume(v.Key)

@@ -31,25 +31,25 @@ const (
 	headroom = 16 << 20
 )
 
-// room gives what an image holds beside the format's overhead.
-func (s Settings) room(size int64) int64 {
+// Room gives what an image holds beside the format's overhead.
+func (s Settings) Room(size int64) int64 {
 	size = max(size, minRoom)
 	return size + max((size*int64(max(s.ReservePercent, minReservePercent))+99)/100, minReserve)
 }
 
 // ImageSize gives the size that an image of the geometry g needs for size bytes of files.
 func (s Settings) ImageSize(size int64, g ondisk.Geometry) int64 {
-	return volume.Budget{Bytes: s.room(size)}.ImageSize(g)
+	return volume.Budget{Bytes: s.Room(size)}.ImageSize(g)
 }
 
 // Budget gives what a volume's record entitles its image to.
 func (p *Pool) Budget(v Volume) volume.Budget {
-	return volume.Budget{Bytes: v.Settings.room(v.Size), Enlarge: p.enlarge(v.Settings.Thin)}
+	return volume.Budget{Bytes: v.Settings.Room(v.Size), Enlarge: p.enlarge(v.Settings.Thin)}
 }
 
 // layout gives the size and geometry of the image for size bytes of files.
 func (s Settings) layout(size int64) (int64, nilfs.FormatOptions) {
-	room := s.room(size)
+	room := s.Room(size)
 	o := nilfs.FormatOptions{BlockSize: s.BlockSize, BlocksPerSegment: s.BlocksPerSegment}
 	if o.BlocksPerSegment == 0 {
 		o.BlocksPerSegment = nilfs.DefaultBlocksPerSegment(room, o.BlockSize)

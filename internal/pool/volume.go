@@ -27,6 +27,8 @@ type Volume struct {
 	Created  time.Time `json:"created"`
 	// Block says that the volume holds one file, which is published as a device.
 	Block bool `json:"block,omitempty"`
+	// ReadOnly says that the volume is a restore or a clone that nobody can write to.
+	ReadOnly bool `json:"readOnly,omitempty"`
 	// Shows is set for a read-only restore that has no image of its own.
 	Shows Origin `json:"shows,omitzero"`
 	// Inline is the path of the pod with which an inline volume ends.
@@ -66,6 +68,8 @@ type Settings struct {
 	HistoryLimit Amount `json:"historyLimit,omitempty"`
 	// KeepDeleted is how long the volume can be brought back after its deletion.
 	KeepDeleted Duration `json:"keepDeleted,omitzero"`
+	// PastDir shows the volume's checkpoints inside its mount.
+	PastDir bool `json:"pastDir,omitempty"`
 }
 
 // Duration is stored as text, such as "24h0m0s".

@@ -47,7 +47,7 @@ func (i Image) OpenInProcess(write bool) (*Volume, error) {
 	if write {
 		return i.OpenEngine(nilfs.Options{})
 	}
-	r, err := openReader(context.Background(), string(i))
+	r, err := openReader(context.Background(), string(i), nilfs.Options{})
 	if err != nil {
 		return nil, err
 	}

@@ -20,7 +20,7 @@ import (
 
 // MountKernel mounts an image with the kernel's NILFS2. The image stays locked
 // for as long as it is mounted, whatever becomes of this process. If a copy of an
-// earlier mount still has it, the two share one file system.
+// earlier mount still has it, the two share one file system. It refuses a volume with ErrHasXAttrs.
 func MountKernel(r mount.Request) error {
 	if found, err := mount.Again(r); err != nil {
 		return err
@@ -36,6 +36,9 @@ func MountKernel(r mount.Request) error {
 		if err := finishRedo(image); err != nil {
 			return fmt.Errorf("recover %s: %w", r.Image, err)
 		}
+	}
+	if err := readyForKernel(image, !r.Options.NoRecovery()); err != nil {
+		return err
 	}
 	err = mount.WithKernel(image.File(), r)
 	// The kernel cannot recover from a crash if a deleted file was synced since

@@ -23,7 +23,12 @@ type Past struct {
 // OpenPast pins a checkpoint, which must have reached the image, and opens it.
 // 0 means the newest. Neither OpenPast nor Do may be called inside Exclusive.
 func (i Image) OpenPast(ctx context.Context, no nilfs.CheckpointNo) (*Past, error) {
-	r, err := openReader(ctx, string(i))
+	return i.OpenPastWith(ctx, no, nilfs.Options{})
+}
+
+// OpenPastWith is OpenPast with options for the read-only engine.
+func (i Image) OpenPastWith(ctx context.Context, no nilfs.CheckpointNo, o nilfs.Options) (*Past, error) {
+	r, err := openReader(ctx, string(i), o)
 	if err != nil {
 		return nil, err
 	}

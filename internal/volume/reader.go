@@ -32,7 +32,7 @@ type reader struct {
 	batches atomic.Uint64
 }
 
-func openReader(ctx context.Context, path string) (*reader, error) {
+func openReader(ctx context.Context, path string, o nilfs.Options) (*reader, error) {
 	device, err := nilfs.OpenImage(path, nilfs.ReadBeside)
 	if err != nil {
 		return nil, err
@@ -43,7 +43,8 @@ func openReader(ctx context.Context, path string) (*reader, error) {
 	}
 	r := &reader{device: device, locks: locks, turn: make(chan struct{}, 1)}
 	if err = locks.enter(ctx, shared); err == nil {
-		if r.volume, err = nilfs.Open(device, nilfs.Options{ReadOnly: true}); err != nil {
+		o.ReadOnly = true
+		if r.volume, err = nilfs.Open(device, o); err != nil {
 			err = fmt.Errorf("%s: %w", path, err)
 		}
 	}

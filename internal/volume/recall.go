@@ -63,7 +63,7 @@ func (v *Volume) Resolve(ctx context.Context, at when.When, now time.Time) (a wh
 		_ = Image(image.path).Sync() // it may be mounted elsewhere, which a reader may have no right to reach
 	}
 	// Unlike a Past, a reader opens even if the newest checkpoint is damaged.
-	r, err := openReader(ctx, image.path)
+	r, err := openReader(ctx, image.path, nilfs.Options{})
 	if err != nil {
 		return a, err
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
+	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 )
 
 // Volume is an open volume in whatever state it is. It is safe for concurrent use.
@@ -135,6 +136,32 @@ func (v *Volume) lock(ctx context.Context) (unlock func(), _ error) {
 		return nil, err
 	}
 	return unlock, nil
+}
+
+// Pin keeps a checkpoint as a Past does, for a reader that notices by itself if it goes even so.
+func (v *Volume) Pin(no nilfs.CheckpointNo) (unpin func(), _ error) {
+	locks, err := v.locks()
+	if err != nil {
+		return nil, err
+	}
+	mine, err := locks.reopen(os.O_RDONLY)
+	if err != nil {
+		return nil, err
+	}
+	if err := mine.pin(no); err != nil {
+		return nil, errors.Join(err, mine.Close())
+	}
+	return func() { _ = mine.Close() }, nil // nothing was written through it
+}
+
+// LiftQuota lets a mount take more than its claim's size, until restore is called.
+func (v *Volume) LiftQuota() (restore func() error, _ error) {
+	if client, ok := v.Control.(*fuse.Client); ok {
+		if restore, err := client.LiftQuota(); !errors.Is(err, errors.ErrUnsupported) {
+			return restore, err
+		}
+	}
+	return func() error { return nil }, nil // neither the kernel nor an older server has one
 }
 
 // Pinned reports whether a Past is reading the checkpoint. Inside Exclusive,

@@ -40,16 +40,16 @@ func (w witness) Unchanged(from, to nilfs.CheckpointNo) (bool, error) {
 }
 
 func sameFiles(engine *nilfs.Volume, a, b nilfs.CheckpointNo) (bool, error) {
-	first, err := engine.At(a)
+	first, err := engine.Glance(a)
 	if err != nil {
 		return false, err
 	}
-	second, err := engine.At(b)
+	second, err := engine.Glance(b)
 	if err != nil {
-		return false, errors.Join(err, first.Close())
+		return false, err
 	}
 	changes, err := second.Changes(first, 0, 1)
-	return len(changes) == 0, errors.Join(err, first.Close(), second.Close())
+	return len(changes) == 0, err
 }
 
 // Inspect lends an engine that can read the volume's checkpoints, as far as they
@@ -90,4 +90,9 @@ func (v *Volume) withHistory(f func(when.History) error) error {
 func (p *Past) History() when.History {
 	notes, _ := p.reader.locks.notes()
 	return when.History{Control: p.Volume(), Witness: newWitness(func() (*nilfs.Volume, error) { return p.Volume(), nil }, notes)}
+}
+
+// EngineHistory gives all that helps to resolve a moment, for a volume that has an Engine.
+func (v *Volume) EngineHistory() when.History {
+	return when.History{Control: v.Control, Witness: newWitness(func() (*nilfs.Volume, error) { return v.Engine(), nil }, v.Notes())}
 }

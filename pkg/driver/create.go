@@ -55,7 +55,7 @@ func (d *driver) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume, e
 		return v, err
 	}
 	v.Block = accesses[0].Block
-	if err := checkNewAccess(request, accesses[0]); err != nil {
+	if err := checkNewAccess(request); err != nil {
 		return v, err
 	}
 	if err := checkRange(request.GetCapacityRange()); err != nil {
@@ -68,19 +68,21 @@ func (d *driver) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume, e
 	} else if onlyManyReaders(request) {
 		return v, api.Invalidf("a volume that is only ReadOnlyMany (MULTI_NODE_READER_ONLY) would stay empty: give it a dataSource")
 	}
-	v.Settings, err = parseSettings(withoutMoment(given), request.GetMutableParameters(), v.Block)
-	return v, err
+	if v.Settings, err = parseSettings(withoutMoment(given), request.GetMutableParameters(), v.Block); err != nil {
+		return v, err
+	}
+	if err := accesses[0].Options.NeedFUSE(); err != nil && d.node.UsesKernel(v.Settings) {
+		return v, api.Invalidf("%w", err)
+	}
+	return v, nil
 }
 
 // checkNewAccess refuses what would mount, but not as it was meant. Volumes that
 // have it already go on mounting.
-func checkNewAccess(request *csi.CreateVolumeRequest, first node.Access) error {
+func checkNewAccess(request *csi.CreateVolumeRequest) error {
 	if manyReaders(request.GetVolumeCapabilities()[0]) && !onlyManyReaders(request) {
 		return api.Invalidf("the kubelet mounts a volume in the first of its access modes, so this one would be read-only: " +
 			"list ReadWriteOnce before ReadOnlyMany")
-	}
-	if err := first.Options.CheckEffective(); err != nil {
-		return api.Invalidf("%w", err)
 	}
 	return nil
 }

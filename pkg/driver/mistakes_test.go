@@ -37,7 +37,18 @@ func TestWhatWouldMountWronglyIsRefusedAtCreation(t *testing.T) {
 		return err
 	}
 	d.Refused(create(reader, writer), codes.InvalidArgument, "ReadWriteOnce before ReadOnlyMany")
-	d.Refused(create(drivertest.Capability("strictatime")), codes.InvalidArgument, "no access times")
+	timed := spec{Name: "timed", Parameters: map[string]string{"backend": "kernel"}}.Request()
+	timed.VolumeCapabilities[0] = drivertest.Capability("strictatime")
+	_, err := d.CreateVolume(t.Context(), timed)
+	d.Refused(err, codes.InvalidArgument, "no access times")
+	timed.Parameters["backend"] = "fuse"
+	_, err = d.CreateVolume(t.Context(), timed)
+	d.Must(err)
+	for _, s := range []spec{{Parameters: map[string]string{"backend": "kernel"}}, {Access: drivertest.Access{Block: true}}} {
+		s.Name, s.Mutable = "past", map[string]string{"pastDir": "true"}
+		_, err = d.TryCreate(s)
+		d.Refused(err, codes.InvalidArgument, "pastDir")
+	}
 	d.Must(create(writer, reader))
 }
 

@@ -55,6 +55,10 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 		return err
 	},
 	"keepDeleted": func(s *pool.Settings, value string) error { return parseDuration(&s.KeepDeleted, value) },
+	"pastDir": func(s *pool.Settings, value string) error {
+		s.PastDir = strings.EqualFold(value, "true")
+		return oneOf(strings.ToLower(value), "true", "false")
+	},
 	"cleanerPolicy": func(s *pool.Settings, value string) error {
 		s.CleanerPolicy = strings.ToLower(value)
 		return oneOf(s.CleanerPolicy, "cost-benefit", "greedy", "timestamp")
@@ -86,7 +90,7 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 }
 
 // mutableParameters are those that can change on a running volume.
-var mutableParameters = []string{"cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory"}
+var mutableParameters = []string{"cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "pastDir"}
 
 // parseSettings reads a class's parameters, and the mutable ones that override them.
 func parseSettings(given, mutable map[string]string, block bool) (pool.Settings, error) {
@@ -108,6 +112,10 @@ func modifySettings(s pool.Settings, mutable map[string]string, block bool) (poo
 		return s, err
 	case s.MinHistory > s.History:
 		return s, api.Invalidf("parameter minHistory is %v: allowed is at most history, which is %v", time.Duration(s.MinHistory), time.Duration(s.History))
+	case s.PastDir && s.Backend == string(mount.Kernel):
+		return s, api.Invalidf("parameter pastDir needs FUSE: allowed with it are backend auto and fuse")
+	case s.PastDir && block:
+		return s, api.Invalidf("parameter pastDir is for file systems: allowed is false for a block volume")
 	case s.MinHistory > 0 && block:
 		return s, api.Invalidf("parameter minHistory is %v: allowed is 0 for a block volume, where a refused write would be a disk error", time.Duration(s.MinHistory))
 	}

@@ -72,3 +72,14 @@ func TestTermsAndKeptVolumeOfVersion1(t *testing.T) {
 		t.Error(diff)
 	}
 }
+
+func TestDamageReportOfVersion1(t *testing.T) {
+	const key = "576fe4900210c3fdc439e3b2da1928e4"
+	root := t.TempDir()
+	dir := filepath.Join(root, "volumes", key, "server")
+	testenv.Must(t, errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(filepath.Join(dir, "damage.json"), readSample(t, "damage-1.json"), 0o600)))
+	want := pool.Damage{Time: time.Date(2026, 12, 29, 10, 0, 0, 0, time.UTC), Files: []string{`"reports/q4"`, "inode 17"}}
+	if diff := gocmp.Diff(want, pool.View(root).Damage(key)); diff != "" {
+		t.Error(diff)
+	}
+}

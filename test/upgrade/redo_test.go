@@ -64,18 +64,28 @@ func describe(state fsmodel.State) string {
 }
 
 func writeRedoFixture(t *testing.T) {
-	dir, fixture, model, r := t.TempDir(), filepath.Join(redoFixtures, *newRedoFixture), fsmodel.New(), rand.New(rand.NewPCG(1, 1))
+	dir, model, r := t.TempDir(), fsmodel.New(), rand.New(rand.NewPCG(1, 1))
+	engine := serveFixture(t, dir, model)
+	for range 400 {
+		testenv.Must(t, model.Call(engine.Present(), r, 256))
+	}
+	engine.Abort()
+	packFixture(t, dir, filepath.Join(redoFixtures, *newRedoFixture), describe(model.State()))
+}
+
+// serveFixture opens a new image in dir, with a redo log.
+func serveFixture(t *testing.T, dir string, model *fsmodel.Model) *nilfs.Volume {
 	image := volume.Image(filepath.Join(dir, redoImage))
 	_, err := image.Format(16<<20, nilfs.FormatOptions{})
 	testenv.Must(t, errors.Join(err, image.ReserveRedo(nilfs.RedoSize(0), volume.Allocate)))
 	v, _, err := image.Serve(nilfs.Options{Manual: true, Now: model.Now}, volume.Serving{})
 	testenv.Must(t, err)
-	for range 400 {
-		testenv.Must(t, model.Call(v.Engine().Present(), r, 256))
-	}
-	v.Engine().Abort()
+	return v.Engine()
+}
+
+func packFixture(t *testing.T, dir, fixture, want string) {
 	testenv.Must(t, os.MkdirAll(fixture, 0o755))
 	packed, err := os.OpenFile(filepath.Join(fixture, poolFile), os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o644)
 	testenv.Must(t, err)
-	testenv.Must(t, errors.Join(pack(dir, packed), packed.Close(), os.WriteFile(filepath.Join(fixture, "want.txt"), []byte(describe(model.State())), 0o644)))
+	testenv.Must(t, errors.Join(pack(dir, packed), packed.Close(), os.WriteFile(filepath.Join(fixture, "want.txt"), []byte(want), 0o644)))
 }

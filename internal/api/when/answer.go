@@ -175,7 +175,7 @@ func (g gap) between(moment time.Time) (Between, error) {
 
 // fair reports whether before may answer for a moment although the gap has dropped checkpoints.
 func (g gap) fair(moment, now time.Time) bool {
-	if _, lost := g.lost(moment); lost || moment.Sub(settled(g.before)) > now.Sub(moment)/fairDivisor {
+	if _, lost := g.lost(moment); lost || moment.Sub(Settled(g.before)) > now.Sub(moment)/fairDivisor {
 		return false
 	}
 	// Else an empty volume could stand for one that had just been filled.
@@ -223,14 +223,14 @@ func Covered(c nilfs.Control, now time.Time) (time.Time, error) {
 		return now, nil
 	}
 	for i := len(list) - 1; i > 0; i-- {
-		g, end := gap{list[i-1], list[i], witnessOf(c)}, settled(list[i])
+		g, end := gap{list[i-1], list[i], witnessOf(c)}, Settled(list[i])
 		last := end.Add(-time.Nanosecond)
-		if g.after.No == g.before.No+1 || !g.after.Time.After(g.before.Time) || g.fair(settled(g.before), now) && g.fair(last, now) {
+		if g.after.No == g.before.No+1 || !g.after.Time.After(g.before.Time) || g.fair(Settled(g.before), now) && g.fair(last, now) {
 			continue
 		}
 		if between, err := g.between(last); err != nil || between == Dropped {
 			return end, err
 		}
 	}
-	return settled(list[0]), nil
+	return Settled(list[0]), nil
 }

@@ -42,7 +42,7 @@ func latestSettled(c nilfs.Control, moment time.Time) (best nilfs.Checkpoint, _ 
 		if err != nil {
 			return nilfs.Checkpoint{}, err
 		}
-		if !settled(cp).After(moment) && (best.No == 0 || !cp.Time.Before(best.Time)) {
+		if !Settled(cp).After(moment) && (best.No == 0 || !cp.Time.Before(best.Time)) {
 			best = cp
 		}
 	}
@@ -56,7 +56,7 @@ func bisect(c nilfs.Control, high nilfs.CheckpointNo, moment time.Time) (best ni
 		if err != nil {
 			return nilfs.Checkpoint{}, err
 		}
-		if len(next) > 0 && next[0].No <= high && !settled(next[0]).After(moment) {
+		if len(next) > 0 && next[0].No <= high && !Settled(next[0]).After(moment) {
 			best = next[0]
 		} else {
 			high = middle - 1

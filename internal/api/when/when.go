@@ -61,7 +61,7 @@ func (w When) OrCreation(c nilfs.Control, now time.Time) (When, error) {
 		return w, nil
 	}
 	first, err := c.Checkpoints(0, 1)
-	if len(first) > 0 && first[0].No == 1 && moment.Before(settled(first[0])) {
+	if len(first) > 0 && first[0].No == 1 && moment.Before(Settled(first[0])) {
 		return Checkpoint(1), err
 	}
 	return w, err
@@ -110,9 +110,9 @@ func (w When) Nearest(c nilfs.Control, now time.Time) (nilfs.Checkpoint, error) 
 	return best, nil
 }
 
-// settled is the first moment that is surely no earlier than any change in cp,
+// Settled is the first moment that is surely no earlier than any change in cp,
 // whose time is rounded down to the second.
-func settled(cp nilfs.Checkpoint) time.Time { return cp.Time.Add(time.Second) }
+func Settled(cp nilfs.Checkpoint) time.Time { return cp.Time.Add(time.Second) }
 
 func outOfRange(c nilfs.Control, now time.Time, cause error) error {
 	available, err := Available(c, now)
@@ -131,9 +131,9 @@ func Available(c nilfs.Control, now time.Time) (string, error) {
 			return "", err
 		}
 		if first == 0 {
-			first, earliest = cp.No, settled(cp)
-		} else if settled(cp).Before(earliest) {
-			earliest = settled(cp)
+			first, earliest = cp.No, Settled(cp)
+		} else if Settled(cp).Before(earliest) {
+			earliest = Settled(cp)
 		}
 		last = cp.No
 	}

@@ -10,8 +10,9 @@ import (
 
 // Options are parsed mount options.
 type Options struct {
-	volume nilfs.Options
-	mount  fuse.Options
+	volume  nilfs.Options
+	mount   fuse.Options
+	pastDir bool
 	// These are for a successor: the locked image, and what to do before the first request.
 	inherited *os.File
 	opened    func(*Mount)
@@ -25,7 +26,8 @@ type Options struct {
 func ParseOptions(list string) (Options, error) {
 	o, err := mount.ParseServerOptions(list)
 	return Options{
-		volume: nilfs.Options{ReadOnly: o.ReadOnly(), NoRecovery: o.NoRecovery(), Strict: o.Strict()},
-		mount:  fuse.Options{Flags: o.Flags(), Data: o.SELinux(), Checkpoint: o.Checkpoint()},
+		volume:  nilfs.Options{ReadOnly: o.ReadOnly(), NoRecovery: o.NoRecovery(), Strict: o.Strict()},
+		mount:   fuse.Options{Flags: o.Flags(), Data: o.SELinux(), Checkpoint: o.Checkpoint()},
+		pastDir: o.PastDir(),
 	}, err
 }

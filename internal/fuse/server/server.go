@@ -16,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
+	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/fuse"
 )
@@ -46,34 +47,34 @@ func Start(ctx context.Context, image volume.Image, dir, socket string, o Option
 	m := &Mount{dir: dir, underPod: cleaning == nil && mayBeInline(image), quit: make(chan struct{})}
 	o.mount.Quit, o.mount.Restart = sync.OnceFunc(func() { close(m.quit) }), m.restart
 	o.mount.Image, o.mount.AllowOther = string(image), true
-	var v *nilfs.Volume
-	if o.mount.Checkpoint != 0 {
-		past, err := image.OpenPast(ctx, o.mount.Checkpoint)
-		if err != nil {
-			return nil, err
-		}
-		// The mount is served until it ends, whatever becomes of ctx.
-		serving := context.WithoutCancel(ctx)
-		o.mount.Guard = func(read func() error) error {
-			return past.Do(serving, func(*nilfs.Tree) error { return read() })
-		}
-		v, m.close = past.Volume(), past.Close
-	} else {
-		o.volume.CacheBytes = cacheBytes
-		opened, locked, err := image.Serve(o.volume, volume.Serving{MakeRedo: passingRedo(image), Inherited: o.inherited})
-		if err != nil {
-			return nil, err
-		}
-		v, m.image, m.close, o.mount.Socket = opened.Engine(), locked, opened.Close, socket
-		if opened.Writable() {
-			served := cleaner.Serve(opened, image, cleaning)
-			m.writer, o.mount.MakeRoom, m.close = v, served.MakeRoom, served.Close
-		}
+	var r *record
+	if cleaning == nil {
+		r = recordOf(image)
 	}
+	sums, err := image.OpenChecksums(r != nil)
+	if err != nil {
+		return nil, err
+	}
+	damage := newDamageReporter(r)
+	o.volume.Checksums, o.volume.Damaged = sums, damage.note
+	var files export.Source
+	if o.mount.Checkpoint != 0 {
+		files, err = m.openCheckpoint(ctx, image, &o)
+	} else {
+		o.mount.Socket = socket
+		files, err = m.openPresent(image, &o, r, cleaning)
+	}
+	if err != nil {
+		return nil, errors.Join(err, sums.Close())
+	}
+	v, stopReports, closeVolume := files.Volume(), damage.start(files), m.close
+	m.close = sync.OnceValue(func() error {
+		stopReports()
+		return errors.Join(closeVolume(), sums.Close())
+	})
 	if o.opened != nil {
 		o.opened(m)
 	}
-	var err error
 	if m.server, err = fuse.Mount(v, dir, o.mount); err == nil {
 		return m, nil
 	}
@@ -81,6 +82,42 @@ func Start(ctx context.Context, image volume.Image, dir, socket string, o Option
 		return nil, err // closing would delete the files that are open but have no name
 	}
 	return nil, errors.Join(err, m.close())
+}
+
+func (m *Mount) openCheckpoint(ctx context.Context, image volume.Image, o *Options) (export.Source, error) {
+	past, err := image.OpenPastWith(ctx, o.mount.Checkpoint, nilfs.Options{Checksums: o.volume.Checksums, Damaged: o.volume.Damaged})
+	if err != nil {
+		return nil, err
+	}
+	// The mount is served until it ends, whatever becomes of ctx.
+	serving := context.WithoutCancel(ctx)
+	o.mount.Guard = func(read func() error) error {
+		return past.Do(serving, func(*nilfs.Tree) error { return read() })
+	}
+	m.close = past.Close
+	return past, nil
+}
+
+func (m *Mount) openPresent(image volume.Image, o *Options, r *record, cleaning *cleaner.Settings) (export.Source, error) {
+	o.volume.CacheBytes = cacheBytes
+	opened, locked, err := image.Serve(o.volume, volume.Serving{MakeRedo: passingRedo(image), Inherited: o.inherited})
+	if err != nil {
+		return nil, err
+	}
+	engine := opened.Engine()
+	if m.image, m.close = locked, opened.Close; opened.Writable() {
+		served := cleaner.Serve(opened, image, cleaning)
+		m.writer, o.mount.MakeRoom, m.close = engine, served.MakeRoom, served.Close
+	}
+	if o.pastDir {
+		o.mount.Past = &past{volume: opened, offered: func() bool { return true }}
+	} else if r != nil {
+		o.mount.Past = &past{volume: opened, offered: r.offersPast}
+	}
+	if r != nil {
+		o.mount.Quota = func() fuse.Quota { return r.quota(engine) }
+	}
+	return present{engine}, nil
 }
 
 // passingRedo gives the way to make a redo log for one mount. A thick volume has its own.

@@ -172,6 +172,14 @@ func (a *archiver) header(ctx context.Context, f file) (*tar.Header, error) {
 		h.Typeflag, h.Linkname = tar.TypeLink, first.name
 		return h, nil
 	}
+	err := a.src.Do(ctx, func(t *nilfs.Tree) error {
+		set, err := t.XAttrs(f.Ino)
+		h.PAXRecords = paxRecords(set)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
 	if f.Links > 1 && f.Mode.Type() != ondisk.ModeDir {
 		a.links[f.Ino] = &link{f.name, f.Links - 1}
 	}

@@ -58,7 +58,7 @@ func (j *job) apply(ctx context.Context, mount string) error {
 		} else if err != nil {
 			return fmt.Errorf("%q: %w", s.path, err)
 		}
-		if w.count(s); isDir(s.attr) && (s.action == create || s.action == replace) {
+		if w.count(s); s.attr.isDir() && (s.action == create || s.action == replace) {
 			made = append(made, step{restamp, s.path, s.attr})
 		}
 	}
@@ -72,7 +72,7 @@ func (j *job) apply(ctx context.Context, mount string) error {
 
 func (w *writer) count(s step) {
 	name := s.path
-	if isDir(s.attr) {
+	if s.attr.isDir() {
 		name += "/"
 	} else if s.action == create || s.action == replace {
 		w.result.Bytes += s.attr.Size
@@ -141,11 +141,11 @@ func (w *writer) do(ctx context.Context, s step) (err error) {
 	switch {
 	case s.action == restamp:
 		return w.stamp(name, s.attr)
-	case s.action == remove && isDir(s.attr):
+	case s.action == remove && s.attr.isDir():
 		return unix.Unlinkat(fd(w.dir), name, unix.AT_REMOVEDIR)
 	case s.action == remove:
 		return unix.Unlinkat(fd(w.dir), name, 0)
-	case isDir(s.attr):
+	case s.attr.isDir():
 		return w.makeDir(name, s)
 	}
 	temp, flags := tempPrefix+rand.Text(), uint(unix.RENAME_NOREPLACE)
@@ -178,7 +178,7 @@ func (w *writer) makeDir(name string, s step) error {
 	return w.stamp(name, open)
 }
 
-func (w *writer) makeFile(ctx context.Context, name string, a nilfs.Attr) (err error) {
+func (w *writer) makeFile(ctx context.Context, name string, a file) (err error) {
 	if first := w.links[a.Ino]; first != "" {
 		dir, err := w.openDir(path.Dir(first))
 		if err != nil {
@@ -217,12 +217,12 @@ func (w *writer) makeFile(ctx context.Context, name string, a nilfs.Attr) (err e
 }
 
 // copy writes only between steps of reading, since a write may have to wait for the cleaner.
-func (w *writer) copy(ctx context.Context, f *os.File, a nilfs.Attr) error {
+func (w *writer) copy(ctx context.Context, f *os.File, a file) error {
 	var end int64
 	for off := int64(0); off < a.Size; {
 		var chunk []byte
 		err := w.source.Do(ctx, func(t *nilfs.Tree) error {
-			r, err := nextData(t, a, off)
+			r, err := nextData(t, a.Attr, off)
 			if off = r.Start; err != nil || r.Start >= r.End {
 				return err
 			}
@@ -250,8 +250,8 @@ func (w *writer) copy(ctx context.Context, f *os.File, a nilfs.Attr) error {
 	return nil
 }
 
-// stamp gives a file of the open directory the owner, mode and time of another.
-func (w *writer) stamp(name string, a nilfs.Attr) error {
+// stamp gives a file of the open directory the owner, mode, extended attributes and time of another.
+func (w *writer) stamp(name string, a file) error {
 	f, err := openAt(w.dir, name, unix.O_PATH, 0)
 	if err != nil {
 		return err
@@ -260,7 +260,7 @@ func (w *writer) stamp(name string, a nilfs.Attr) error {
 	return stampOpen(f, a)
 }
 
-func stampOpen(f *os.File, a nilfs.Attr) error {
+func stampOpen(f *os.File, a file) error {
 	var st unix.Stat_t
 	if err := unix.Fstat(fd(f), &st); err != nil {
 		return err
@@ -275,6 +275,9 @@ func stampOpen(f *os.File, a nilfs.Attr) error {
 	}
 	// This name leads to the file that is open and no further, even if that is a symbolic link.
 	self := "/proc/self/fd/" + strconv.Itoa(fd(f))
+	if err := setXAttrs(self, a.xattrs); err != nil {
+		return err
+	}
 	if a.Mode.Type() != ondisk.ModeSymlink {
 		if err := unix.Chmod(self, uint32(a.Mode&ondisk.ModePerm)); err != nil {
 			return os.NewSyscallError("chmod", err)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -23,20 +24,20 @@ type action uint8
 const (
 	create  action = iota
 	replace        // what is there, by a rename
-	restamp        // only the owner, the mode and the time
+	restamp        // only the owner, the mode, the extended attributes and the time
 	remove         // what an undo has created
 )
 
 type step struct {
 	action
 	path string
-	attr nilfs.Attr // in the source; for remove, of what goes
+	attr file // in the source; for remove, of what goes
 }
 
 // entry is a path with its file in each of the job's checkpoints, or the zero Attr.
 type entry struct {
 	path                    string
-	source, present, undone nilfs.Attr
+	source, present, undone file
 }
 
 func exists(a nilfs.Attr) bool { return a.Links > 0 }
@@ -76,10 +77,10 @@ func (j *job) entryAt(ctx context.Context, name string) (e entry, err error) {
 	e.path = name
 	err = j.past.Guard(ctx, func() error {
 		var errs [3]error
-		e.source, errs[0] = resolve(j.source.Tree(), name)
-		e.present, errs[1] = resolve(j.present.Tree(), name)
+		e.source, errs[0] = describe(j.source.Tree())(resolve(j.source.Tree(), name))
+		e.present, errs[1] = describe(j.present.Tree())(resolve(j.present.Tree(), name))
 		if t := j.undone.Tree(); t != nil {
-			e.undone, errs[2] = resolve(t, name)
+			e.undone, errs[2] = describe(t)(resolve(t, name))
 		}
 		return errors.Join(errs[:]...)
 	})
@@ -87,7 +88,7 @@ func (j *job) entryAt(ctx context.Context, name string) (e entry, err error) {
 }
 
 // eachChild visits the names that a directory has in a tree, in order.
-func (j *job) eachChild(ctx context.Context, parent entry, t *nilfs.Tree, dir nilfs.Attr, visit func(entry) error) error {
+func (j *job) eachChild(ctx context.Context, parent entry, t *nilfs.Tree, dir file, visit func(entry) error) error {
 	if strings.Count(parent.path, "/") > maxDepth {
 		return fmt.Errorf("%.200q: %w", parent.path, syscall.ELOOP)
 	}
@@ -111,9 +112,9 @@ func (j *job) eachChild(ctx context.Context, parent entry, t *nilfs.Tree, dir ni
 		child := entry{path: path.Join(parent.path, names[i])}
 		err = j.past.Guard(ctx, func() error {
 			var errs [3]error
-			child.source, errs[0] = lookup(j.source.Tree(), parent.source, names[i])
-			child.present, errs[1] = lookup(j.present.Tree(), parent.present, names[i])
-			child.undone, errs[2] = lookup(j.undone.Tree(), parent.undone, names[i])
+			child.source, errs[0] = describe(j.source.Tree())(lookup(j.source.Tree(), parent.source.Attr, names[i]))
+			child.present, errs[1] = describe(j.present.Tree())(lookup(j.present.Tree(), parent.present.Attr, names[i]))
+			child.undone, errs[2] = describe(j.undone.Tree())(lookup(j.undone.Tree(), parent.undone.Attr, names[i]))
 			return errors.Join(errs[:]...)
 		})
 		if err == nil {
@@ -135,7 +136,7 @@ func (j *job) plan(ctx context.Context, r Request) error {
 			return err
 		case !r.Revert.IsZero():
 			_, err = j.planRevert(ctx, e)
-		case !exists(e.source):
+		case !e.source.exists():
 			err = fmt.Errorf("%q in cp:%d: %w; %s", name, j.source.No, fs.ErrNotExist, export.RootHint)
 		default:
 			if err = j.planParents(ctx, name, planned); err == nil {
@@ -157,9 +158,9 @@ func (j *job) planParents(ctx context.Context, name string, planned map[string]b
 	planned[name] = true
 	e, err := j.entryAt(ctx, name)
 	switch {
-	case err != nil || isDir(e.present):
+	case err != nil || e.present.isDir():
 		return err
-	case exists(e.present):
+	case e.present.exists():
 		return fmt.Errorf("%q is no longer a directory, and undo follows no link: %w", name, syscall.ENOTDIR)
 	}
 	err = j.planParents(ctx, name, planned)
@@ -172,11 +173,11 @@ func (j *job) planUndo(ctx context.Context, e entry, overwrite bool) error {
 	switch {
 	case e.source.Mode.Type() == ondisk.ModeSocket:
 		return nil // only its program can make it work again
-	case !exists(e.present):
-	case isDir(e.source) && isDir(e.present):
+	case !e.present.exists():
+	case e.source.isDir() && e.present.isDir():
 		// Its time says only that its entries have changed, and one that a program has made anew is in use.
-		todo, differs = restamp, overwrite && !sameOwnerAndMode(e.source, e.present)
-	case isDir(e.present):
+		todo, differs = restamp, overwrite && !sameAccess(e.source, e.present)
+	case e.present.isDir():
 		j.result.Left.Add(e.path) // even Overwrite removes no directory
 		return nil
 	default:
@@ -195,7 +196,7 @@ func (j *job) planUndo(ctx context.Context, e entry, overwrite bool) error {
 	if differs {
 		j.steps = append(j.steps, step{todo, e.path, e.source})
 	}
-	if !isDir(e.source) {
+	if !e.source.isDir() {
 		return nil
 	}
 	return j.eachChild(ctx, e, j.source.Tree(), e.source, func(child entry) error { return j.planUndo(ctx, child, overwrite) })
@@ -204,13 +205,13 @@ func (j *job) planUndo(ctx context.Context, e entry, overwrite bool) error {
 // planRevert takes back what an undo has done at a path, unless that has changed
 // since. It reports whether the path will then be gone.
 func (j *job) planRevert(ctx context.Context, e entry) (gone bool, err error) {
-	if !exists(e.undone) || !exists(e.present) {
-		return !exists(e.present), nil
+	if !e.undone.exists() || !e.present.exists() {
+		return !e.present.exists(), nil
 	}
-	if isDir(e.undone) && isDir(e.present) {
+	if e.undone.isDir() && e.present.isDir() {
 		return j.planRevertDir(ctx, e)
 	}
-	if exists(e.source) && sameStamps(e.source, e.present) {
+	if e.source.exists() && sameStamps(e.source, e.present) {
 		if same, err := j.sameContents(ctx, j.source, e.source, e.present); same || err != nil {
 			return false, err
 		}
@@ -219,9 +220,9 @@ func (j *job) planRevert(ctx context.Context, e entry) (gone bool, err error) {
 	switch {
 	case err != nil:
 		return false, err
-	case !ours || !sameStamps(e.undone, e.present) || isDir(e.source):
+	case !ours || !sameStamps(e.undone, e.present) || e.source.isDir():
 		j.result.Left.Add(e.path)
-	case exists(e.source):
+	case e.source.exists():
 		j.steps = append(j.steps, step{replace, e.path, e.source})
 	default:
 		j.steps, gone = append(j.steps, step{remove, e.path, e.present}), true
@@ -237,28 +238,29 @@ func (j *job) planRevertDir(ctx context.Context, e entry) (gone bool, _ error) {
 		return err
 	})
 	switch {
-	case isDir(e.source):
-		if !sameOwnerAndMode(e.source, e.present) && sameOwnerAndMode(e.undone, e.present) {
+	case e.source.isDir():
+		if !sameAccess(e.source, e.present) && sameAccess(e.undone, e.present) {
 			j.steps = append(j.steps, step{restamp, e.path, e.source})
 		}
 		return false, err
 	case !empty:
 		return false, err
 	}
-	if j.steps = append(j.steps, step{remove, e.path, e.present}); exists(e.source) {
+	if j.steps = append(j.steps, step{remove, e.path, e.present}); e.source.exists() {
 		j.steps = append(j.steps, step{create, e.path, e.source})
 	}
-	return !exists(e.source), err
+	return !e.source.exists(), err
 }
 
-func sameOwnerAndMode(a, b nilfs.Attr) bool {
-	return a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID
+func sameAccess(a, b file) bool {
+	return a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID && maps.Equal(a.xattrs, b.xattrs)
 }
-func sameStamps(a, b nilfs.Attr) bool { return sameOwnerAndMode(a, b) && a.MTime.Equal(b.MTime) }
+
+func sameStamps(a, b file) bool { return sameAccess(a, b) && a.MTime.Equal(b.MTime) }
 
 // sameContents compares a file of the past with one of the present. It reads them
 // only if they are as long, and do not share their blocks.
-func (j *job) sameContents(ctx context.Context, from volume.Recollection, old, now nilfs.Attr) (same bool, _ error) {
+func (j *job) sameContents(ctx context.Context, from volume.Recollection, old, now file) (same bool, _ error) {
 	if old.Mode.Type() != now.Mode.Type() || old.Size != now.Size || old.Device != now.Device {
 		return false, nil
 	}
@@ -287,8 +289,8 @@ func (j *job) sameContents(ctx context.Context, from volume.Recollection, old, n
 	for off := int64(0); same && err == nil && off < old.Size; off += chunkBytes {
 		err = j.past.Guard(ctx, func() error {
 			// A sparse file may be far larger than its volume.
-			nextA, errA := nextData(from.Tree(), old, off)
-			nextB, errB := nextData(j.present.Tree(), now, off)
+			nextA, errA := nextData(from.Tree(), old.Attr, off)
+			nextB, errB := nextData(j.present.Tree(), now.Attr, off)
 			if off = min(nextA.Start, nextB.Start); errA != nil || errB != nil || off >= old.Size {
 				return errors.Join(errA, errB)
 			}

@@ -76,12 +76,17 @@ func Run(ctx context.Context, v *volume.Volume, dir string, r Request) (result k
 		}
 		return result, nil
 	}
-	if err := j.checkRoom(ctx, r.Credit); err != nil {
+	if err := cmp.Or(j.checkXAttrs(dir), j.checkRoom(ctx, r.Credit)); err != nil {
 		return result, err
 	}
 	// Without notes, the pins serve while it runs, and landmarks afterwards.
 	_ = past.Hold(ctx, j.source.No, j.present.No)
-	err = j.apply(ctx, dir)
+	// What comes back may stand beside what an accident has left, and it has been found to fit the image.
+	restoreQuota, err := v.LiftQuota()
+	if err != nil {
+		return result, err
+	}
+	err = errors.Join(j.apply(ctx, dir), restoreQuota())
 	if _, syncErr := v.Sync(); errors.Join(err, syncErr) != nil {
 		return result, fmt.Errorf("%w; the undo has begun, and the same command with --at cp:%d finishes it",
 			errors.Join(err, syncErr), cmp.Or(j.undone.No, j.source.No))

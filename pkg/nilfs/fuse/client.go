@@ -126,8 +126,14 @@ func (c *Client) call(q request) (response, error) {
 // Hold waits for the changes under way through the mount, and blocks
 // further ones until release is called, the process ends or five seconds pass.
 // Calls of [nilfs.Control] go on.
-func (c *Client) Hold() (release func() error, err error) {
-	l, _, err := c.begin(request{Call: callHold})
+func (c *Client) Hold() (release func() error, err error) { return c.during(callHold) }
+
+// LiftQuota lets all writes pass the mount's [Quota], until restore is called or the process ends.
+func (c *Client) LiftQuota() (restore func() error, err error) { return c.during(callLiftQuota) }
+
+// during makes a call that lasts until the client hangs up.
+func (c *Client) during(lasting call) (end func() error, err error) {
+	l, _, err := c.begin(request{Call: lasting})
 	if err != nil {
 		return nil, err
 	}

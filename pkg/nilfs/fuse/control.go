@@ -29,6 +29,7 @@ type controlServer struct {
 	control  nilfs.Control
 	mappable *mappable
 	gate     *sync.RWMutex
+	quota    *quota
 	quit     func() // may be nil
 	restart  func()
 	listener net.Listener
@@ -37,12 +38,12 @@ type controlServer struct {
 	running  sync.WaitGroup
 }
 
-func serveControl(id Identity, c nilfs.Control, m *mappable, gate *sync.RWMutex, quit, restart func()) (*controlServer, error) {
+func serveControl(fs *fileSystem, c nilfs.Control, quit, restart func()) (*controlServer, error) {
 	ctx, stop := context.WithCancel(context.Background())
-	s := &controlServer{identity: id, control: c, mappable: m, gate: gate, quit: quit, restart: restart, stop: stop}
+	s := &controlServer{identity: fs.identity, control: c, mappable: fs.mappable, gate: &fs.gate, quota: fs.quota, quit: quit, restart: restart, stop: stop}
 	if err := s.listen(ctx); err != nil {
 		stop()
-		return nil, fmt.Errorf("control socket %s: %w", id.Socket, err)
+		return nil, fmt.Errorf("control socket %s: %w", fs.identity.Socket, err)
 	}
 	s.running.Go(func() { s.accept(ctx) })
 	return s, nil
@@ -158,6 +159,8 @@ func (s *controlServer) answer(l *link) bool {
 		s.gate.Lock()
 		defer s.gate.Unlock()
 		err = l.SetReadDeadline(time.Now().Add(maxHold))
+	case q.Call == callLiftQuota:
+		defer s.quota.lift()()
 	case q.Call == callCacheStat && engine != nil:
 		r.CacheStat, err = engine.CacheStat()
 	case q.Call == callQuit && s.quit != nil:
@@ -169,7 +172,7 @@ func (s *controlServer) answer(l *link) bool {
 	if l.out.Encode(&r) != nil {
 		return false
 	}
-	if len(r.Aliases) > 0 || q.Call == callHold {
+	if len(r.Aliases) > 0 || q.Call == callHold || q.Call == callLiftQuota {
 		_, _ = io.Copy(io.Discard, l) // until the client hangs up
 		return false
 	}

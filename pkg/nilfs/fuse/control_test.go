@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"reflect"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -87,7 +86,7 @@ func serveAt(t *testing.T, socket string, c nilfs.Control) (*controlServer, erro
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := serveControl(id, c, &mappable{}, new(sync.RWMutex), nil, func() {})
+	s, err := serveControl(&fileSystem{identity: id, mappable: &mappable{}}, c, nil, func() {})
 	t.Cleanup(func() { _ = s.close() })
 	return s, err
 }

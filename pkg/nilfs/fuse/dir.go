@@ -60,7 +60,7 @@ func (fs *fileSystem) create(cancel <-chan struct{}, in *gofuse.InHeader, name s
 }
 
 func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name string, out *gofuse.CreateOut) gofuse.Status {
-	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm}
+	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm, Umask: nilfs.Mode(in.Umask)}
 	if st := fs.create(cancel, &in.InHeader, name, f, &out.EntryOut); !st.Ok() {
 		return st
 	}
@@ -69,7 +69,7 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *gofuse.CreateIn, name s
 
 // Tmpfile makes a second file if it is repeated. Nothing holds the first, so the takeover has deleted it.
 func (fs *fileSystem) Tmpfile(cancel <-chan struct{}, in *gofuse.CreateIn, out *gofuse.CreateOut) gofuse.Status {
-	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm, UID: in.Uid, GID: in.Gid}
+	f := nilfs.NewFile{Mode: ondisk.ModeRegular | nilfs.Mode(in.Mode)&ondisk.ModePerm, Umask: nilfs.Mode(in.Umask), UID: in.Uid, GID: in.Gid}
 	st := fs.add(cancel, &in.InHeader, "", &out.EntryOut, func() (nilfs.Attr, error) { return fs.tree.CreateUnnamed(inoOf(in.NodeId), f) })
 	if !st.Ok() {
 		return st
@@ -78,11 +78,12 @@ func (fs *fileSystem) Tmpfile(cancel <-chan struct{}, in *gofuse.CreateIn, out *
 }
 
 func (fs *fileSystem) Mknod(cancel <-chan struct{}, in *gofuse.MknodIn, name string, out *gofuse.EntryOut) gofuse.Status {
-	return fs.create(cancel, &in.InHeader, name, nilfs.NewFile{Mode: nilfs.Mode(in.Mode), Device: in.Rdev}, out)
+	return fs.create(cancel, &in.InHeader, name, nilfs.NewFile{Mode: nilfs.Mode(in.Mode), Umask: nilfs.Mode(in.Umask), Device: in.Rdev}, out)
 }
 
 func (fs *fileSystem) Mkdir(cancel <-chan struct{}, in *gofuse.MkdirIn, name string, out *gofuse.EntryOut) gofuse.Status {
-	return fs.create(cancel, &in.InHeader, name, nilfs.NewFile{Mode: ondisk.ModeDir | nilfs.Mode(in.Mode)&ondisk.ModePerm}, out)
+	f := nilfs.NewFile{Mode: ondisk.ModeDir | nilfs.Mode(in.Mode)&ondisk.ModePerm, Umask: nilfs.Mode(in.Umask)}
+	return fs.create(cancel, &in.InHeader, name, f, out)
 }
 
 func (fs *fileSystem) Symlink(cancel <-chan struct{}, in *gofuse.InHeader, target, name string, out *gofuse.EntryOut) gofuse.Status {
@@ -96,6 +97,9 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, in *gofuse.InHeader) ([]byte, 
 
 func (fs *fileSystem) Link(cancel <-chan struct{}, in *gofuse.LinkIn, name string, out *gofuse.EntryOut) gofuse.Status {
 	dir, ino := inoOf(in.NodeId), inoOf(in.Oldnodeid)
+	if isPast(in.Oldnodeid) {
+		return gofuse.EXDEV
+	}
 	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
@@ -120,6 +124,9 @@ func (fs *fileSystem) remove(cancel <-chan struct{}, dir nilfs.Ino, name string,
 
 func (fs *fileSystem) Rename(cancel <-chan struct{}, in *gofuse.RenameIn, oldName, newName string) gofuse.Status {
 	oldDir, newDir, replace := inoOf(in.NodeId), inoOf(in.Newdir), in.Flags&unix.RENAME_NOREPLACE == 0
+	if isPast(in.Newdir) {
+		return gofuse.EROFS
+	}
 	var op func() error
 	switch in.Flags &^ unix.RENAME_NOREPLACE {
 	case 0:
@@ -167,25 +174,25 @@ func (*fileSystem) OpenDir(_ <-chan struct{}, _ *gofuse.OpenIn, out *gofuse.Open
 }
 
 func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
-	return fs.list(in, out.AddDirEntry)
+	return status(list(fs.tree, inoOf(in.NodeId), int64(in.Offset), out.AddDirEntry))
 }
 
 func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *gofuse.ReadIn, out *gofuse.DirEntryList) gofuse.Status {
-	return fs.list(in, func(e gofuse.DirEntry) bool {
+	return status(list(fs.tree, inoOf(in.NodeId), int64(in.Offset), func(e gofuse.DirEntry) bool {
 		entry := out.AddDirLookupEntry(e)
 		if entry != nil && e.Name != "." && e.Name != ".." { // the kernel counts no lookup for those
 			// A damaged inode is listed bare, and fails when it is looked up.
 			_ = fs.fillEntry(&in.InHeader, entry, func() (nilfs.Attr, error) { return fs.tree.Stat(nilfs.Ino(e.Ino)) })
 		}
 		return entry != nil
-	})
+	}))
 }
 
-func (fs *fileSystem) list(in *gofuse.ReadIn, add func(gofuse.DirEntry) bool) gofuse.Status {
+func list(t *nilfs.Tree, dir nilfs.Ino, pos int64, add func(gofuse.DirEntry) bool) error {
 	listed := false
-	for e, err := range fs.tree.ReadDir(inoOf(in.NodeId), int64(in.Offset)) {
+	for e, err := range t.ReadDir(dir, pos) {
 		if err != nil && !listed {
-			return status(err)
+			return err
 		}
 		// Entries that are held must reach the kernel. The error comes again
 		// when it asks for the rest.
@@ -194,7 +201,7 @@ func (fs *fileSystem) list(in *gofuse.ReadIn, add func(gofuse.DirEntry) bool) go
 		}
 		listed = true
 	}
-	return gofuse.OK
+	return nil
 }
 
 func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *gofuse.FsyncIn) gofuse.Status {

@@ -27,6 +27,9 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *gofuse.OpenIn, out *gofuse.Ope
 
 func (fs *fileSystem) open(in *gofuse.InHeader, ino nilfs.Ino, flags uint32, out *gofuse.OpenOut) gofuse.Status {
 	*out = gofuse.OpenOut{OpenFlags: gofuse.FOPEN_KEEP_CACHE}
+	if fs.writable && fs.atimes.due(fs.tree, ino, flags) {
+		out.OpenFlags = 0 // or its reads would not be seen
+	}
 	if flags&unix.O_ACCMODE != unix.O_RDWR {
 		return gofuse.OK
 	}
@@ -50,6 +53,7 @@ func (fs *fileSystem) Read(_ <-chan struct{}, in *gofuse.ReadIn, buf []byte) (go
 	if err != nil {
 		return nil, status(err)
 	}
+	fs.noteRead(inoOf(in.NodeId), in.Flags)
 	return gofuse.ReadResultData(buf[:n]), gofuse.OK
 }
 
@@ -61,9 +65,20 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *gofuse.WriteIn, data []b
 		if err := fs.checkWritable(ino, in.Flags); err != nil {
 			return 0, status(err)
 		}
+		g, err := fs.quota.admit(ino, int64(in.Offset), int64(len(data)))
+		if err != nil {
+			return 0, status(err)
+		}
+		defer fs.quota.release(g)
+		data = data[:g.length]
 	}
 	fs.room.giveWay(len(data))
 	st := fs.change(cancel, func() error {
+		if in.WriteFlags&gofuse.WRITE_KILL_SUIDGID != 0 {
+			if err := fs.clearBits(ino, activeSetID); err != nil {
+				return err
+			}
+		}
 		n, err := fs.tree.WriteAt(ino, data[done:], int64(in.Offset)+int64(done))
 		done += n
 		return err
@@ -122,12 +137,11 @@ func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *gofuse.FallocateIn) 
 }
 
 func (fs *fileSystem) checkFits(ino nilfs.Ino, off, length int64) error {
-	u, err := fs.volume.Usage()
+	s, _, err := fs.space()
 	if err != nil {
 		return err
 	}
-	_, free := capacity(u)
-	for end := off + length; length > free; {
+	for end := off + length; length > s.available; {
 		start, next, err := fs.tree.NextData(ino, off)
 		if err != nil {
 			return err
@@ -140,36 +154,40 @@ func (fs *fileSystem) checkFits(ino nilfs.Ino, off, length int64) error {
 }
 
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *gofuse.LseekIn, out *gofuse.LseekOut) gofuse.Status {
-	off, err := fs.seek(inoOf(in.NodeId), int64(in.Offset), in.Whence)
-	out.Offset = uint64(off)
-	return status(err)
+	ino := inoOf(in.NodeId)
+	return status(seek(fs.tree, ino, fs.mappable.has(ino), in, out))
 }
 
-func (fs *fileSystem) seek(ino nilfs.Ino, off int64, whence uint32) (int64, error) {
-	a, err := fs.tree.Stat(ino)
+func seek(t *nilfs.Tree, ino nilfs.Ino, mappable bool, in *gofuse.LseekIn, out *gofuse.LseekOut) error {
+	a, err := t.Stat(ino)
+	off, hole := int64(in.Offset), in.Whence == unix.SEEK_HOLE
 	switch {
 	case err != nil:
-		return 0, err
-	case whence != unix.SEEK_DATA && whence != unix.SEEK_HOLE:
-		return 0, syscall.EINVAL
+		return err
+	case in.Whence != unix.SEEK_DATA && !hole:
+		return syscall.EINVAL
 	case off < 0 || off >= a.Size:
-		return 0, syscall.ENXIO
-	case fs.mappable.has(ino):
+		return syscall.ENXIO
+	case !mappable:
+		off, err = seekStored(t, ino, off, hole)
+	case hole:
 		// A hole may have been filled through a mapping, unseen so far, and a
 		// program that copies only the data would lose that.
-		if whence == unix.SEEK_HOLE {
-			return a.Size, nil
-		}
-		return off, nil
+		off = a.Size
 	}
+	out.Offset = uint64(off)
+	return err
+}
+
+func seekStored(t *nilfs.Tree, ino nilfs.Ino, off int64, hole bool) (int64, error) {
 	for {
-		start, end, err := fs.tree.NextData(ino, off)
+		start, end, err := t.NextData(ino, off)
 		switch {
 		case err != nil:
 			return 0, err
-		case whence == unix.SEEK_DATA && start == end:
+		case !hole && start == end:
 			return 0, syscall.ENXIO
-		case whence == unix.SEEK_DATA:
+		case !hole:
 			return max(start, off), nil
 		case start > off || start == end:
 			return off, nil

@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"context"
 	"errors"
 	"log"
 	"sync"
@@ -12,7 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
 
 // cacheSeconds is how long the kernel may trust a name or attributes.
@@ -28,14 +28,17 @@ type fileSystem struct {
 	identity  Identity
 	blockSize uint32
 	dirSync   bool
+	writable  bool
 	room      *room
+	quota     *quota   // may be nil
+	past      *moments // may be nil
 
 	// forgetMu is shared from finding an inode until holding it, and a release
 	// waits for all who share it. That closes the gap between the two, since the
 	// kernel holds whatever it unlinks, and so only a release frees an inode.
 	forgetMu sync.RWMutex
 	mappable *mappable
-	atimes   accessTimes
+	atimes   *accessTimes
 	// gate is shared by every change, and exclusive for Client.Hold.
 	gate sync.RWMutex
 }
@@ -49,6 +52,9 @@ func newFileSystem(v *nilfs.Volume, state *State, id Identity, o Options) (*file
 		identity:      id,
 		room:          &room{volume: v, make: o.MakeRoom},
 		mappable:      newMappable(state),
+		quota:         newQuota(v, o.Quota),
+		atimes:        newAccessTimes(o.Flags),
+		writable:      o.Flags&unix.MS_RDONLY == 0,
 		blockSize:     uint32(v.Geometry().BlockSize),
 		dirSync:       o.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
 	}
@@ -68,14 +74,34 @@ func newFileSystem(v *nilfs.Volume, state *State, id Identity, o Options) (*file
 	if o.Guard != nil && o.Checkpoint != 0 {
 		return fs, guarded{fs, o.Guard}, o.Guard(open)
 	}
+	if o.Past != nil && o.Checkpoint == 0 {
+		fs.past = newMoments(v, o.Past)
+		return fs, withPast{fs}, open()
+	}
 	return fs, fs, open()
 }
 
 func (fs *fileSystem) close() error {
+	fs.past.close()
 	if fs.identity.Checkpoint == 0 {
 		return nil
 	}
 	return fs.tree.Close()
+}
+
+// sweep frees, in the background, the attributes of files that were deleted under a kernel mount.
+func (fs *fileSystem) sweep() (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var done sync.WaitGroup
+	done.Go(func() {
+		if !fs.writable {
+			return
+		}
+		if err := fs.tree.SweepStore(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, nilfs.ErrReadOnly) {
+			log.Printf("nilfs2: cannot sweep the extended attributes: %v", err)
+		}
+	})
+	return func() { cancel(); done.Wait() }
 }
 
 func (*fileSystem) String() string { return "nilfs2" }
@@ -162,7 +188,7 @@ func (fs *fileSystem) fillEntry(in *gofuse.InHeader, out *gofuse.EntryOut, find 
 
 // forget passes the gate, since deleting a file that has no name changes nothing that can be seen.
 func (fs *fileSystem) forget(node, count uint64) {
-	if node == gofuse.FUSE_ROOT_ID || node == pollHackNode {
+	if node == gofuse.FUSE_ROOT_ID || node == pollHackNode || isPast(node) {
 		return
 	}
 	fs.awaitLookups()
@@ -188,9 +214,12 @@ func (fs *fileSystem) syncFS() gofuse.Status {
 }
 
 func (fs *fileSystem) attr(a nilfs.Attr) gofuse.Attr {
-	atime := fs.atimes.of(a)
+	return attrOf(a, fs.atimes.of(fs.tree, a), fs.blockSize)
+}
+
+func attrOf(a nilfs.Attr, atime time.Time, blockSize uint32) gofuse.Attr {
 	return gofuse.Attr{
-		Ino: uint64(a.Ino), Size: uint64(a.Size), Blocks: a.Sectors, Blksize: fs.blockSize,
+		Ino: uint64(a.Ino), Size: uint64(a.Size), Blocks: a.Sectors, Blksize: blockSize,
 		Atime: uint64(atime.Unix()), Atimensec: uint32(atime.Nanosecond()),
 		Mtime: uint64(a.MTime.Unix()), Mtimensec: uint32(a.MTime.Nanosecond()),
 		Ctime: uint64(a.CTime.Unix()), Ctimensec: uint32(a.CTime.Nanosecond()),
@@ -210,10 +239,11 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out 
 	if err := fs.checkFlags(ino, flagImmutable|flagAppend); err != nil {
 		return status(err)
 	}
-	var c nilfs.AttrChange
-	if mode, ok := in.GetMode(); ok {
-		c.Perm = new(nilfs.Mode(mode))
+	perm, err := fs.permAfter(in)
+	if err != nil {
+		return status(err)
 	}
+	c := nilfs.AttrChange{Perm: perm}
 	if uid, ok := in.GetUID(); ok {
 		c.UID = &uid
 	}
@@ -233,31 +263,9 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *gofuse.SetAttrIn, out 
 	return fs.change(cancel, func() error {
 		a, err := fs.tree.SetAttr(ino, c)
 		if t, ok := in.GetATime(); ok && err == nil {
-			fs.atimes.set(a, t)
+			err = fs.atimes.set(fs.tree, ino, t)
 		}
 		*out = gofuse.AttrOut{AttrValid: cacheSeconds, Attr: fs.attr(a)}
 		return err
 	})
-}
-
-// capacity counts only the present as used: history and garbage give way.
-func capacity(u nilfs.Usage) (total, free int64) {
-	total = max(u.Total-u.Reserved, 0)
-	return total, max(total-u.Live, 0)
-}
-
-func (fs *fileSystem) StatFs(_ <-chan struct{}, _ *gofuse.InHeader, out *gofuse.StatfsOut) gofuse.Status {
-	u, err := fs.volume.Usage()
-	if err != nil {
-		return status(err)
-	}
-	size := int64(fs.blockSize)
-	total, free := capacity(u)
-	freeFiles := uint64(free / ondisk.InodeSize)
-	*out = gofuse.StatfsOut{
-		Blocks: uint64(total / size), Bfree: uint64(free / size), Bavail: uint64(free / size),
-		Files: u.Files + freeFiles, Ffree: freeFiles,
-		Bsize: fs.blockSize, Frsize: fs.blockSize, NameLen: ondisk.MaxNameLen,
-	}
-	return gofuse.OK
 }

@@ -29,6 +29,16 @@ func (g guarded) Readlink(c <-chan struct{}, in *gofuse.InHeader) (target []byte
 	return target, st
 }
 
+func (g guarded) GetXAttr(c <-chan struct{}, in *gofuse.InHeader, name string, dest []byte) (size uint32, _ gofuse.Status) {
+	st := g.run(func() (st gofuse.Status) { size, st = g.fileSystem.GetXAttr(c, in, name, dest); return st })
+	return size, st
+}
+
+func (g guarded) ListXAttr(c <-chan struct{}, in *gofuse.InHeader, dest []byte) (size uint32, _ gofuse.Status) {
+	st := g.run(func() (st gofuse.Status) { size, st = g.fileSystem.ListXAttr(c, in, dest); return st })
+	return size, st
+}
+
 func (g guarded) Read(c <-chan struct{}, in *gofuse.ReadIn, buf []byte) (data gofuse.ReadResult, _ gofuse.Status) {
 	st := g.run(func() (st gofuse.Status) { data, st = g.fileSystem.Read(c, in, buf); return st })
 	return data, st

@@ -21,8 +21,6 @@ import (
 )
 
 var leftOut = map[string]string{
-	"XAttr":               "NILFS2 stores no extended attributes",
-	"XAttrLarge":          "NILFS2 stores no extended attributes",
 	"FallocateKeepSize":   "NILFS2 cannot store space that is allocated but not written",
 	"FcntlFlockLocksFile": "it wants a process's locks to conflict with its own, which POSIX and the kernel rule out; see TestLocks",
 }
@@ -121,7 +119,6 @@ func TestNames(t *testing.T) {
 	must(t, errors.Join(os.WriteFile(a, nil, 0o644), os.WriteFile(b, nil, 0o644)))
 	wantErr(t, "a long name", os.WriteFile(b+":12", nil, 0o644), unix.ENAMETOOLONG)
 	wantErr(t, "no replacing", unix.Renameat2(0, a, 0, b, unix.RENAME_NOREPLACE), unix.EEXIST)
-	wantErr(t, "an extended attribute", unix.Setxattr(a, "user.a", nil, 0), unix.EOPNOTSUPP)
 	must(t, unix.Renameat2(0, a, 0, a+"2", unix.RENAME_NOREPLACE))
 }
 

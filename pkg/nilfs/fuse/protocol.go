@@ -38,6 +38,7 @@ const (
 	callHello             call = "Hello"
 	callLendAliases       call = "LendAliases" // good until the client hangs up
 	callHold              call = "Hold"        // until the client hangs up, or maxHold
+	callLiftQuota         call = "LiftQuota"   // until the client hangs up
 	callQuit              call = "Quit"
 	callSync              call = "Sync"
 	callCheckpointStat    call = "CheckpointStat"

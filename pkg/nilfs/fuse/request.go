@@ -25,6 +25,9 @@ const (
 	maxPanics = 2
 	// capSyncFS is FUSE_HAS_SYNCFS, of protocol 7.47.
 	capSyncFS = 1 << 44
+	// capabilities are asked for again by each successor, and so must stay what they are for a running mount.
+	capabilities = gofuse.CAP_READDIRPLUS_AUTO | gofuse.CAP_ASYNC_DIO | gofuse.CAP_EXPORT_SUPPORT | capSyncFS |
+		gofuse.CAP_DONT_MASK | gofuse.CAP_HANDLE_KILLPRIV_V2 | gofuse.CAP_SETXATTR_EXT
 )
 
 // pollHackNode is the node of the file that Server.tune polls.
@@ -35,19 +38,28 @@ const (
 	opForget      = 2
 	opGetAttr     = 3
 	opSetAttr     = 4
+	opSymlink     = 6
+	opMknod       = 8
+	opMkdir       = 9
 	opUnlink      = 10
 	opRmdir       = 11
 	opRename      = 12
+	opLink        = 13
 	opRead        = 15
 	opWrite       = 16
 	opFsync       = 20
+	opSetXAttr    = 21
+	opRemoveXAttr = 24
 	opFlush       = 25
 	opInit        = 26
 	opFsyncDir    = 30
+	opCreate      = 35
 	opInterrupt   = 36
 	opBatchForget = 42
+	opFallocate   = 43
 	opRename2     = 45
 	opSyncFS      = 50
+	opTmpfile     = 51
 )
 
 // exchange is a request of the kernel, and the room for its reply.
@@ -73,6 +85,14 @@ func (x exchange) takesReply() bool {
 func (x exchange) removesName() bool {
 	op := x.header().Opcode
 	return op == opUnlink || op == opRmdir || op == opRename || op == opRename2
+}
+
+func (x exchange) changes() bool {
+	switch x.header().Opcode {
+	case opSetAttr, opSymlink, opMknod, opMkdir, opLink, opWrite, opSetXAttr, opRemoveXAttr, opCreate, opFallocate, opTmpfile:
+		return true
+	}
+	return x.removesName()
 }
 
 // reply puts a header before size bytes that are in place.
@@ -135,11 +155,11 @@ func newResponder(fs *fileSystem, raw gofuse.RawFileSystem, restart func()) resp
 	r.protocol = gofuse.NewProtocolServer(raw, &gofuse.MountOptions{
 		MaxWrite:                 maxRequest,
 		MaxBackground:            64,
-		DisableXAttrs:            true,
+		EnableAcl:                true,
 		EnableSymlinkCaching:     true,
 		ExplicitDataCacheControl: true,
 		IDMappedMount:            true,
-		ExtraCapabilities:        gofuse.CAP_READDIRPLUS_AUTO | gofuse.CAP_ASYNC_DIO | gofuse.CAP_EXPORT_SUPPORT | capSyncFS,
+		ExtraCapabilities:        capabilities,
 		DisabledCapabilities:     gofuse.CAP_PASSTHROUGH,
 		PanicHandler:             func(cause any) gofuse.Status { panic(cause) },
 	})
@@ -193,6 +213,8 @@ func (r responder) dispatch(x exchange) []byte {
 		// open could else start no successor, whose exec closes the file and waits for a server.
 		return x.reply(gofuse.ENOSYS, 0)
 	case h.NodeId == pollHackNode:
+	case isPast(h.NodeId) && x.changes():
+		return x.reply(gofuse.EROFS, 0)
 	case h.Opcode == opSyncFS:
 		return x.reply(r.fs.syncFS(), 0)
 	case h.Opcode == opGetAttr:

@@ -1,7 +1,7 @@
 // Package fuse mounts a NILFS2 volume through FUSE, and lets other processes
 // control the mounted volume over a unix socket.
 //
-// The kernel checks permissions, clears set-ID bits and keeps file locks.
+// The kernel checks permissions and ACLs, and keeps file locks.
 // Nothing changes a volume except through its mount, so the kernel caches
 // names, attributes and pages for as long as it likes. It does not cache
 // writes: a checkpoint contains every write(2) that returned before it. Pages
@@ -55,6 +55,10 @@ type Options struct {
 	// waits. If it returns true the change is tried again. A large write also calls
 	// it once when space is nearly gone. Calls may overlap.
 	MakeRoom func() bool
+	// Quota, if set, is asked at the start, at each statfs, and before a write is refused. Calls may overlap.
+	Quota func() Quota
+	// Past, if set, shows the volume's checkpoints inside the mount, unless that is of a Checkpoint.
+	Past Past
 	// Guard, if set, runs each read of Checkpoint. It is how a caller keeps out
 	// a cleaner in another process. Calls may overlap.
 	Guard func(read func() error) error
@@ -114,7 +118,7 @@ func Mount(v *nilfs.Volume, dir string, o Options) (_ *Server, err error) {
 	finish = func() error { return errors.Join(control.close(), fs.close()) }
 	r := newResponder(fs, raw, o.Restart)
 	if id.Socket != "" {
-		if control, err = serveControl(id, v, fs.mappable, &fs.gate, o.Quit, r.restart); err != nil {
+		if control, err = serveControl(fs, v, o.Quit, r.restart); err != nil {
 			return nil, err
 		}
 	}
@@ -126,7 +130,9 @@ func Mount(v *nilfs.Volume, dir string, o Options) (_ *Server, err error) {
 	s := &Server{dir: dir, dev: state.device, state: state, caughtUp: make(chan struct{}), done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
+		stopSweep := fs.sweep()
 		newConn(state, r).serve(func() { close(s.caughtUp) })
+		stopSweep()
 		s.err = finish()
 		s.mu.Lock()
 		defer s.mu.Unlock()

@@ -32,7 +32,7 @@ type slot struct {
 	released atomic.Uint32 // how many counts it has lowered
 	panics   atomic.Uint32 // how often it has ended a server
 	again    atomic.Uint32 // it is inherited
-	_        [4]byte
+	passed   atomic.Uint32 // it may change an extended attribute
 	moving   atomic.Uint64 // the file that its old name led to, if it is a rename
 	_        [requestStart - 32]byte
 	request  [requestEnd - requestStart]byte
@@ -77,6 +77,7 @@ func (l *slot) clear() {
 	l.released.Store(0)
 	l.panics.Store(0)
 	l.again.Store(0)
+	l.passed.Store(0)
 	l.moving.Store(0)
 }
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/fsmodel"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/kernelmount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
-	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
 )
@@ -97,7 +97,7 @@ func (c crashed) checkUnderKernel(t *testing.T, image, present, past string) (er
 	if c.amidGrowth(t) {
 		testenv.ExpectKernelMessage(t, "broken superblock")
 	}
-	if err := volume.MountKernel(mount.Request{Image: image, Dir: present}); err != nil {
+	if err := kernelmount.Mount(image, present); err != nil {
 		return err
 	}
 	entry, err := mount.At(present)

@@ -27,6 +27,7 @@ func TestInterop(t *testing.T) {
 	t.Run("engine first with punched holes", func(t *testing.T) { takeTurns(t, carved, 1024, true) })
 	t.Run("busy kernel", busyKernel)
 	t.Run("rollback then nilfs_cleanerd", rollbackThenCleanerd)
+	t.Run("extended attributes", attributesOutliveTheKernel)
 	t.Run("power cut after syncing a deleted file", cutWithSyncedOrphan)
 	for _, blockSize := range []int{1024, 2048, 4096} {
 		t.Run(fmt.Sprint("engine first ", blockSize), func(t *testing.T) { takeTurns(t, mixed, blockSize, true) })

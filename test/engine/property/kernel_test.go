@@ -14,6 +14,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/fsmodel"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/kernelmount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/memdev"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -53,7 +54,7 @@ func TestKernelMountsTheResults(t *testing.T) {
 func checkUnderKernel(t *rapid.T, dir string, dev *memdev.Device, model *fsmodel.Model, snapshots map[nilfs.CheckpointNo]*fsmodel.Model) {
 	image, present, past := filepath.Join(dir, "image"), filepath.Join(dir, "present"), filepath.Join(dir, "past")
 	ok(t, errors.Join(os.MkdirAll(present, 0o755), os.MkdirAll(past, 0o755), dev.Save(image)))
-	ok(t, volume.MountKernel(mount.Request{Image: image, Dir: present}))
+	ok(t, kernelmount.Mount(image, present))
 	entry, err := mount.At(present)
 	ok(t, err)
 	func() {

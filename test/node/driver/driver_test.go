@@ -72,7 +72,8 @@ func TestFUSE(t *testing.T) {
 	run(t, "fuse", append(onBothBackends,
 		deadServerIsReplaced, deadServerDoesNotBlockTeardown, deadServerUnderADevice, deadServerIsReported, damagedNewestCheckpointIsNotMounted,
 		thinVolumeInAFullPoolIsReported, secretsStayOutOfTheLog, demoPasses,
-		stoppedServerKeepsNoPodTerminating, inlineVolumeNeverLeavesABareDirectory, thickVolumeOnAFullBtrfsPool))
+		stoppedServerKeepsNoPodTerminating, inlineVolumeNeverLeavesABareDirectory, thickVolumeOnAFullBtrfsPool,
+		claimSizeIsAQuota, whatDFOffersFitsBesideSnapshots, flippedBitIsAnErrorAndANamedTrouble, pastDirComesAndGoes))
 }
 
 // TestKernel has all that needs the guest, so that it boots once.
@@ -81,7 +82,8 @@ func TestKernel(t *testing.T) {
 		run(t, "kernel", append(onBothBackends,
 			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, foreignFreezeRefusesSnapshots, serversAreIOFlushers,
 			killAmidAFreezeLosesNothing, thinVolumesGiveSpaceBack, kernelErrorIsReported,
-			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule))
+			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule,
+			volumesWithAttributesStayOnFUSE, historyLeavesATenthFree))
 	}
 }
 

@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
@@ -244,9 +245,14 @@ func fullVolumesRestore(_ *testing.T, d *drivertest.Driver) {
 	v.Write("f", content)
 	d.Mounted(spec{Name: "full", From: v.Snapshot("full"), Parameters: noReserve}).Expect("f", content)
 
-	// Nothing keeps files out of the room that is meant for history.
+	// Files can take the room that is meant for history: under the kernel, and after an undo.
+	opened, err := volume.OpenMount(v.Target, volume.Image(v.Image))
+	d.Must(err)
+	restoreQuota, err := opened.LiftQuota()
+	d.Must(err)
 	v.Write("more", drivertest.Noise(7*drivertest.Size/2))
-	_, err := d.TryCreate(spec{Name: "overfull", From: v.ID, Parameters: noReserve})
+	d.Must(errors.Join(restoreQuota(), opened.Close()))
+	_, err = d.TryCreate(spec{Name: "overfull", From: v.ID, Parameters: noReserve})
 	d.Refused(err, codes.OutOfRange, "larger")
 	d.Mounted(spec{Name: "overfull", From: v.ID, Parameters: noReserve, Size: 5 * drivertest.Size}).Expect("f", content)
 }

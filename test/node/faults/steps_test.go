@@ -56,7 +56,7 @@ func (w *world) state() (s state) {
 			return fs.SkipDir
 		case e.Name() == "stage.json":
 			s.Running = append(s.Running, name)
-		case !strings.HasPrefix(e.Name(), "fuse."):
+		case !strings.HasPrefix(e.Name(), "fuse.") && e.Name() != "volume.img.sums":
 			s.Stored = append(s.Stored, name)
 		}
 		if view, key, ok := pool.ViewOf(volume.Image(path)); ok && err == nil {

@@ -42,6 +42,9 @@ func (s scene) describe() string {
 			data, readErr := os.ReadFile(s.at(e.Name()))
 			content = fmt.Sprintf("%q %v", data, readErr)
 		}
+		names := make([]byte, 100)
+		n, _ := unix.Llistxattr(s.at(e.Name()), names)
+		content += fmt.Sprintf(" %q", names[:max(n, 0)])
 		fmt.Fprintf(&b, "%s: mode %o, %d links, %d bytes, %s %v\n", e.Name(), st.Mode, st.Nlink, st.Size, content, statErr)
 	}
 	return fmt.Sprint(&b, err)
@@ -95,7 +98,10 @@ var requests = map[string]func(s scene) error{
 	"punch": func(s scene) error {
 		return unix.Fallocate(s.fd(), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 1, 2)
 	},
-	"fsync": func(s scene) error { return s.file.Sync() },
+	"setxattr":    func(s scene) error { return unix.Fsetxattr(s.fd(), "user.new", []byte("v"), unix.XATTR_CREATE) },
+	"removexattr": func(s scene) error { return unix.Removexattr(s.at("d"), "user.k") },
+	"getxattr":    func(s scene) error { n, err := unix.Getxattr(s.at("d"), "user.k", nil); return same(n, 1, err) },
+	"fsync":       func(s scene) error { return s.file.Sync() },
 	"fsyncdir": func(s scene) error {
 		dir, err := os.Open(s.dir)
 		if err != nil {
@@ -142,11 +148,12 @@ func filesIn(d *drivertest.Driver, v drivertest.Volume) uint64 {
 // killAtEachStep wants each call to end as an undisturbed one does.
 func killAtEachStep(t *testing.T, kinds ...string) {
 	d, v := startWithVolume(t, 64<<20)
+	d.Must(unix.Setxattr(v.Target, "user.k", nil, 0)) // the store's own files count too
 	empty, kills := filesIn(d, v), 0
 	play := func(kind string, limit int) (result trace, outcome string) {
 		s := scene{dir: v.Path("scene")}
 		err := errors.Join(os.Mkdir(s.dir, 0o700), os.Mkdir(s.at("d"), 0o700), os.Symlink("a", s.at("l")), os.WriteFile(s.at("a"), []byte("content"), 0o600))
-		d.Must(err)
+		d.Must(errors.Join(err, unix.Setxattr(s.at("d"), "user.k", []byte("v"), 0)))
 		s.file, err = os.OpenFile(s.at("a"), os.O_RDWR|os.O_APPEND, 0)
 		d.Must(err)
 		server := v.ServerPID()

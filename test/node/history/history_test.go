@@ -69,7 +69,7 @@ var bulky = []func(rig){
 
 func TestFUSE(t *testing.T) {
 	testenv.Need(t, testenv.FUSE)
-	run(t, "fuse", slices.Concat(quick, bulky, []func(rig){serverBorrowsWithNoCleaner, cheapRoomComesBackFirst, deletedVolumeIsKeptAsALoan}))
+	run(t, "fuse", slices.Concat(quick, bulky, []func(rig){serverBorrowsWithNoCleaner, cheapRoomComesBackFirst, deletedVolumeIsKeptAsALoan, undoBringsAttributesBack, undoMayExceedTheQuota}))
 }
 
 func TestKernel(t *testing.T) {

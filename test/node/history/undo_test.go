@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
+	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 func undoRecoversAFullClaim(r rig) {
@@ -138,4 +139,31 @@ func undoFollowsNoLink(r rig) {
 	if diff := gocmp.Diff(before, r.tree(outside)); diff != "" {
 		r.t.Error(diff)
 	}
+}
+
+func undoBringsAttributesBack(r rig) {
+	testenv.Need(r.t, testenv.Program("getfattr"), testenv.Program("setfacl"), testenv.Program("setcap"))
+	v, lists := r.claim("data", 0), r.t.TempDir()
+	list := "find . | sort | xargs getfattr -hd -m - -e hex >" + lists
+	r.shell(v, `mkdir top; cd top; echo a >capable; echo b >plain; ln -s plain link; touch ../stays; chown 5 capable; setcap cap_net_raw+p capable
+setfattr -hn trusted.k -v v link; setfacl -m u:7:rx,d:u:7:r .; setfacl -m u:7:- ../stays; cd ..; `+list+"/want")
+	at := r.sync(v)
+	r.shell(v, `rm -r top; setfacl -b stays; setfattr -n user.since -v v stays`)
+	r.match(`left +stays`, r.run("undo", v.Target, "--at", at))
+	r.run("undo", v.Target, "--at", at, "--overwrite")
+	r.shell(v, list+"/got; diff "+lists+"/want "+lists+"/got")
+	v.Unmount()
+}
+
+func undoMayExceedTheQuota(r rig) {
+	v := r.claim("data", claimSize)
+	content, at := r.fill(v, fileCount), r.sync(v)
+	r.shell(v, `for f in reports/*; do cp $f $f.locked; rm $f; done`)
+	r.run("undo", v.Target, "--at", at)
+	r.expectAll(v, fileCount, content)
+
+	// A volume that holds more than its size goes on with what it has.
+	testenv.WantErr(r.t, "a new file", v.TryWriteSynced("new", content), unix.ENOSPC)
+	r.shell(v, `dd if=reports/1 of=reports/0 conv=notrunc,fsync; mv reports/0 moved; rm reports/*.locked; cp moved new`)
+	v.Unmount()
 }
