@@ -59,7 +59,10 @@ func compare(t *testing.T, work, unit string, amount float64, sides ...side) {
 			fmt.Fprintf(&row, " %8.0f %s/s", amount/took.Seconds(), unit)
 		}
 		if ratio := took.Seconds() / median(times[0]).Seconds(); i > 0 {
-			fmt.Fprintf(&row, "  %s is %.2f times as fast; the aim is %g", sides[0].name, ratio, s.least)
+			if fmt.Fprintf(&row, "  %s is %.2f times as fast", sides[0].name, ratio); s.least == 0 {
+				continue
+			}
+			fmt.Fprintf(&row, "; the aim is %g", s.least)
 			results = append(results, result{work, s.name, ratio, s.least})
 			if ratio < s.least {
 				row.WriteString("  SHORT")

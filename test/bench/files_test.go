@@ -47,12 +47,33 @@ func readFile(t *testing.T, path string, size int64) {
 
 func TestColdRead(t *testing.T) {
 	l := newLab(t)
-	work := func(fs fileSystem) time.Duration {
+	work := readAfter(t, func(fs fileSystem) { fs.chill(t) })
+	compare(t, "cold sequential read", "MiB", fileBytes/mib, l.on(product, 0, roomy, work), l.on(fuse2fs, 4, roomy, work))
+}
+
+func readAfter(t *testing.T, prepare func(fileSystem)) func(fileSystem) time.Duration {
+	return func(fs fileSystem) time.Duration {
 		writeFile(t, fs.file(), fileBytes)
-		fs.chill(t)
+		prepare(fs)
 		return timed(func() { readFile(t, fs.file(), fileBytes) })
 	}
-	compare(t, "cold sequential read", "MiB", fileBytes/mib, l.on(product, 0, roomy, work), l.on(fuse2fs, 4, roomy, work))
+}
+
+func TestWarmRead(t *testing.T) {
+	l := newLab(t)
+	work := readAfter(t, func(fs fileSystem) { readFile(t, fs.file(), fileBytes) })
+	compare(t, "warm sequential read", "MiB", fileBytes/mib, l.on(product, 0, roomy, work), l.on(ext4, 0, roomy, work))
+}
+
+// TestFirstCheckedRead has no checksums beside the image, as after a kernel mount.
+func TestFirstCheckedRead(t *testing.T) {
+	l := newLab(t)
+	without := readAfter(t, func(fs fileSystem) {
+		must(t, os.Remove(fs.image+".sums"))
+		fs.chill(t)
+	})
+	compare(t, "cold read with no checksums beside the image", "MiB", fileBytes/mib,
+		l.on(product, 0, roomy, without), l.on(maker{"with them", lab.claim}, 0, roomy, readAfter(t, func(fs fileSystem) { fs.chill(t) })))
 }
 
 // overwrite writes random blocks of a file, and ends with an fsync.
