@@ -82,8 +82,9 @@ func TestKernel(t *testing.T) {
 		run(t, "kernel", append(onBothBackends,
 			imageWithNoCleanSegmentIsRescued, frozenVolumeUnstages, foreignFreezeRefusesSnapshots, serversAreIOFlushers,
 			killAmidAFreezeLosesNothing, thinVolumesGiveSpaceBack, kernelErrorIsReported,
-			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser, nodeWithoutTheModule,
-			volumesWithAttributesStayOnFUSE, historyLeavesATenthFree))
+			loopDevicesAreSetUpSafely, volumesMoveBetweenBackends, demoPasses, demoAsOrdinaryUser,
+			volumesWithAttributesStayOnFUSE, historyLeavesATenthFree,
+			nodeWithoutTheModule)) // last, since it takes the module away
 	}
 }
 
