@@ -73,8 +73,9 @@ func (q *quota) lift() (restore func()) {
 // grant is the part of a write that may go ahead.
 type grant struct {
 	length, reserved int64
-	// usage is what that was judged by.
-	usage nilfs.Usage
+	// usage is what that was judged by. It is unsettled while files are being deleted or filled.
+	usage     nilfs.Usage
+	unsettled bool
 }
 
 // admit gives a grant of at least one byte, for the caller to release.
@@ -90,7 +91,7 @@ func (q *quota) admit(ino nilfs.Ino, off, length int64) (grant, error) {
 	for {
 		// The kernel gives up a deleted file only after unlink(2) has returned.
 		used := g.usage.InFiles
-		if g, err = q.reserve(ino, off, length); err == nil && g.length == 0 && g.usage.Unnamed > 0 {
+		if g, err = q.reserve(ino, off, length); err == nil && g.length == 0 && g.unsettled {
 			time.Sleep(deletionWait)
 			g, err = q.reserve(ino, off, length)
 		}
@@ -112,8 +113,10 @@ func (q *quota) reserve(ino nilfs.Ino, off, length int64) (g grant, err error) {
 		return g, err
 	}
 	block := int64(g.usage.BlockSize)
+	g.unsettled = g.usage.Unnamed > 0 || q.reserved > 0
 	room := q.size + q.size/block*mapBytes + spareBlocks*block - g.usage.InFiles - q.reserved
-	if g.reserved = length + 2*block; g.reserved > room {
+	// Far from the limit, an overwrite may reserve what it will not take.
+	if g.reserved = length + 2*block; room < 2*maxWorkers*maxRequest {
 		if g.length, g.reserved, err = q.volume.Present().Fitting(ino, off, length, room); err != nil {
 			return g, err
 		}

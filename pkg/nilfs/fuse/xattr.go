@@ -64,7 +64,7 @@ func (fs *fileSystem) SetXAttr(cancel <-chan struct{}, in *gofuse.SetXAttrIn, na
 		return status(err)
 	}
 	return fs.change(cancel, func() error {
-		if in.SetXAttrFlags&gofuse.SETXATTR_ACL_KILL_SGID != 0 {
+		if in.SetXAttrFlags&gofuse.SETXATTR_ACL_KILL_SGID != 0 && name == xattr.AccessACL { // the kernel flags a default ACL too
 			if err := fs.clearBits(ino, func(nilfs.Mode) nilfs.Mode { return unix.S_ISGID }); err != nil {
 				return err
 			}

@@ -64,6 +64,7 @@ for how in 'echo x >>$f' 'truncate -s 1 $f' 'fallocate -l 9000 $f' 'chown 0 $f';
 	rm -f $f; echo abc >$f; setcap cap_net_raw+p $f; eval "$how"; getcap $f
 done
 touch foreign; chown 65534:0 foreign; chmod 2770 foreign; other setfacl -m u:1:r foreign
+mkdir team; chown 65534:0 team; chmod 2775 team; other setfacl -d -m u:1:r team
 find . | sort | xargs stat -c '%n %a'; find . ! -type l | sort | xargs getfacl -n; getfattr -d granted`
 
 func TestRightsAreThoseOfTmpfs(t *testing.T) {
