@@ -34,6 +34,9 @@ func newExportCommand() *cobra.Command {
 			o := export.Options{Paths: args[1:], Socket: func(name string) { fmt.Fprintf(cmd.ErrOrStderr(), "Left out the socket %q.\n", name) }}
 			if skipDamaged {
 				o.Damaged = func(name string) { fmt.Fprintf(cmd.ErrOrStderr(), "Left out %q, which may be damaged.\n", name) }
+				o.LostXAttrs = func(name string) {
+					fmt.Fprintf(cmd.ErrOrStderr(), "Left out any extended attributes and ACLs of %q, which may be damaged.\n", name)
+				}
 			}
 			return errors.Join(offerToSkip(export.Tar(cmd.Context(), os.Stdout, src, o)), src.Close())
 		},

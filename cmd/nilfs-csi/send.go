@@ -46,8 +46,12 @@ func newSendCommand() *cobra.Command {
 				source.Damaged = func(ino nilfs.Ino) { damaged[ino] = true }
 			}
 			err = errors.Join(offerToSkip(at.Send(cmd.Context(), io.MultiWriter(os.Stdout, bar), source)), bar.Close())
-			for _, name := range export.Names(cmd.Context(), at, slices.Collect(maps.Keys(damaged))) {
+			names := export.Names(cmd.Context(), at, slices.Collect(maps.Keys(damaged)))
+			for _, name := range names {
 				fmt.Fprintf(cmd.ErrOrStderr(), "Sent zeros for the parts of %q that may be damaged.\n", name)
+			}
+			if len(names) < len(damaged) {
+				fmt.Fprintln(cmd.ErrOrStderr(), "Sent zeros for parts of files without a name. Extended attributes and ACLs may be among them: run fsck on the copy.")
 			}
 			if err := errors.Join(err, at.Close()); err != nil {
 				return err

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/fsmodel"
@@ -134,4 +135,35 @@ func BenchmarkCheckedReads(b *testing.B) {
 			}
 		})
 	}
+}
+
+// flipIn damages the block that has some bytes.
+func flipIn(t *testing.T, dev nilfs.Device, text string) {
+	all := make([]byte, 2<<20)
+	_, err := dev.ReadAt(all, 0)
+	ok(t, err)
+	flip(t, dev, int64(bytes.LastIndex(all, []byte(text))), 0)
+}
+
+func TestDamageStopsNoOtherChange(t *testing.T) {
+	dev, o := formatted(t, 16<<20, nilfs.FormatOptions{}), nilfs.Options{Manual: true, Checksums: memdev.New(tableBytes)}
+	v := open(t, dev, o)
+	short, gone := create(t, v, "short", []byte("soon rotten")), create(t, v, "gone", nil)
+	ok(t, v.Present().SetXAttr(short, "user.k", strings.Repeat("x", 5000)))
+	ok(t, v.Present().SetXAttr(gone, "user.k", "rotten value"))
+	// An editor deletes a file as the kernel does, with no regard to the store.
+	editor, err := v.Edit(0)
+	ok(t, err)
+	ok(t, errors.Join(editor.Detach(nilfs.RootIno, "gone"), editor.Delete(gone), editor.Commit(false)))
+	create(t, v, "later", nil)
+	ok(t, v.Close())
+	flipIn(t, dev, "soon rotten")
+	flipIn(t, dev, "rotten value")
+
+	v = open(t, dev, o)
+	write(t, v, short, make([]byte, 4096), 0)
+	refused(t, v.Present().SetXAttr(short, "user.new", "v"), nilfs.ErrCorrupt)
+	ok(t, v.Present().SweepStore(t.Context()))
+	create(t, v, "still writable", nil)
+	ok(t, v.Close())
 }

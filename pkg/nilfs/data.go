@@ -222,7 +222,12 @@ func (t *Tree) write(f *file, p []byte, off int64) error {
 	if err != nil {
 		return err
 	}
-	if end := off + int64(len(p)); end > int64(f.Size) {
+	end, old := off+int64(len(p)), int64(f.Size)
+	switch last := old - old%int64(t.v.blockSize); {
+	case end <= old:
+	case off <= last && end-last >= int64(t.v.blockSize): // the old last block is not read, and may be damaged
+		f.Size, f.needsCheckpoint = uint64(end), true
+	default:
 		if err := f.resize(end); err != nil {
 			return err
 		}

@@ -261,6 +261,9 @@ func (f storeFile) Read(p []byte, off int64) error {
 	clear(p)
 	for p = p[:max(min(int64(len(p)), f.Length()-off), 0)]; len(p) > 0; {
 		block, skip := f.split(off)
+		if err := f.verify(block); err != nil {
+			return err
+		}
 		b, err := f.block(block)
 		if err != nil {
 			return err
@@ -272,6 +275,22 @@ func (f storeFile) Read(p []byte, off int64) error {
 		p, off = p[n:], off+int64(n)
 	}
 	return nil
+}
+
+// verify counts the store as data, since its readers copy what it has.
+func (f storeFile) verify(off BlockOff) error {
+	if f.v.verifier.level < VerifyData || f.dirty[off] != nil {
+		return nil
+	}
+	p, err := f.blocks.Get(off)
+	if p == 0 {
+		return err
+	}
+	at, err := f.locate(p)
+	if err != nil || f.v.log.readPending(nil, f.v.geo.Offset(at)) {
+		return err
+	}
+	return f.v.verifyBlocks(at, at+1, 0)
 }
 
 func (f storeFile) Write(p []byte, off int64) error { return f.tree.write(f.file, p, off) }

@@ -18,7 +18,7 @@ type Verification uint8
 // The kinds of Verification.
 const (
 	VerifyNothing Verification = iota
-	VerifyData                 // the contents of regular files
+	VerifyData                 // the contents of regular files, and extended attributes
 	VerifyAll                  // and all that leads to them and describes them
 )
 

@@ -265,3 +265,36 @@ func mendStore(t *testing.T, dev *memdev.Device, files []nilfs.Ino) (damaged boo
 	fsck(t, dev)
 	return damaged
 }
+
+// rottenAttributes gives a volume with one attribute, and a flipped bit in some text that is not in its newest log.
+func rottenAttributes(t *testing.T, text string) (*memdev.Device, nilfs.Ino) {
+	dev := formatted(t, 16<<20, nilfs.FormatOptions{})
+	v := open(t, dev, nilfs.Options{Manual: true})
+	file := create(t, v, "file", nil)
+	ok(t, v.Present().SetXAttr(file, "user.k", "the value"))
+	sync(t, v)
+	write(t, v, file, []byte("later"), 0)
+	ok(t, v.Close())
+	flipIn(t, dev, text)
+	return dev, file
+}
+
+func TestAttributesAreVerifiedAsData(t *testing.T) {
+	dev, file := rottenAttributes(t, "the value")
+	v := open(t, dev, nilfs.Options{ReadOnly: true})
+	defer v.Abort()
+	wantXAttrs(t, v.Present(), file, "user.k", "uhe value")
+	v.SetVerification(nilfs.VerifyData)
+	_, err := v.Present().XAttrs(file)
+	refused(t, err, nilfs.ErrCorrupt)
+}
+
+func TestRepairGivesTheStoreItsNameBack(t *testing.T) {
+	dev, file := rottenAttributes(t, "attributes")
+	_, err := check.Repair(t.Context(), dev)
+	ok(t, err)
+	v := open(t, dev, nilfs.Options{ReadOnly: true})
+	defer v.Abort()
+	wantXAttrs(t, v.Present(), file, "user.k", "the value")
+	wantNames(t, v.Present(), "file")
+}

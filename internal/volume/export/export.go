@@ -40,6 +40,8 @@ type Options struct {
 	// Damaged, if set, is told of each file with data in a log whose checksum is
 	// wrong. Such files are then left out, and metadata is not verified.
 	Damaged func(name string)
+	// LostXAttrs, if set, is told of each file whose extended attributes cannot be read. It is then written without.
+	LostXAttrs func(name string)
 }
 
 // RootHint explains a path that was not found.
@@ -177,7 +179,9 @@ func (a *archiver) header(ctx context.Context, f file) (*tar.Header, error) {
 		h.PAXRecords = paxRecords(set)
 		return err
 	})
-	if err != nil {
+	if errors.Is(err, nilfs.ErrCorrupt) && a.LostXAttrs != nil {
+		a.LostXAttrs(f.name)
+	} else if err != nil {
 		return nil, err
 	}
 	if f.Links > 1 && f.Mode.Type() != ondisk.ModeDir {

@@ -76,7 +76,7 @@ func Run(ctx context.Context, v *volume.Volume, dir string, r Request) (result k
 		}
 		return result, nil
 	}
-	if err := cmp.Or(j.checkXAttrs(dir), j.checkRoom(ctx, r.Credit)); err != nil {
+	if err := cmp.Or(j.checkXAttrs(ctx, dir), j.checkRoom(ctx, r.Credit)); err != nil {
 		return result, err
 	}
 	// Without notes, the pins serve while it runs, and landmarks afterwards.

@@ -1,6 +1,7 @@
 package undo
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -29,21 +30,40 @@ func (f file) isDir() bool  { return isDir(f.Attr) }
 func describe(t *nilfs.Tree) func(nilfs.Attr, error) (file, error) {
 	return func(a nilfs.Attr, err error) (f file, _ error) {
 		if f.Attr = a; err == nil && exists(a) {
-			f.xattrs, err = t.XAttrs(a.Ino)
+			if f.xattrs, err = t.XAttrs(a.Ino); errors.Is(err, nilfs.ErrCorrupt) {
+				err = nil // checkXAttrs deals with it, if the file is to be written
+			}
 		}
 		return f, err
 	}
 }
 
-// checkXAttrs keeps a file from coming back without its ACL.
-func (j *job) checkXAttrs(dir string) error {
-	if _, err := unix.Getxattr(dir, "user.probe", nil); !errors.Is(err, unix.EOPNOTSUPP) {
-		return nil
+// checkXAttrs keeps a file from coming back without its ACL, or with a wrong one.
+func (j *job) checkXAttrs(ctx context.Context, dir string) error {
+	defer j.past.Volume().SetVerification(j.past.Volume().SetVerification(nilfs.VerifyData))
+	_, err := unix.Getxattr(dir, "user.probe", nil)
+	storable, sound := !errors.Is(err, unix.EOPNOTSUPP), j.steps[:0]
+	for _, s := range j.steps {
+		var set map[string]string
+		err := j.source.Do(ctx, func(t *nilfs.Tree) (err error) {
+			if s.action != remove {
+				set, err = t.XAttrs(s.attr.Ino)
+			}
+			return err
+		})
+		switch {
+		case errors.Is(err, nilfs.ErrCorrupt) && !s.attr.isDir():
+			j.damaged.Add(s.path)
+		case err != nil:
+			return fmt.Errorf("the extended attributes of %q: %w. Nothing was changed", s.path, err)
+		case len(set) > 0 && !storable:
+			return fmt.Errorf("%q had extended attributes, which this mount cannot store: %w. Nothing was changed. Restore cp:%d to a new volume instead",
+				s.path, errors.ErrUnsupported, j.source.No)
+		default:
+			sound = append(sound, s)
+		}
 	}
-	if i := slices.IndexFunc(j.steps, func(s step) bool { return s.action != remove && len(s.attr.xattrs) > 0 }); i >= 0 {
-		return fmt.Errorf("%q had extended attributes, which this mount cannot store: %w. Nothing was changed. Restore cp:%d to a new volume instead",
-			j.steps[i].path, errors.ErrUnsupported, j.source.No)
-	}
+	j.steps = sound
 	return nil
 }
 

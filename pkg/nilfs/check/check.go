@@ -43,6 +43,7 @@ type checker struct {
 	reached    bitset[nilfs.VBlockNo] // by the present
 	mismatched bitset[nilfs.BlockNo]  // entered against the word of the summaries
 	sound      map[nilfs.VBlockNo]subtree
+	strayStore *subject             // is marked as the present's store, but not named so
 	stores     []nilfs.CheckpointNo // the checked trees that may have a store of extended attributes
 }
 

@@ -74,6 +74,9 @@ func (w *treeWalk) checkName(s *subject, listed nilfs.Mode) bool {
 	switch first, count := w.seen.add(s.ino), w.linked[s.ino]; {
 	case isDir && first:
 		w.pending = append(w.pending, s)
+		if w.no == w.head.Checkpoint && xattr.Marked(&inode) && !strings.HasPrefix(s.path(), "/"+xattr.DirName) {
+			w.strayStore = s
+		}
 	case isDir:
 		w.problem(s, "the directory has another name too, or forms a cycle")
 	case first:

@@ -23,7 +23,7 @@ type Outcome struct {
 	// Losses is all that is gone, or that no checksum vouches for.
 	Losses []Finding
 
-	hasStore bool // After's newest checkpoint may have a store of extended attributes
+	after *checker // that has made After
 }
 
 // Repair checks a volume and mends what it finds. It also frees the files that
@@ -45,6 +45,7 @@ func Repair(ctx context.Context, dev nilfs.Device, options ...Option) (*Outcome,
 		return o, err
 	}
 	o.Repairs = append(replayed, o.Repairs...)
+	defer func() { o.after = nil }() // it is large
 	if err := giveUpRedo(dev, o, lost); err != nil {
 		return o, err
 	}
@@ -74,7 +75,7 @@ func repairImage(ctx context.Context, dev nilfs.Device, options []Option) (*Outc
 		return nil, err
 	}
 	if c.head == nil || c.faults == 0 && !c.needsCleanup && c.head.Super().State&ondisk.StateError == 0 {
-		return &Outcome{Before: &c.report, After: &c.report, hasStore: c.hasStore()}, nil
+		return &Outcome{Before: &c.report, After: &c.report, after: c}, nil
 	}
 	size, err := dev.Size()
 	if err != nil {
@@ -120,7 +121,7 @@ func repairImage(ctx context.Context, dev nilfs.Device, options []Option) (*Outc
 	} else if o.After = &after.report; len(o.After.Problems) > 0 {
 		return &Outcome{Before: o.Before, After: o.After}, nil
 	}
-	o.hasStore = after.hasStore()
+	o.after = after
 	for _, off := range places {
 		if err := writeDurably(dev, trial.patches[off], off); err != nil {
 			return nil, fmt.Errorf("writing a superblock: %w", err)

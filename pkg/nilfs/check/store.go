@@ -53,8 +53,19 @@ func repairStore(ctx context.Context, dev nilfs.Device, o *Outcome, options []Op
 			o.Losses = append(o.Losses, all)
 		}
 	}
-	if !o.hasStore {
-		return nil
+	if !slices.Contains(o.after.stores, o.After.Newest) {
+		if o.after.strayStore == nil {
+			return nil
+		}
+		if err := renameStore(dev, o.after.strayStore); err != nil {
+			return err
+		}
+		o.Repairs = append(o.Repairs, o.after.strayStore.finding("it is the store of extended attributes, and has its name back"))
+		after, err := run(ctx, dev, options)
+		if err != nil {
+			return err
+		}
+		o.After = &after.report
 	}
 	var found []Finding
 	err := storeFaults(ctx, dev, []nilfs.CheckpointNo{o.After.Newest}, func(no nilfs.CheckpointNo, fault error) {
@@ -84,4 +95,10 @@ func repairStore(ctx context.Context, dev nilfs.Device, o *Outcome, options []Op
 	return err
 }
 
-func (c *checker) hasStore() bool { return slices.Contains(c.stores, c.report.Newest) }
+func renameStore(dev nilfs.Device, stray *subject) error {
+	v, err := nilfs.Open(dev, nilfs.Options{Manual: true})
+	if err != nil {
+		return err
+	}
+	return errors.Join(v.Present().Rename(stray.parent.ino, stray.name, nilfs.RootIno, xattr.DirName, false), v.Close())
+}

@@ -1,6 +1,7 @@
 package xattr
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"time"
@@ -136,10 +137,15 @@ func (s Store) slot(ino ondisk.Ino) (entry, error) {
 
 func (s Store) entry(k Key) (entry, error) {
 	e, err := s.slot(k.Ino)
+	return e.of(k), err
+}
+
+// of gives an empty entry in place of another file's.
+func (e entry) of(k Key) entry {
 	if e.generation != k.Generation {
-		e = entry{generation: k.Generation}
+		return entry{generation: k.Generation}
 	}
-	return e, err
+	return e
 }
 
 // setEntry takes over a reference to e's set. A failure halfway at worst leaves a set unused.
@@ -174,25 +180,39 @@ func (s Store) Get(k Key) (Set, error) {
 
 // Put gives a file the set that Encode has made.
 func (s Store) Put(k Key, set []byte) error {
-	e, err := s.entry(k)
-	if err != nil {
-		return err
-	}
-	old, err := s.slot(k.Ino)
+	e, old, err := s.toChange(k)
 	if err != nil {
 		return err
 	}
 	if e.set, err = s.acquire(set); err != nil {
 		return err
 	}
-	if err := s.setEntry(k.Ino, e); err != nil || e.set != old.set {
+	if err := s.setEntry(k.Ino, e); err != nil || e.set != old {
 		return err
 	}
 	return s.release(e.set) // the entry had a reference already
 }
 
-// Drop forgets an inode number.
-func (s Store) Drop(ino ondisk.Ino) error { return s.setEntry(ino, entry{}) }
+// Drop forgets an inode number. Damage is no error, since what it leaves behind fits no other file.
+func (s Store) Drop(ino ondisk.Ino) error {
+	if err := s.setEntry(ino, entry{}); !errors.Is(err, ondisk.ErrCorrupt) {
+		return err
+	}
+	return nil
+}
+
+// toChange is entry, and reads what else a change is likely to. Damage there then refuses it before it has begun.
+func (s Store) toChange(k Key) (e entry, old cellNo, err error) {
+	if e, err = s.slot(k.Ino); err == nil && e.set != 0 {
+		_, err = s.cell(e.set)
+	}
+	for _, f := range []File{s.Inodes, s.Sets} {
+		if err == nil && f.Length() > 0 {
+			err = f.Read(make([]byte, 1), f.Length()-1)
+		}
+	}
+	return e.of(k), e.set, err
+}
 
 // ATime gives the zero Time if none is stored.
 func (s Store) ATime(k Key) (time.Time, error) {
@@ -205,7 +225,7 @@ func (s Store) ATime(k Key) (time.Time, error) {
 
 // SetATime stores the nearest time between the years 1678 and 2262.
 func (s Store) SetATime(k Key, t time.Time) error {
-	e, err := s.entry(k)
+	e, _, err := s.toChange(k)
 	if err != nil {
 		return err
 	}
