@@ -102,6 +102,15 @@ linters:
             - github.com/nilfs-csi/nilfs-csi/internal/api
             - github.com/nilfs-csi/nilfs-csi/internal/cli
             - github.com/nilfs-csi/nilfs-csi/pkg/nilfs
+        replication:
+          files: ["**/internal/replication/**", "!$test"]
+          list-mode: lax
+          deny: [{pkg: github.com/nilfs-csi/nilfs-csi}]
+          allow:
+            - github.com/nilfs-csi/nilfs-csi/internal/replication
+            - github.com/nilfs-csi/nilfs-csi/internal/volume
+            - github.com/nilfs-csi/nilfs-csi/internal/api
+            - github.com/nilfs-csi/nilfs-csi/pkg/nilfs
         cleaner:
           files: ["**/internal/cleaner/**", "!$test"]
           list-mode: lax

@@ -3,7 +3,7 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|volume|volume/landmark|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
+NO_RACE := /test/(chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|replication/archive|volume|volume/landmark|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 30m
 
@@ -125,6 +125,7 @@ e2e-setup: $(E2E_RELEASE)
 deps:
 	@.ci/install-packages
 	@.ci/install-samba
+	@.ci/install-seaweedfs
 
 clean:
 	rm -rf bin

@@ -62,6 +62,7 @@ func newRootCommand() *cobra.Command {
 		newExportCommand(),
 		newSendCommand(),
 		newReceiveCommand(),
+		newArchiveCommand(),
 		newDiffCommand(),
 		newUndoCommand(),
 		newRollbackCommand(),
@@ -77,7 +78,7 @@ func newRootCommand() *cobra.Command {
 	cli.Completers{
 		"IMAGE": cli.Files, "TARGET": cli.Files, "SOCKET": cli.Files, "DIR": cli.Directories, "ss|cp": cli.Words("ss", "cp"),
 		"--backend": cli.Words("auto", "kernel", "fuse"), "--policy": cli.Words("cost-benefit", "greedy", "timestamp"),
-		"--block-size": cli.Words("1024", "2048", "4096"), "--kubeconfig": cli.Files,
+		"--block-size": cli.Words("1024", "2048", "4096"), "--kubeconfig": cli.Files, "--key": cli.Files,
 	}.Attach(root)
 	return root
 }

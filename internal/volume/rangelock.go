@@ -109,6 +109,16 @@ func (l *lockFile) pin(no nilfs.CheckpointNo) error {
 	return l.set(int64(no), shared)
 }
 
+// pinAll takes the file over.
+func (l *lockFile) pinAll(nos ...nilfs.CheckpointNo) (unpin func(), _ error) {
+	for _, no := range nos {
+		if err := l.pin(no); err != nil {
+			return nil, errors.Join(err, l.Close())
+		}
+	}
+	return func() { _ = l.Close() }, nil // nothing was written through it
+}
+
 // pinned reports whether another holder has pinned the checkpoint.
 func (l *lockFile) pinned(no nilfs.CheckpointNo) (bool, error) {
 	if !pinnable(no) {

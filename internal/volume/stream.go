@@ -80,18 +80,25 @@ func (i Image) Receive(ctx context.Context, r *stream.Reader, size int64, o stre
 	return no, errors.Join(err, image.Close())
 }
 
+func formatToReceive(h stream.Header) nilfs.FormatOptions {
+	return nilfs.FormatOptions{BlockSize: int(min(h.BlockSize, 4096))}
+}
+
+func sizeToReceive(h stream.Header) int64 {
+	return max(h.Size, nilfs.SizeFor(min(h.Live+h.Live/4, maxImage), formatToReceive(h)))
+}
+
 func (i Image) receiveNew(ctx context.Context, r *stream.Reader, size int64, o stream.Options) (nilfs.CheckpointNo, error) {
 	path := string(i)
-	format := nilfs.FormatOptions{BlockSize: int(min(r.BlockSize, 4096))}
 	switch {
 	case r.Incremental():
 		return 0, fmt.Errorf("%w: it is incremental, and %s does not exist", stream.ErrWrongBase, path)
 	case size == 0 && max(r.Size, r.Live) > maxImage:
 		return 0, fmt.Errorf("%w: it asks for an image of %d bytes", stream.ErrDamaged, max(r.Size, r.Live))
 	case size == 0:
-		size = max(r.Size, nilfs.SizeFor(r.Live+r.Live/4, format))
+		size = sizeToReceive(r.Header)
 	}
-	if _, err := i.Format(size, format); err != nil {
+	if _, err := i.Format(size, formatToReceive(r.Header)); err != nil {
 		return 0, err
 	}
 	no, err := i.Receive(ctx, r, size, o)

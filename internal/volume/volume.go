@@ -148,10 +148,7 @@ func (v *Volume) Pin(no nilfs.CheckpointNo) (unpin func(), _ error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := mine.pin(no); err != nil {
-		return nil, errors.Join(err, mine.Close())
-	}
-	return func() { _ = mine.Close() }, nil // nothing was written through it
+	return mine.pinAll(no)
 }
 
 // LiftQuota lets a mount take more than its claim's size, until restore is called.

@@ -167,10 +167,23 @@ func (g gap) between(moment time.Time) (Between, error) {
 	} else if g.after.Minor {
 		return Unchanged, nil
 	}
+	return before(changed, moment), nil
+}
+
+func before(changed, moment time.Time) Between {
 	if changed.Sub(moment) > commitDelay {
-		return Unchanged, nil
+		return Unchanged
 	}
-	return Uncertain, nil
+	return Uncertain
+}
+
+// Before judges a moment by the time of the first checkpoint with other files, which
+// is not kept itself. That time is zero if it is not known.
+func Before(changed, moment time.Time) Between {
+	if !moment.Before(changed.Add(time.Second)) {
+		return Dropped
+	}
+	return before(changed, moment)
 }
 
 // fair reports whether before may answer for a moment although the gap has dropped checkpoints.
