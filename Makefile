@@ -53,9 +53,10 @@ soak: deps
 	@.ci/install-postgresql
 	go test ./test/engine/crash -count=1 -timeout 0 -v -run PowerCuts -states 100000
 	go test ./test/engine/crash -count=1 -timeout 0 -v -run FailsInTurn -fault-runs 20
-	go test -tags long ./test/node/faults -count=1 -timeout 3h -v -run 'KeepsItsCommits|RunsThrough|DriverIsKilled' -kills 100 -every-step
+	go test -tags long ./test/node/faults -count=1 -timeout 3h -v -run 'KeepsItsCommits|RunsThrough|FromItsArchive|DriverIsKilled' -kills 100 -every-step
 	go test -tags long ./test/node/driver -count=1 -timeout 30m -run TestKernel/groupsKeepWriteOrder
 	go test -tags long ./test/node/history -count=1 -timeout 1h -run BulkUnderTheKernel
+	go test ./internal/replication/archive -count=1 -timeout 1h -run WhateverGoesWrong -seeds 200
 	go test -race ./pkg/driver -count=1 -timeout 30m -run AgreeWithAModel -load 5m
 
 # Go fuzzes one target at a time. Unless limited, it can spend all of that time shrinking one input.
