@@ -53,6 +53,7 @@ linters:
           deny: [{pkg: github.com/nilfs-csi/nilfs-csi}]
           allow:
             - github.com/nilfs-csi/nilfs-csi/internal/controller
+            - github.com/nilfs-csi/nilfs-csi/internal/replication/archive
             - github.com/nilfs-csi/nilfs-csi/internal/cluster
             - github.com/nilfs-csi/nilfs-csi/internal/api
             - github.com/nilfs-csi/nilfs-csi/internal/cli
@@ -63,6 +64,7 @@ linters:
           deny: [{pkg: github.com/nilfs-csi/nilfs-csi}]
           allow:
             - github.com/nilfs-csi/nilfs-csi/internal/node
+            - github.com/nilfs-csi/nilfs-csi/internal/replication
             - github.com/nilfs-csi/nilfs-csi/pkg/snapshotter
             - github.com/nilfs-csi/nilfs-csi/internal/fuse
             - github.com/nilfs-csi/nilfs-csi/internal/cleaner

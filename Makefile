@@ -41,7 +41,7 @@ test: deps
 
 # One package at a time, so that each has the machine to itself.
 bench: deps
-	@.ci/install-packages fuse2fs time
+	@.ci/install-packages fuse2fs restic time
 	@mkdir -p bin
 	@.ci/install-postgresql
 	go test -tags long -count=1 -timeout 2h -v ./test/bench -chart $(CURDIR)/bin/figures.svg

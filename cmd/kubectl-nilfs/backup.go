@@ -192,7 +192,7 @@ func (p *plugin) importClaim(ctx context.Context, name string, f importFlags, in
 		p.notef("Deleted pvc/%s again.", name)
 		return err
 	}
-	return p.show(createdObject{claimKind, name, result.Time}, func(w io.Writer) {
+	return p.show(createdObject{Kind: claimKind, Name: name, Time: result.Time}, func(w io.Writer) {
 		fmt.Fprintf(w, "pvc/%s holds the backup of %s, and is ready for a pod.\n", name, formatTime(result.Time))
 	})
 }

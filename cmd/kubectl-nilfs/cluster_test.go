@@ -34,6 +34,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/clustertest"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 )
@@ -94,7 +95,7 @@ func newRig(t *testing.T) *rig {
 	running.Go(func() { keys.Run(t.Context()) })
 	running.Go(func() { nodes.Run(t.Context()) })
 	running.Go(func() {
-		config := apiserver.Config{Listener: listener, Name: serviceName, Kubernetes: api.Clientset(), Events: api}
+		config := apiserver.Config{Listener: listener, Name: serviceName, Kubernetes: api.Clientset(), Events: api, Archives: catalog.New(r.Archives)}
 		if err := apiserver.Run(t.Context(), config, keys, nodes, 100*time.Millisecond); err != nil {
 			t.Error(err)
 		}

@@ -107,10 +107,8 @@ func (p *plugin) findDeleted(ctx context.Context, claim, volume string) (none ku
 	return found[0], nil
 }
 
-func claimFor(old kubectlapi.DeletedClaim, name string, key ids.Key) *corev1.PersistentVolumeClaim {
+func claimLike(old kubectlapi.DeletedClaim, name string) *corev1.PersistentVolumeClaim {
 	pvc := &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Name: name}}
-	// With a volume's name the claim waits for that, and is never provisioned.
-	pvc.Spec.VolumeName = kubectlapi.UndeletedPrefix(key) + strings.ToLower(rand.Text()[:8])
 	pvc.Spec.StorageClassName = &old.StorageClass
 	pvc.Spec.Resources.Requests = corev1.ResourceList{corev1.ResourceStorage: *resource.NewQuantity(old.Size, resource.BinarySI)}
 	for _, mode := range old.AccessModes {
@@ -130,8 +128,10 @@ func (p *plugin) undelete(ctx context.Context, old kubectlapi.DeletedClaim, name
 	if err != nil {
 		return err
 	}
-	claims := p.api.PersistentVolumeClaims(p.namespace)
-	pvc, err := claims.Create(ctx, claimFor(old, name, id.Key), metav1.CreateOptions{})
+	claims, pvc := p.api.PersistentVolumeClaims(p.namespace), claimLike(old, name)
+	// With a volume's name the claim waits for that, and is never provisioned.
+	pvc.Spec.VolumeName = kubectlapi.UndeletedPrefix(id.Key) + strings.ToLower(rand.Text()[:8])
+	pvc, err = claims.Create(ctx, pvc, metav1.CreateOptions{})
 	if apierrors.IsAlreadyExists(err) {
 		// An earlier try may have left it.
 		if pvc, err = claims.Get(ctx, name, metav1.GetOptions{}); err == nil && !strings.HasPrefix(pvc.Spec.VolumeName, kubectlapi.UndeletedPrefix(id.Key)) {

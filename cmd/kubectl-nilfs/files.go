@@ -27,7 +27,7 @@ func (p *plugin) diffCommand() *cobra.Command {
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ctx, claim := cmd.Context(), claimName(args[0])
-			q := kubectlapi.Query{From: string(p.resolve(ctx, claim, from)), At: string(p.resolve(ctx, claim, at))}
+			q := kubectlapi.Query{From: string(p.resolve(ctx, kubectlapi.OpResolve, claim, from)), At: string(p.resolve(ctx, kubectlapi.OpResolve, claim, at))}
 			changes, err := callAll[kubectlapi.Change](ctx, p.client, kubectlapi.OpDiff, claim, q)
 			if err != nil {
 				return err
@@ -79,7 +79,7 @@ func (p *plugin) cp(ctx context.Context, claim string, q kubectlapi.Query, dest 
 	if f, ok := p.out.(*os.File); ok && dest == "-" && progress.IsTerminal(f) {
 		return errors.New("standard output is a terminal: send the archive to a file or a pipe")
 	}
-	q.At = string(p.resolve(ctx, claim, moment(q.At)))
+	q.At = string(p.resolve(ctx, kubectlapi.OpResolve, claim, moment(q.At)))
 	archive, err := p.open(ctx, kubectlapi.OpExport, claim, q)
 	if err != nil {
 		return err

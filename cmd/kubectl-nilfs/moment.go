@@ -52,19 +52,30 @@ func checkpointRef(p kubectlapi.Point) string { return fmt.Sprintf("cp:%d", p.Ch
 // resolve says which checkpoint a moment stands for and how well, and gives the
 // WHEN that names just that. An age would move on before the next call. Where the
 // node cannot be asked, or refuses, the moment stays as it is for that call to judge.
-func (p *plugin) resolve(ctx context.Context, claim string, at moment) moment {
+func (p *plugin) resolve(ctx context.Context, op kubectlapi.Operation, claim string, at moment) moment {
 	if w, err := when.Parse(string(at), nil); err != nil || w.IsPresent() || w.Number() != 0 {
 		return at
 	}
-	r, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, kubectlapi.Query{At: string(at)})
+	r, err := p.lookUp(ctx, op, claim, kubectlapi.Query{At: string(at)})
 	if err != nil {
 		if !apierrors.IsBadRequest(err) {
 			p.notef("Cannot tell how far the checkpoint is from %s: %v", at, err)
 		}
 		return at
 	}
-	p.sayUsing(r.Point, r.Distance)
+	if p.sayUsing(r.Point, r.Distance); r.Archive != "" {
+		p.notef("It comes from the archive %s.", r.Archive)
+	}
 	return moment(checkpointRef(r.Point))
+}
+
+// lookUp takes OpResolve or OpRecall. A controller that does not know the second has no archives.
+func (c *client) lookUp(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query) (kubectlapi.Resolved, error) {
+	r, err := call[kubectlapi.Resolved](ctx, c, op, claim, q)
+	if err != nil && op != kubectlapi.OpResolve && !apierrors.IsServiceUnavailable(err) {
+		return c.lookUp(ctx, kubectlapi.OpResolve, claim, q)
+	}
+	return r, err
 }
 
 func (p *printer) sayUsing(point kubectlapi.Point, d when.Distance) {

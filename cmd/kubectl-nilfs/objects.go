@@ -25,6 +25,8 @@ type createdObject struct {
 	Name string `json:"name"`
 	// Time is that of a snapshot's checkpoint.
 	Time time.Time `json:"time,omitzero"`
+	// WaitsForPod says that a claim is filled only when a pod uses it.
+	WaitsForPod bool `json:"waitsForPod,omitempty"`
 }
 
 // createOptions is what snapshot and restore are asked for.
@@ -35,7 +37,7 @@ type createOptions struct {
 }
 
 func (opts *createOptions) addFlags(cmd *cobra.Command) {
-	requireMoment(cmd, &opts.at, "at", "the moment to go back to")
+	cmd.Flags().Var(&opts.at, "at", "the moment to go back to")
 	cmd.Flags().DurationVar(&opts.timeout, "timeout", 0, "stop waiting after this long (default: never)")
 }
 

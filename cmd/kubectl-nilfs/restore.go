@@ -2,37 +2,66 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
 
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 func (p *plugin) restoreCommand() *cobra.Command {
 	var opts createOptions
+	var archive, node string
 	cmd := &cobra.Command{
 		Use:   "restore PVC --at WHEN --to NEW",
-		Short: "Make a new claim from a past moment, on the same node",
-		Args:  cobra.ExactArgs(1),
+		Short: "Make a new claim from a past moment",
+		Long: `Make a new claim from a past moment, on the same node. A moment that has left the
+claim's history is taken from its archive, if it has one.
+
+For a claim or a node that is gone:
+  kubectl nilfs restore --from-archive NAME --to NEW [--at WHEN] [--node NODE] [--class CLASS]
+` + archiveNameHelp,
+		Args: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case archive != "" && len(args) > 0:
+				return errors.New("give either a claim or --from-archive")
+			case archive != "":
+				return nil
+			case node != "" || opts.class != "":
+				return errors.New("--node and --class go with --from-archive")
+			}
+			return errors.Join(cobra.ExactArgs(1)(cmd, args), cmd.MarkFlagRequired("at"))
+		},
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if archive != "" {
+				return p.restoreArchive(cmd.Context(), archive, node, opts)
+			}
 			return p.restore(cmd.Context(), claimName(args[0]), opts)
 		},
 	}
 	opts.addFlags(cmd)
 	cmd.Flags().StringVar(&opts.name, "to", "", "the name of the `NEW` claim")
+	cmd.Flags().StringVar(&archive, "from-archive", "", "restore the archive of this `NAME`, by default its newest moment")
+	cmd.Flags().StringVar(&node, "node", "", "the `NODE` for that (default: the one of its first pod)")
+	cmd.Flags().StringVar(&opts.class, "class", "", "the storage `CLASS` for that (default: the classes that the claim had)")
 	cobra.CheckErr(cmd.MarkFlagRequired("to"))
 	return cmd
 }
 
 func (p *plugin) restore(ctx context.Context, claim string, opts createOptions) error {
 	source, node, err := p.sourceClaim(ctx, claim)
-	if err != nil {
+	if apierrors.IsNotFound(err) {
+		return fmt.Errorf("%w\nIf it was deleted, see kubectl nilfs deleted, and kubectl nilfs archives", err)
+	} else if err != nil {
 		return err
 	}
-	opts.at = p.resolve(ctx, claim, opts.at)
+	opts.at = p.resolve(ctx, kubectlapi.OpRecall, claim, opts.at)
 	pvc, err := p.api.PersistentVolumeClaims(p.namespace).Create(ctx, cloneClaim(source, node, opts), metav1.CreateOptions{})
 	if err != nil {
 		return err

@@ -113,7 +113,7 @@ func (p *plugin) forgetCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "forget PVC --before WHEN",
 		Short: "Drop a claim's history before a moment, for good",
-		Long:  "Drop a claim's history before a moment, for good. Snapshots stay.\nWith --before now only the present is left.",
+		Long:  "Drop a claim's history before a moment, for good. Snapshots stay.\nIts archive forgets the same. With --before now only the present is left.",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return p.forget(cmd.Context(), claimName(args[0]), before, yes)
@@ -131,7 +131,7 @@ func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bo
 		if w, _ := when.Parse(q.At, nil); w.IsPresent() {
 			q.At = ""
 		}
-		first, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpResolve, claim, q)
+		first, err := p.lookUp(ctx, kubectlapi.OpRecall, claim, q)
 		if err != nil {
 			return err
 		}
@@ -147,6 +147,9 @@ func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bo
 	}
 	return p.show(result, func(w io.Writer) {
 		fmt.Fprintf(w, "Forgot %s. The history of %s starts at %s.\n", display.Count(result.Checkpoints, "checkpoint"), claim, formatPoint(result.Oldest))
+		if outcome := archiveOutcomes[result.Archive]; outcome != "" {
+			fmt.Fprintln(w, outcome)
+		}
 		if len(result.Kept) == 0 {
 			return
 		}
@@ -156,6 +159,13 @@ func (p *plugin) forget(ctx context.Context, claim string, before moment, yes bo
 			fmt.Fprintf(w, "%s\t%s\t%s\n", checkpointRef(kept.Point), formatTime(kept.Time), cmp.Or(names[kept.Name], holderDescriptions[kept.Holder], kept.Name, string(kept.Holder)))
 		}
 	})
+}
+
+var archiveOutcomes = map[kubectlapi.ArchiveForgetting]string{
+	kubectlapi.ArchiveErased:    "Its archive has erased them too.",
+	kubectlapi.ArchiveHidden:    "Its archive restores them no more, but has their data, encrypted, while later moments build on that. With --before now it erases all.",
+	kubectlapi.ArchivePending:   "Its archive STILL HAS them. It forgets them when it has caught up, which kubectl nilfs status shows.",
+	kubectlapi.ArchiveUnreached: "An archive that it has left STILL HAS them, until that expires or the claim is archived there again.",
 }
 
 var holderDescriptions = map[kubectlapi.Holder]string{

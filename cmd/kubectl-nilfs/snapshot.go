@@ -10,6 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/utils/ptr"
+
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 )
 
 func isReady(s *snapshotv1.VolumeSnapshot) bool {
@@ -57,6 +59,7 @@ func (p *plugin) snapshotCommand() *cobra.Command {
 		},
 	}
 	opts.addFlags(cmd)
+	cobra.CheckErr(cmd.MarkFlagRequired("at"))
 	cmd.Flags().StringVar(&opts.name, "name", "", "the snapshot's `NAME` (default: the claim's, with a suffix)")
 	cmd.Flags().StringVar(&opts.class, "class", "", "the `NAME` of its VolumeSnapshotClass (default: the driver's default)")
 	return cmd
@@ -67,7 +70,7 @@ func (p *plugin) snapshot(ctx context.Context, claim string, opts createOptions)
 	if err != nil {
 		return err
 	}
-	return p.show(createdObject{snapshotKind, s.Name, creationTime(s)}, func(w io.Writer) {
+	return p.show(createdObject{Kind: snapshotKind, Name: s.Name, Time: creationTime(s)}, func(w io.Writer) {
 		fmt.Fprintf(w, "volumesnapshot/%s is ready, and holds %s as it was at %s.\n", s.Name, claim, formatTime(creationTime(s)))
 	})
 }
@@ -84,7 +87,7 @@ func (p *plugin) createSnapshot(ctx context.Context, claim string, opts createOp
 		s.Spec.VolumeSnapshotClassName = &opts.class
 	}
 	if opts.at != "" {
-		s.Annotations = map[string]string{atAnnotation: string(p.resolve(ctx, claim, opts.at))}
+		s.Annotations = map[string]string{atAnnotation: string(p.resolve(ctx, kubectlapi.OpResolve, claim, opts.at))}
 	}
 	if s.Name = opts.name; s.Name == "" {
 		s.GenerateName = claim + "-"

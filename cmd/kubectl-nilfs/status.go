@@ -6,12 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/duration"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
@@ -72,13 +75,24 @@ func (p *plugin) statusOfAll(ctx context.Context) error {
 
 func statusTable(w io.Writer, all ...claimStatus) {
 	var notes []string
+	header := "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBORROWED\tBACK TO"
+	archived := slices.ContainsFunc(all, func(s claimStatus) bool { return s.Archive != nil })
+	if archived {
+		header += "\tARCHIVE LAG"
+	}
 	for i, s := range all {
 		if i == 0 {
-			fmt.Fprintln(w, "NAME\tNODE\tBACKEND\tSIZE\tLIVE\tSNAPSHOTS\tHISTORY\tBORROWED\tBACK TO")
+			fmt.Fprintln(w, header)
 		}
 		covered := cmp.Or(s.Covered, s.Oldest) // an older node knows of no gaps
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)\n", s.Claim, s.Node, s.Backend, display.Bytes(s.Size), display.Bytes(s.Live),
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s (%s ago)", s.Claim, s.Node, s.Backend, display.Bytes(s.Size), display.Bytes(s.Live),
 			display.Bytes(s.Snapshots), display.Bytes(s.History), display.Bytes(s.Borrowed+s.Charged), formatTime(covered), formatAge(covered))
+		if archived {
+			fmt.Fprint(w, "\t", archiveLag(s.Archive))
+		}
+		if fmt.Fprintln(w); s.Archive != nil && s.Archive.Trouble != "" {
+			notes = append(notes, s.Claim+": "+s.Archive.Trouble)
+		}
 		if covered.After(s.Oldest) {
 			notes = append(notes, fmt.Sprintf("%s: before that, history has gaps. Single states go back to %s, and `history --all` lists them.", s.Claim, formatTime(s.Oldest)))
 		}
@@ -89,4 +103,14 @@ func statusTable(w io.Writer, all ...claimStatus) {
 	if len(notes) > 0 {
 		fmt.Fprintf(w, "\n%s\n", strings.Join(notes, "\n"))
 	}
+}
+
+func archiveLag(a *kubectlapi.ArchiveStatus) string {
+	switch {
+	case a == nil:
+		return "no archive"
+	case a.Current.IsZero():
+		return "no copy yet"
+	}
+	return duration.HumanDuration(time.Duration(a.Lag) * time.Second)
 }

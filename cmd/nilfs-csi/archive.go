@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -91,7 +93,7 @@ func withArchive(f func(cmd *cobra.Command, a *archive.Archive, args []string) e
 
 func newPushCommand() *cobra.Command {
 	var watch bool
-	interval, history := span(10*time.Second), span(archive.DefaultHistory)
+	interval, history := span(archive.DefaultInterval), span(archive.DefaultHistory)
 	cmd := &cobra.Command{
 		Use:   "push TARGET URL --key FILE",
 		Short: "Archive a volume's present, its snapshots and its landmarks",
@@ -139,6 +141,7 @@ func push(cmd *cobra.Command, r *replication.Replicator, watch bool, interval ti
 		fmt.Fprintf(cmd.OutOrStdout(), "Archived checkpoint %d of %s.\n", t.At.No, t.At.Time.Local().Format(time.RFC3339))
 	}
 	if watch {
+		yieldProcessors()
 		err := r.Watch(ctx, interval, func(err error) {
 			fmt.Fprintf(cmd.ErrOrStderr(), "The archive is behind: %s\n", display.Plain(err.Error()))
 		})
@@ -154,6 +157,17 @@ func push(cmd *cobra.Command, r *replication.Replicator, watch bool, interval ti
 		fmt.Fprintln(cmd.OutOrStdout(), "The archive is up to date.")
 	}
 	return nil
+}
+
+// yieldProcessors lets the volume's own programs go first, as a node plugin's small CPU request does.
+// Linux has a niceness for each thread, which a new one inherits.
+func yieldProcessors() {
+	threads, _ := os.ReadDir("/proc/self/task") // it is only a courtesy
+	for _, thread := range threads {
+		if id, err := strconv.Atoi(thread.Name()); err == nil {
+			_ = syscall.Setpriority(syscall.PRIO_PROCESS, id, 19)
+		}
+	}
 }
 
 func newRestoreCommand() *cobra.Command {

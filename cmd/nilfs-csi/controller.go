@@ -43,6 +43,7 @@ func newControllerCommand() *cobra.Command {
 	cmd.Flags().StringVar(&objects.NodeSelector, "node-selector", "", "the `LABELS` of the node plugins' pods, as in kubectl -l")
 	cmd.Flags().StringVar(&service, "plugin-api-service", "", "serve kubectl nilfs, behind the Service of this `NAME`")
 	cmd.Flags().StringVar(&address, "plugin-api-address", ":9443", "serve kubectl nilfs on `HOST:PORT`")
+	cmd.Flags().StringVar(&config.Archives, "archives", "", "the `DIR` that describes the stores of archives, each in a directory")
 	return cmd
 }
 

@@ -65,18 +65,25 @@ func runDemo(ctx context.Context, n *narrator) error {
 	}
 	n.say("pool %s", c.pool)
 	n.say("%s backend%s", backend, why)
-	if err = demoStory(ctx, n, c); ctx.Err() != nil {
+	files := demoFiles()
+	shelf, err := newDemoShelf()
+	if err == nil {
+		defer os.RemoveAll(shelf.dir)
+		err = demoStory(ctx, n, c, shelf, files)
+	}
+	n.step("Destroy the pool")
+	closeErr := c.close(context.WithoutCancel(ctx))
+	if err == nil && closeErr == nil {
+		n.say("the volumes, the snapshot and the pool are gone")
+		err = shelf.bringBack(ctx, n, files)
+	}
+	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
-	n.step("Clean up")
-	if err := errors.Join(err, c.close(context.WithoutCancel(ctx))); err != nil {
-		return err
-	}
-	n.say("the volumes, the snapshot and the pool are gone")
-	return nil
+	return errors.Join(err, closeErr)
 }
 
-func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
+func demoStory(ctx context.Context, n *narrator, c *demoClient, shelf demoShelf, files map[string][]byte) error {
 	n.step("Provision a volume and mount it")
 	original, err := c.provision(ctx, "original", "")
 	if err != nil {
@@ -84,7 +91,6 @@ func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
 	}
 	n.say("%s, %d MiB, at %s", original.id, demoSize>>20, original.path)
 
-	files := demoFiles()
 	good, err := demoMistake(ctx, n, original.path, files)
 	if err != nil {
 		return err
@@ -121,6 +127,10 @@ func demoStory(ctx context.Context, n *narrator, c *demoClient) error {
 		return err
 	}
 	n.say("all %d files are back, and identical", len(files))
+
+	if err := shelf.push(ctx, n, original); err != nil {
+		return err
+	}
 
 	n.step("Unmount both and run fsck")
 	for _, v := range []demoVolume{original, restored} {
@@ -216,7 +226,11 @@ func writeFiles(dir string, files map[string][]byte) error {
 
 // compareFiles fails unless dir holds exactly these files.
 func compareFiles(dir string, files map[string][]byte) error {
-	unseen, tree := maps.Clone(files), os.DirFS(dir)
+	return compareTree(os.DirFS(dir), dir, files)
+}
+
+func compareTree(tree fs.FS, dir string, files map[string][]byte) error {
+	unseen := maps.Clone(files)
 	err := fs.WalkDir(tree, ".", func(name string, d fs.DirEntry, err error) error {
 		if err != nil || d.IsDir() {
 			return err

@@ -37,8 +37,10 @@ func newNodeCommand() *cobra.Command {
 	addClusterFlags(cmd, &objects)
 	cmd.Flags().StringVar(&apiAddress, "api-address", ":9807", "serve the controller on `HOST:PORT`")
 	cmd.Flags().StringVar(&config.FUSEHost, "fuse-host", "", "the `SOCKET` of this node's fuse-host")
-	cmd.Flags().IntVar(&config.MaxPulls, "max-pulls", 2, "how many volumes are copied from other nodes at a time")
+	cmd.Flags().IntVar(&config.MaxPulls, "max-pulls", 2, "how many volumes are copied from other nodes or archives at a time")
 	config.PullRate = 200 << 20
 	cmd.Flags().Var((*sizeOrZero)(&config.PullRate), "pull-rate", "the most that they take from the network in a second, together; 0 for no limit")
+	config.ArchiveRate = 200 << 20
+	cmd.Flags().Var((*sizeOrZero)(&config.ArchiveRate), "archive-rate", "the most that is sent to archives in a second; 0 for no limit")
 	return cmd
 }

@@ -38,6 +38,25 @@ storageClass:
   parameters: {}
   mountOptions: []
 
+# The stores of archives, by the names that the parameter archive takes. See docs/archive.md.
+archives: {}
+#  main:
+#    url: s3://BUCKET/PREFIX
+#    # In the chart's namespace. Its entry key has what `nilfs-csi archive keygen` prints:
+#    # keep a copy outside the cluster, since no archive can be read without it.
+#    # Unless there is a workload identity, it also has AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+#    secret: nilfs-archive
+#    # Optional. ca is in PEM, and takes the place of the public authorities.
+#    endpoint: https://s3.example.com
+#    region: eu-central-1
+#    ca: ""
+#  shelf:
+#    url: file:///shelf
+#    secret: nilfs-archive
+#    # The controller and every node plugin mount this at that path, and cannot start without it.
+#    # The directory needs the controller's group: chgrp 65532 DIR; chmod 2770 DIR
+#    volume: {nfs: {server: nas.example.com, path: /archives}}
+
 # For a backup tool's read-only restores, which need no room. It binds at once,
 # so that the scheduler does not look for any. See docs/backup-tools.md.
 backupClass:
@@ -88,6 +107,8 @@ controller:
     - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 60}
     - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 60}
   podAnnotations: {}
+  # For a workload identity that may use the archives' buckets.
+  serviceAccountAnnotations: {}
   resources:
     requests: {cpu: 10m, memory: 32Mi}
     limits: {memory: 256Mi}
@@ -108,10 +129,12 @@ node:
   maxInlineSize: 1Gi
   # The part of the pool's disk that history may not borrow: a percentage or a size.
   keepFree: 30%
-  # Restores and clones from other nodes: how many at a time, and their bytes
+  # Restores and clones from other nodes and archives: how many at a time, and their bytes
   # per second together, or "0" for no limit.
   maxPulls: 2
   pullRate: 200Mi
+  # The same limit for what a node sends to archives.
+  archiveRate: 200Mi
   priorityClassName: system-node-critical
   nodeSelector: {}
   tolerations:

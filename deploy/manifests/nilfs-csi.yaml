@@ -120,8 +120,6 @@ metadata:
 rules:
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [apiregistration.k8s.io], resources: [apiservices], resourceNames: [v1.csi.nilfs.io], verbs: [get, patch]}
-  # A deleted claim belongs to its namespace's UID.
-  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # It is in kube-system, and holds no secret. This way the chart puts nothing there.
   - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
 
@@ -181,6 +179,8 @@ metadata:
     app.kubernetes.io/instance: "nilfs-csi"
 rules:
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
+  # A deleted claim and an archive belong to their namespace's UID.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -501,6 +501,7 @@ spec:
             - --keep-free=30%
             - --max-pulls=2
             - --pull-rate=200Mi
+            - --archive-rate=200Mi
             - --backend=auto
             - --allow-errors-panic=false
             - --metrics-address=:9809

@@ -41,7 +41,8 @@ type judge struct {
 // rank gives the worth of each checkpoint for one pass. It needs the maintenance lock.
 func (w *worker) rank(ctx context.Context, s *session, goal gc.Goal) (gc.Ranker, error) {
 	pins, err := s.volume.Pins()
-	if err != nil {
+	weak, weakErr := s.volume.WeakPins()
+	if err := cmp.Or(err, weakErr); err != nil {
 		return nil, err
 	}
 	named, landmarks := map[nilfs.CheckpointNo]gc.Rank{}, func(nilfs.CheckpointNo) gc.Rank { return gc.Rank{} }
@@ -64,6 +65,18 @@ func (w *worker) rank(ctx context.Context, s *session, goal gc.Goal) (gc.Ranker,
 				named[h.No] = gc.Rank{Class: gc.Held, Weight: h.Until.Unix()}
 			}
 		}
+	}
+	// A weak pin outlasts history, but takes no landmark's room.
+	for _, no := range weak {
+		r, ok := named[no]
+		if !ok {
+			r = landmarks(no)
+		}
+		if r.Class < gc.Unusual {
+			r = gc.Rank{Class: gc.Unusual}
+		}
+		r.Ageless = true
+		named[no] = r
 	}
 	for _, no := range pins {
 		named[no] = gc.Rank{Class: gc.Held, Weight: math.MaxInt64}

@@ -57,9 +57,11 @@ type API interface {
 	Warn(ctx context.Context, w Warning) error
 	// Inform tells the owner of an object what has been done for it.
 	Inform(n Notice)
-	// Owner says whose a volume is, by the PersistentVolume of that name. It gives
-	// the zero Owner if there is none, or that is another volume's.
+	// Owner says whose a volume is, by its PersistentVolume, which a node finds
+	// only under that name. It gives the zero Owner if there is none.
 	Owner(ctx context.Context, volumeName string, volume ids.ID) (Owner, error)
+	// Entitlements is kubectlapi.Entitlements for the namespace of that name.
+	Entitlements(ctx context.Context, namespace string) ([]string, error)
 }
 
 // Member is one node's plugin.

@@ -1,9 +1,7 @@
 package controller
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
@@ -14,7 +12,6 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
-	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
@@ -79,22 +76,17 @@ const explainTime = 10 * time.Second
 // its moment. The node holds that checkpoint, so asking again gives the same one.
 func (r Router) explain(ctx context.Context, volumeID string, m when.Request, n cluster.Notice) {
 	at := m.Absolute()
-	peer, err := r.owner(ids.Volume, "volume_id", volumeID)
+	volume, err := ids.Parse(ids.Volume, volumeID)
 	if at == "" || m.Gone || err != nil {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, explainTime)
 	defer cancel()
-	var reply bytes.Buffer
-	var resolved kubectlapi.Resolved
-	if err = peer.API().RunOperation(ctx, kubectlapi.OpResolve, kubectlapi.Query{Volume: volumeID, At: at}, nil, &reply); err == nil {
-		err = json.Unmarshal(reply.Bytes(), &resolved)
-	}
+	resolved, err := r.nodes.Resolve(ctx, volume, at)
 	if err != nil {
 		klog.ErrorS(err, "Cannot tell which checkpoint stands for a moment", "volume", volumeID, "at", at)
 		return
 	}
-	n.Reason = "MomentResolved"
-	n.Message = fmt.Sprintf("It holds cp:%d of %s%s", resolved.Checkpoint, resolved.Time.Format(time.RFC3339), resolved.Words(resolved.Time))
+	n.Reason, n.Message = "MomentResolved", holds(resolved)
 	r.objects.Inform(n)
 }

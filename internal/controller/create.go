@@ -30,18 +30,39 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 		return nil, err
 	}
 	create := &nodeapi.CreateVolumeRequest{Request: request}
-	if m := annotated(claimKind, claim.Object); request.GetVolumeContentSource().GetVolume() != nil {
+	var restore *nodeapi.RestoreArchiveRequest
+	archive, named := takeArchive(&claim)
+	switch m := annotated(claimKind, claim.Object); {
+	case named:
 		create.Moment = nodeapi.MomentOf(m)
-	} else if err := refusePast(m); err != nil && !claim.Restored { // whose annotation has acted on the original
+		if restore, err = r.fromArchive(ctx, request, archive, m); err != nil && len(peers) == 1 {
+			// An earlier try may have got further. With no store, the node can only join that.
+			if has, _ := peers[0].API().HasVolume(ctx, request.GetName()); has {
+				restore, err = &nodeapi.RestoreArchiveRequest{}, nil
+			}
+		}
+	case request.GetVolumeContentSource().GetVolume() != nil:
+		create.Moment = nodeapi.MomentOf(m)
+		restore, err = r.beyondHistory(ctx, request, m)
+	case !claim.Restored: // whose annotation has acted on the original
+		err = refusePast(m)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if node, err := api.SourceNode(request.GetVolumeContentSource()); err == nil {
 		create.SourceAddress = new(r.nodes.Peer(node).Address)
 	}
 	for _, peer := range peers {
+		if restore != nil {
+			restore.Create, restore.ClaimUid = create, claim.UID
+			response, err = peer.API().RestoreArchive(ctx, restore)
+		} else {
+			response, err = peer.API().CreateVolume(ctx, create)
+		}
 		// Only this code says for sure that the node has not made the volume.
-		if response, err = peer.API().CreateVolume(ctx, create); status.Code(err) != codes.ResourceExhausted {
-			if given := request.GetParameters(); err == nil {
+		if status.Code(err) != codes.ResourceExhausted {
+			if given := request.GetParameters(); err == nil && restore == nil {
 				r.explain(ctx, request.GetVolumeContentSource().GetVolume().GetVolumeId(), create.GetMoment().Request(),
 					cluster.Notice{Namespace: given[api.ClaimNamespaceKey], Name: given[api.ClaimNameKey], UID: claim.UID})
 			}

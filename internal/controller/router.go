@@ -15,6 +15,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
 )
 
 // Router implements the controller services of CSI for a cluster. It checks no
@@ -25,11 +26,12 @@ type Router struct {
 	csi.UnimplementedSnapshotMetadataServer
 	objects cluster.API
 	nodes   *Nodes
+	stores  *catalog.Stores
 }
 
 // NewRouter gives a router that reads claims and snapshots from objects.
-func NewRouter(objects cluster.API, nodes *Nodes) Router {
-	return Router{objects: objects, nodes: nodes}
+func NewRouter(objects cluster.API, nodes *Nodes, stores *catalog.Stores) Router {
+	return Router{objects: objects, nodes: nodes, stores: stores}
 }
 
 // method is a method of csi.ControllerClient.

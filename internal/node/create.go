@@ -30,12 +30,17 @@ type CreateRequest struct {
 	ReadOnly bool
 	// AllowedHere says that this node is within the requisite topology.
 	AllowedHere bool
+	// Archive, if set, has the files, whatever Volume.Source is.
+	Archive *nodeapi.RestoreArchiveRequest
 }
 
 // Create gives the volume of that name, which it makes unless there is one. The
 // work goes on if ctx ends first, and a retry joins it.
 func (n *Node) Create(ctx context.Context, r CreateRequest) (pool.Volume, error) {
 	want := r.Volume
+	if err := n.checkArchive(want.Settings); err != nil {
+		return want, err
+	}
 	v, err := n.creations.join(ctx, want.Name, func(ctx context.Context) (pool.Volume, error) {
 		// Looking first lets a retry succeed after the source has been deleted.
 		if v, err := n.Pool.VolumeNamed(want.Name); !errors.Is(err, pool.ErrNotFound) {
@@ -57,7 +62,8 @@ func (n *Node) Create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 		return v, fmt.Errorf("volume %q %w for another kind of access", v.Name, api.ErrConflict)
 	case v.Source != want.Source:
 		return v, fmt.Errorf("volume %q %w with another source", v.Name, api.ErrConflict)
-	case !r.Moment.Matches(v.At):
+	// The retry for a deleted claim no longer says that it came from an archive.
+	case (v.Source != "" || r.Archive != nil) && !r.Moment.Matches(v.At):
 		return v, fmt.Errorf("volume %q %w from another moment", v.Name, api.ErrConflict)
 	case !r.AllowedHere:
 		return v, fmt.Errorf("volume %q %w on node %s, outside the requisite topology", v.Name, api.ErrConflict, n.Key)
@@ -74,6 +80,9 @@ func (n *Node) create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 		return v, fmt.Errorf("%w: %v", api.ErrNotHere, err) //nolint:errorlint // whatever the cause, another node may do
 	}
 	v.At, v.Created, v.ReadOnly = r.Moment.Text, time.Now().UTC(), r.ReadOnly
+	if r.Archive != nil {
+		return n.restoreArchive(ctx, v, r.Sizes, r.Archive)
+	}
 	if from := r.SourceNode; from != nil && from.Node != n.Key && n.puller != nil {
 		return n.pull(ctx, v, r.Moment, r.Sizes, *from)
 	}
@@ -145,6 +154,9 @@ func (n *Node) Modify(ctx context.Context, id string, change func(pool.Volume) (
 		}
 		if settings.PastDir && !mount.HasFUSE() {
 			return api.Invalidf("parameter pastDir needs FUSE, and this node has no /dev/fuse")
+		}
+		if err := n.checkArchive(settings); err != nil {
+			return err
 		}
 		return n.Pool.SetSettings(v.Key, settings)
 	})

@@ -18,6 +18,9 @@ import (
 
 // Delete deletes a volume that is not in use, if it exists.
 func (n *Node) Delete(ctx context.Context, id string) error {
+	if err := n.finishArchive(ctx, id); err != nil {
+		return err
+	}
 	key, unlock, err := n.lockVolume(ctx, id)
 	if Absent(err) {
 		return nil

@@ -19,15 +19,17 @@ var (
 		[]string{"volume", "namespace", "claim"}, nil)
 	chargedMetric = prometheus.NewDesc("nilfs_volume_charged_bytes", "Borrowed room that files, snapshots or minHistory hold.",
 		[]string{"volume", "namespace", "claim"}, nil)
+	archiveLagMetric = prometheus.NewDesc("nilfs_volume_archive_lag_seconds", "The most work that a volume's archive can lack.",
+		[]string{"volume", "namespace", "claim"}, nil)
 )
 
-// Metrics gives the gauges of the pool, of loans and of each trouble.
+// Metrics gives the gauges of the pool, of loans, of archives and of each trouble.
 func (n *Node) Metrics() prometheus.Collector { return healthMetrics{n} }
 
 type healthMetrics struct{ *Node }
 
 func (healthMetrics) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{troubleMetric, poolFreeMetric, poolSizeMetric, poolLentMetric, poolLendableMetric, borrowedMetric, chargedMetric} {
+	for _, desc := range []*prometheus.Desc{troubleMetric, poolFreeMetric, poolSizeMetric, poolLentMetric, poolLendableMetric, borrowedMetric, chargedMetric, archiveLagMetric} {
 		out <- desc
 	}
 }
@@ -43,6 +45,9 @@ func (h healthMetrics) Collect(out chan<- prometheus.Metric) {
 	}
 	volumes, _ := h.Pool.Volumes(pool.Page{})
 	for _, v := range volumes {
+		if s, archived := h.archiver.Status(v); archived {
+			out <- prometheus.MustNewConstMetric(archiveLagMetric, prometheus.GaugeValue, s.Lag.Seconds(), string(v.Key), v.Claim.Namespace, v.Claim.Name)
+		}
 		if loan, err := h.Pool.View().Loan(v); err == nil {
 			for desc, bytes := range map[*prometheus.Desc]int64{borrowedMetric: loan.Borrowed, chargedMetric: loan.Charged} {
 				out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(bytes), string(v.Key), v.Claim.Namespace, v.Claim.Name)

@@ -21,6 +21,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/node/archiver"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/keylock"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
@@ -59,7 +60,8 @@ type Node struct {
 	creations  creations
 	inline     keylock.Set[string] // by the ID that the kubelet made up; locked before any volume
 	probes     singleflight.Group
-	puller     *puller // nil outside a cluster
+	puller     *puller            // nil outside a cluster
+	archiver   *archiver.Archiver // likewise
 	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
 	deaths chan ids.Key
 

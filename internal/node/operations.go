@@ -22,6 +22,10 @@ func (n *Node) RunOperation(ctx context.Context, op kubectlapi.Operation, q kube
 	if err != nil {
 		return err
 	}
+	return n.suggestArchive(key, n.runOperation(ctx, key, op, q, upload, reply))
+}
+
+func (n *Node) runOperation(ctx context.Context, key ids.Key, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
 	past, out := history.New(n.Pool, n.Snapshots), json.NewEncoder(reply)
 	if op == kubectlapi.OpBackup {
 		return past.Backup(ctx, key, q.From, q.At, reply)
@@ -34,7 +38,7 @@ func (n *Node) RunOperation(ctx context.Context, op kubectlapi.Operation, q kube
 	switch op {
 	case kubectlapi.OpStatus:
 		s, err := past.Status(ctx, key)
-		s.Node = n.Name
+		s.Node, s.Archive = n.Name, n.archiveStatus(key)
 		return encode(out, err, s)
 	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx, key)
@@ -63,7 +67,7 @@ func (n *Node) RunOperation(ctx context.Context, op kubectlapi.Operation, q kube
 		done, err := past.Undo(ctx, key, undo.Request{Paths: []string{q.Path}, At: at, Revert: from, Overwrite: q.Overwrite != ""})
 		return encode(out, err, done)
 	case kubectlapi.OpForget:
-		forgotten, err := past.Forget(ctx, key, at)
+		forgotten, err := n.forget(ctx, past, key, at)
 		return encode(out, err, forgotten)
 	}
 	return fmt.Errorf("%w %q", api.ErrNoOperation, op)

@@ -4,41 +4,33 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"slices"
-
-	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"golang.org/x/sync/semaphore"
-	"golang.org/x/time/rate"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
+	"github.com/nilfs-csi/nilfs-csi/internal/replication"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
-const pullBurst = 64 << 10
-
-// puller copies volumes from other nodes.
+// puller copies volumes from other nodes, and from archives.
 type puller struct {
 	keys  *pki.Keyring
 	slots *semaphore.Weighted
-	rate  *rate.Limiter
+	rate  replication.Rate
 }
 
 // AllowPulls lets the node copy at most that many volumes at a time from other
 // nodes. Unless it is 0, bytesPerSecond limits them together.
 func (n *Node) AllowPulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
-	limit := rate.Inf
-	if bytesPerSecond > 0 {
-		limit = rate.Limit(bytesPerSecond)
-	}
-	n.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), rate.NewLimiter(limit, pullBurst)}
+	n.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), replication.NewRate(bytesPerSecond)}
 }
 
 // pull creates v from a source on another node. If either side is interrupted
@@ -62,14 +54,7 @@ func (n *Node) pull(ctx context.Context, v pool.Volume, m when.Request, sizes Si
 		return v, err
 	}
 	return n.Snapshots.Receive(ctx, v, func(ctx context.Context, w io.Writer) error {
-		return sourceError(from.Node, peer.API().SendSource(ctx, request, writerFunc(func(p []byte) (int, error) {
-			for part := range slices.Chunk(p, pullBurst) {
-				if err := n.puller.rate.WaitN(ctx, len(part)); err != nil {
-					return 0, err
-				}
-			}
-			return w.Write(p)
-		})))
+		return sourceError(from.Node, peer.API().SendSource(ctx, request, io.MultiWriter(n.puller.rate.Meter(ctx), w)))
 	})
 }
 
@@ -83,10 +68,6 @@ func sourceError(from ids.Node, err error) error {
 		return fmt.Errorf("the source's node %s is %w: %s", from, api.ErrUnavailable, s.Message())
 	}
 }
-
-type writerFunc func([]byte) (int, error)
-
-func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 
 // GetSource describes a source to the node that pulls it.
 func (n *Node) GetSource(r *nodeapi.SourceRequest) (*nodeapi.Source, error) {

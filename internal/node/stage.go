@@ -89,6 +89,7 @@ func (n *Node) Stage(ctx context.Context, id, path string, a Access) error {
 		if err := a.Fits(v); err != nil {
 			return err
 		}
+		n.archiver.Staged(v)
 		return n.stage(ctx, v, path, a.Options)
 	})
 }

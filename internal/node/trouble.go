@@ -47,7 +47,7 @@ const (
 
 // Trouble is one thing that is wrong, for the health calls, the metrics and the
 // Events alike. Messages are made of numbers and times, and quote nothing
-// that a volume contains but the names of damaged files.
+// that a volume contains but the names of damaged files, and no credentials.
 type Trouble struct {
 	Reason, Message string
 	Severity        Severity
@@ -91,6 +91,9 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 	}
 	if loan, _ := view.Loan(v); loan.Charged > 0 {
 		found = append(found, Trouble{Reason: "LoanCharged", Message: sentence(loan.Refusal())})
+	}
+	if s, _ := n.archiver.Status(v); s.Behind {
+		found = append(found, archiveTrouble(s))
 	}
 	stage, err := n.Pool.Stage(v.Key)
 	if err != nil || stage.Path == "" {

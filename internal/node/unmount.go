@@ -38,7 +38,10 @@ func (n *Node) Unpublish(ctx context.Context, id, path string) error {
 
 // Unstage undoes Stage, and waits until the image is closed.
 func (n *Node) Unstage(ctx context.Context, id, path string) error {
-	return n.forUnmounting(ctx, id, func(key ids.Key) error { return n.unstage(ctx, key, path) })
+	return n.forUnmounting(ctx, id, func(key ids.Key) error {
+		defer n.archiver.Unstaged(key)
+		return n.unstage(ctx, key, path)
+	})
 }
 
 // forUnmounting runs f under the lock of a volume that need not exist, even on a node that has been renamed.

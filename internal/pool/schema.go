@@ -12,13 +12,14 @@ type schema struct {
 	features []string // those that a record may require of it
 }
 
-func (Volume) schema() schema { return schema{version: 1} }
-func (Stage) schema() schema  { return schema{version: 1} }
-func (Ref) schema() schema    { return schema{version: 1} }
-func (Group) schema() schema  { return schema{version: 1} }
-func (Terms) schema() schema  { return schema{version: 1} }
-func (Damage) schema() schema { return schema{version: 1} }
-func (Status) schema() schema { return schema{version: 1} }
+func (Volume) schema() schema    { return schema{version: 1} }
+func (Stage) schema() schema     { return schema{version: 1} }
+func (Ref) schema() schema       { return schema{version: 1} }
+func (Group) schema() schema     { return schema{version: 1} }
+func (Terms) schema() schema     { return schema{version: 1} }
+func (Archiving) schema() schema { return schema{version: 1} }
+func (Damage) schema() schema    { return schema{version: 1} }
+func (Status) schema() schema    { return schema{version: 1} }
 
 // check gives ErrNewer for a record that needs more than s has.
 func (s schema) check(version int, requires []string) error {

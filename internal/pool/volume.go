@@ -70,6 +70,10 @@ type Settings struct {
 	KeepDeleted Duration `json:"keepDeleted,omitzero"`
 	// PastDir shows the volume's checkpoints inside its mount.
 	PastDir bool `json:"pastDir,omitempty"`
+	// Archive names the store of the volume's archive, if it has one. The durations are zero for their defaults.
+	Archive         string   `json:"archive,omitempty"`
+	ArchiveInterval Duration `json:"archiveInterval,omitzero"`
+	ArchiveHistory  Duration `json:"archiveHistory,omitzero"`
 }
 
 // Duration is stored as text, such as "24h0m0s".
@@ -89,7 +93,7 @@ func (v Volume) validate() error {
 	if v.Name == "" || v.Size <= 0 || v.Settings.BlockSize <= 0 {
 		return errors.New("it lacks a name, a size or a block size")
 	}
-	if s := v.Settings; v.Size > MaxSize || s.ReservePercent < 0 || s.ReservePercent > MaxReservePercent || s.History < 0 || s.MinHistory < 0 || s.KeepDeleted < 0 {
+	if s := v.Settings; v.Size > MaxSize || s.ReservePercent < 0 || s.ReservePercent > MaxReservePercent || s.History < 0 || s.MinHistory < 0 || min(s.KeepDeleted, s.ArchiveInterval, s.ArchiveHistory) < 0 {
 		return errors.New("its size, reserve or history is out of range")
 	}
 	if _, ok := ids.ParseKey(string(v.Shows.Volume)); !ok && v.Shows != (Origin{}) {

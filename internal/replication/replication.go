@@ -2,7 +2,7 @@
 //
 // The Replicator reads the volume, mounted or not, and never makes its writers
 // or its cleaner wait for a Destination. It pins the checkpoints on which later
-// streams will build. If those give way to writes even so, a stream builds on
+// streams will build, most of them weakly. If those give way, a stream builds on
 // another, or is a full one.
 package replication
 
@@ -17,7 +17,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
 )
 
 // ErrRefused means that a destination will never take this replicator's streams.
@@ -32,6 +31,14 @@ type Source struct {
 	Landmarks map[nilfs.CheckpointNo]string
 	// Unchanged reports whether two of the checkpoints have the same files.
 	Unchanged func(from, to nilfs.CheckpointNo) (bool, error)
+	Forgotten Forgotten
+}
+
+// Forgotten is the part of a volume's past that no copy may keep, except for snapshots:
+// all before a checkpoint, and all before the state at a time. Either may be zero.
+type Forgotten struct {
+	Checkpoint nilfs.CheckpointNo
+	Time       time.Time
 }
 
 // Index gives the place of a checkpoint in the list, or else of the next one.
@@ -52,17 +59,20 @@ func (s Source) Newest() nilfs.Checkpoint { return s.Checkpoints[len(s.Checkpoin
 type Transfer struct {
 	At   nilfs.Checkpoint
 	From nilfs.CheckpointNo // 0 for a full one
+	// Background says that the destination has the present without it. Others may then be sent in the midst of it.
+	Background bool
 }
 
 // Destination takes one volume's streams. Any call may be repeated after a failure.
 type Destination interface {
 	// Next gives the transfer that is most needed, or nil.
 	Next(context.Context, Source) (*Transfer, error)
-	// Receive stores what send writes, which is the same at each call.
+	// Receive stores what send writes, which is the same at each call. For a
+	// background transfer, send may call Next, Receive and Bases between its writes.
 	Receive(ctx context.Context, s Source, t Transfer, send func(io.Writer) error) error
 	// Tidy drops what is no longer to be kept.
 	Tidy(context.Context, Source) error
-	// Bases gives the checkpoints that later transfers should find.
+	// Bases gives the checkpoints that later transfers should find, the most needed first.
 	Bases() []nilfs.CheckpointNo
 }
 
@@ -70,14 +80,19 @@ type Destination interface {
 type Replicator struct {
 	Image volume.Image
 	To    Destination
+	// Limits may be nil.
+	Limits    *Limits
+	Forgotten Forgotten
 	// Progress, if set, is given each byte that is sent, and Sent each finished transfer.
 	Progress io.Writer
 	Sent     func(Transfer)
+	// Current, if set, is given times up to which the destination has all changes.
+	Current func(time.Time)
 
 	unpin func()
 }
 
-// Close takes the pins away.
+// Close takes the pins away, until the next push.
 func (r *Replicator) Close() {
 	if r.unpin != nil {
 		r.unpin()
@@ -86,13 +101,16 @@ func (r *Replicator) Close() {
 }
 
 // Push sends all that the destination lacks.
-func (r *Replicator) Push(ctx context.Context) error { return r.round(ctx, time.Time{}) }
+func (r *Replicator) Push(ctx context.Context) error {
+	_, err := r.Round(ctx, 0)
+	return err
+}
 
 // Watch pushes until ctx ends, or fails with ErrRefused. It tells of other failures, and tries again.
 func (r *Replicator) Watch(ctx context.Context, interval time.Duration, failed func(error)) error {
 	for {
-		due := time.Now().Add(interval)
-		switch err := r.round(ctx, due); {
+		due, err := r.Round(ctx, interval)
+		switch {
 		case errors.Is(err, ErrRefused):
 			return err
 		case err != nil && ctx.Err() == nil:
@@ -106,86 +124,15 @@ func (r *Replicator) Watch(ctx context.Context, interval time.Duration, failed f
 	}
 }
 
-// round looks at the volume again before it believes a refusal, since an earlier
-// replicator may just have sent a newer checkpoint than this one has seen.
-func (r *Replicator) round(ctx context.Context, due time.Time) error {
-	if err := r.catchUp(ctx, due); !errors.Is(err, ErrRefused) {
-		return err
+// Round pushes the present, and as much else as fits in an interval. It gives the time for the
+// next, so that a change made just after this one began is still sent within the interval.
+func (r *Replicator) Round(ctx context.Context, interval time.Duration) (next time.Time, _ error) {
+	l := &look{Replicator: r, interval: interval}
+	err := l.run(ctx)
+	// An earlier replicator may just have sent a newer checkpoint than this one has seen, or the cleaner deleted one.
+	if errors.Is(err, ErrRefused) || errors.Is(err, nilfs.ErrNoCheckpoint) {
+		l = &look{Replicator: r, interval: interval}
+		err = l.run(ctx)
 	}
-	return r.catchUp(ctx, due)
-}
-
-// catchUp leaves a backlog of old states to the next round once that is due, so that the present is not kept waiting.
-func (r *Replicator) catchUp(ctx context.Context, due time.Time) error {
-	if err := r.Image.Sync(); err != nil {
-		return err
-	}
-	past, err := r.Image.OpenPast(ctx, 0)
-	if err != nil {
-		return err
-	}
-	defer past.Close()
-	// A checkpoint that came since could still be lost, and its number given to another.
-	if err := r.Image.Sync(); err != nil {
-		return err
-	}
-	source, err := r.describe(ctx, past)
-	if err != nil {
-		return err
-	}
-	for sent := 0; sent < 2 || due.IsZero() || time.Now().Before(due); sent++ {
-		t, err := r.To.Next(ctx, source)
-		if err == nil && t != nil {
-			err = r.send(ctx, source, *t)
-		}
-		if err := errors.Join(err, r.pin()); err != nil {
-			return err
-		} else if t == nil {
-			break
-		}
-	}
-	return r.To.Tidy(ctx, source)
-}
-
-func (r *Replicator) describe(ctx context.Context, past *volume.Past) (s Source, err error) {
-	s.Unchanged = func(from, to nilfs.CheckpointNo) (same bool, err error) {
-		err = past.Guard(ctx, func() (err error) {
-			same, err = past.History().Witness.Unchanged(from, to)
-			return err
-		})
-		return same, err
-	}
-	s.Landmarks = map[nilfs.CheckpointNo]string{}
-	err = past.Guard(ctx, func() (err error) {
-		s.Volume, s.Geometry = past.Volume().UUID(), past.Volume().Geometry()
-		for _, l := range past.History().Witness.Landmarks() {
-			s.Landmarks[l.No] = l.Loss
-		}
-		s.Checkpoints, err = volume.List(past.Volume())
-		return err
-	})
-	s.Checkpoints = slices.DeleteFunc(s.Checkpoints, func(cp nilfs.Checkpoint) bool { return cp.No > past.Checkpoint() })
-	return s, err
-}
-
-func (r *Replicator) send(ctx context.Context, s Source, t Transfer) error {
-	err := r.To.Receive(ctx, s, t, func(w io.Writer) error {
-		if r.Progress != nil {
-			w = io.MultiWriter(w, r.Progress)
-		}
-		return r.Image.Send(ctx, w, t.At.No, stream.Source{From: t.From})
-	})
-	if err == nil && r.Sent != nil {
-		r.Sent(t)
-	}
-	return err
-}
-
-func (r *Replicator) pin() error {
-	unpin, err := r.Image.Pin(r.To.Bases()...)
-	if err == nil {
-		r.Close()
-		r.unpin = unpin
-	}
-	return err
+	return l.due, err
 }

@@ -24,6 +24,8 @@ type Assembly struct {
 	// size is what the last stream's state needs by itself, and last that state's snapshot.
 	size int64
 	last nilfs.CheckpointNo
+	// fixed says that size is the one that the image came with.
+	fixed bool
 }
 
 // Apply keeps every state, and so grows the image as it needs to.
@@ -33,7 +35,9 @@ func (a *Assembly) Apply(ctx context.Context, r *stream.Reader) (err error) {
 			return err
 		}
 	}
-	a.size = sizeToReceive(r.Header)
+	if !a.fixed {
+		a.size = sizeToReceive(r.Header)
+	}
 	a.last, err = a.Image.Receive(ctx, r, 0, stream.Options{Rollback: true})
 	return err
 }
@@ -88,6 +92,19 @@ func (a *Assembly) keepLast(ctx context.Context, v *Volume) error {
 		return err
 	}
 	return v.SetSize(ctx, a.size)
+}
+
+// Fill is Assemble for a freshly formatted image, which ends with the size that it has. Meanwhile it may be larger.
+func (i Image) Fill(ctx context.Context, fill func(*Assembly) error) error {
+	info, err := os.Stat(string(i))
+	if err != nil {
+		return err
+	}
+	a := &Assembly{Image: i, size: info.Size(), fixed: true}
+	if err := fill(a); err != nil {
+		return err
+	}
+	return a.edit(func(v *Volume) error { return a.keepLast(ctx, v) })
 }
 
 // Assemble makes an image that does not exist yet, with the last of the states that fill

@@ -130,11 +130,14 @@ func (i Idle) Volume() *nilfs.Volume { return i.volume.Engine() }
 // Close lets writers in again.
 func (i Idle) Close() error { return i.volume.Close() }
 
-// Pin is Volume.Pin for any number of checkpoints, and keeps no mount busy.
-func (i Image) Pin(nos ...nilfs.CheckpointNo) (unpin func(), _ error) {
+// Pin is Volume.Pin for any number of checkpoints, and keeps no mount busy. It also sets WeakPins.
+func (i Image) Pin(nos, weak []nilfs.CheckpointNo) (unpin func(), _ error) {
 	l, err := openLockFile(string(i))
 	if err != nil {
 		return nil, err
+	}
+	if err := l.pinWeakly(weak); err != nil {
+		return nil, errors.Join(err, l.Close())
 	}
 	return l.pinAll(nos...)
 }

@@ -25,9 +25,11 @@ const (
 
 const (
 	maintenanceByte = 0
-	queueByte       = 1 << 62
-	notesByte       = queueByte + 1
-	cuttingByte     = queueByte + 2
+	// A checkpoint is pinned at the byte of its number, and weakly pinned that far after weakPinsByte.
+	weakPinsByte = 1 << 61
+	queueByte    = 1 << 62
+	notesByte    = queueByte + 1
+	cuttingByte  = queueByte + 2
 )
 
 // lockFile is one holder of locks on an image.
@@ -100,7 +102,7 @@ func (l *lockFile) enter(ctx context.Context, mode lockMode) error {
 
 func (l *lockFile) leave() error { return l.set(maintenanceByte, unlocked) }
 
-func pinnable(no nilfs.CheckpointNo) bool { return no != maintenanceByte && no < queueByte }
+func pinnable(no nilfs.CheckpointNo) bool { return no != maintenanceByte && no < weakPinsByte }
 
 func (l *lockFile) pin(no nilfs.CheckpointNo) error {
 	if !pinnable(no) {
@@ -117,6 +119,16 @@ func (l *lockFile) pinAll(nos ...nilfs.CheckpointNo) (unpin func(), _ error) {
 		}
 	}
 	return func() { _ = l.Close() }, nil // nothing was written through it
+}
+
+// pinWeakly leaves out a number that no checkpoint can have.
+func (l *lockFile) pinWeakly(nos []nilfs.CheckpointNo) (err error) {
+	for _, no := range nos {
+		if err == nil && pinnable(no) {
+			err = l.set(weakPinsByte+int64(no), shared)
+		}
+	}
+	return err
 }
 
 // pinned reports whether another holder has pinned the checkpoint.

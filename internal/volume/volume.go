@@ -177,7 +177,20 @@ func (v *Volume) Pins() ([]nilfs.CheckpointNo, error) {
 	if err != nil {
 		return nil, err
 	}
-	return image.pins(maintenanceByte+1, queueByte)
+	return image.pins(maintenanceByte+1, weakPinsByte)
+}
+
+// WeakPins lists the checkpoints that someone would like to find later. Deleting one only causes more work.
+func (v *Volume) WeakPins() ([]nilfs.CheckpointNo, error) {
+	image, err := v.locks()
+	if err != nil {
+		return nil, err
+	}
+	nos, err := image.pins(weakPinsByte, queueByte)
+	for i := range nos {
+		nos[i] -= weakPinsByte
+	}
+	return nos, err
 }
 
 // DeleteCheckpoints is Control's, except that pinned checkpoints stay too,

@@ -13,6 +13,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
 )
 
 // ControllerConfig describes a controller. Its other fields are as in Config.
@@ -23,6 +24,8 @@ type ControllerConfig struct {
 	MetricsAddress string
 	// PluginAPI, if it has a listener, is the aggregated API for `kubectl nilfs`.
 	PluginAPI apiserver.Config
+	// Archives, if set, has a directory for each store of archives. docs/archive.md lists its files.
+	Archives string
 }
 
 // RunController serves the Controller service of a whole cluster until ctx ends,
@@ -42,13 +45,17 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 	nodes := controller.NewNodes(config.Cluster, keys)
 	p.background(keys.Run)
 	p.background(nodes.Run)
+	stores := catalog.New(config.Archives)
+	config.PluginAPI.Archives = stores
+	p.background(stores.Expire)
 	if config.PluginAPI.Listener != nil {
 		p.run(func(ctx context.Context) error {
 			return apiserver.Run(ctx, config.PluginAPI, keys, nodes, config.Cluster.KeyRefresh)
 		})
 	}
 	endpoint := p.newEndpoint(config.Version)
-	r := clusterController{controller.NewRouter(config.Cluster.API, nodes)}
+	r := clusterController{controller.NewRouter(config.Cluster.API, nodes, stores), stores}
+	p.background(r.GrantArchives)
 	csi.RegisterControllerServer(endpoint, r)
 	csi.RegisterGroupControllerServer(endpoint, r)
 	csi.RegisterSnapshotMetadataServer(endpoint, r)
@@ -58,7 +65,10 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 }
 
 // clusterController refuses what no node could accept, before the router asks any.
-type clusterController struct{ controller.Router }
+type clusterController struct {
+	controller.Router
+	stores *catalog.Stores
+}
 
 func (clusterController) ControllerGetCapabilities(ctx context.Context, request *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
 	return localController{}.ControllerGetCapabilities(ctx, request)
@@ -72,7 +82,26 @@ func (c clusterController) CreateVolume(ctx context.Context, request *csi.Create
 	if err := checkName(request.GetName()); err != nil {
 		return nil, err
 	}
+	if err := c.checkStore(request.GetParameters(), request.GetMutableParameters()); err != nil {
+		return nil, err
+	}
 	return c.Router.CreateVolume(ctx, request)
+}
+
+func (c clusterController) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
+	if err := c.checkStore(nil, request.GetMutableParameters()); err != nil {
+		return nil, err
+	}
+	return c.Router.ControllerModifyVolume(ctx, request)
+}
+
+// checkStore refuses an archive that the chart does not have. The node judges all else.
+func (c clusterController) checkStore(given, mutable map[string]string) error {
+	s, _ := parseSettings(given, mutable, false)
+	if err := c.stores.Check(s.Archive); err != nil && s.Archive != "" {
+		return api.Invalidf("parameter archive: %w", err)
+	}
+	return nil
 }
 
 func (c clusterController) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {

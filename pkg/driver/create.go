@@ -16,10 +16,11 @@ import (
 )
 
 func (c localController) CreateVolume(ctx context.Context, request *csi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
-	return c.createVolume(ctx, &nodeapi.CreateVolumeRequest{Request: request})
+	return c.createVolume(ctx, &nodeapi.CreateVolumeRequest{Request: request}, nil)
 }
 
-func (d *driver) createVolume(ctx context.Context, call *nodeapi.CreateVolumeRequest) (_ *csi.CreateVolumeResponse, err error) {
+// createVolume takes the files from an archive, unless that is nil.
+func (d *driver) createVolume(ctx context.Context, call *nodeapi.CreateVolumeRequest, archive *nodeapi.RestoreArchiveRequest) (_ *csi.CreateVolumeResponse, err error) {
 	request := call.GetRequest()
 	source := request.GetVolumeContentSource()
 	r := node.CreateRequest{
@@ -28,11 +29,12 @@ func (d *driver) createVolume(ctx context.Context, call *nodeapi.CreateVolumeReq
 		Moment:       momentOf(call.GetMoment(), request.GetParameters()),
 		ReadOnly:     onlyManyReaders(request),
 		AllowedHere:  d.allowedHere(request),
+		Archive:      archive,
 	}
 	if r.Volume, err = d.parseCreate(request); err != nil {
 		return nil, err
 	}
-	if r.Moment.Past && source.GetVolume() == nil {
+	if r.Moment.Past && source.GetVolume() == nil && archive == nil {
 		return nil, api.Invalidf("parameter %s is only for a snapshot, or a clone of a volume", api.AtParameter)
 	}
 	if owner, err := api.SourceNode(source); err == nil && call.SourceAddress != nil {

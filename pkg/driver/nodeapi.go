@@ -35,7 +35,26 @@ func (a *nodeAPI) HasVolume(_ context.Context, name string) (bool, error) {
 }
 
 func (a *nodeAPI) CreateVolume(ctx context.Context, r *nodeapi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
-	return a.createVolume(ctx, r)
+	return a.createVolume(ctx, r, nil)
+}
+
+func (a *nodeAPI) RestoreArchive(ctx context.Context, r *nodeapi.RestoreArchiveRequest) (*csi.CreateVolumeResponse, error) {
+	return a.createVolume(ctx, r.GetCreate(), r)
+}
+
+func (a *nodeAPI) GrantArchives(ctx context.Context, ask nodeapi.Granter) error {
+	if err := nodeapi.CheckAddressee(ctx, a.node.Key); err != nil {
+		return toStatus(err)
+	}
+	// Returning cancels the stream, and so ends a wait for a controller that does not answer.
+	ended := make(chan error, 1)
+	go func() { ended <- a.node.ServeGrants(ctx, ask) }()
+	select {
+	case err := <-ended:
+		return err
+	case <-a.running.Done():
+		return status.Error(codes.Unavailable, "the driver is stopping")
+	}
 }
 
 func (a *nodeAPI) CreateSnapshot(ctx context.Context, r *nodeapi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {

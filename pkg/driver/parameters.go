@@ -11,8 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"k8s.io/apimachinery/pkg/util/validation"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
@@ -24,6 +25,8 @@ const (
 	maxBlocksPerSegment = 1 << 16
 	// maxName is twice what CSI allows, and fits any Kubernetes name.
 	maxName = 256
+	// noArchive switches it off, since a VolumeAttributesClass can have no empty value.
+	noArchive = "none"
 )
 
 var defaultSettings = pool.Settings{
@@ -59,6 +62,20 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 		s.PastDir = strings.EqualFold(value, "true")
 		return oneOf(strings.ToLower(value), "true", "false")
 	},
+	"archive": func(s *pool.Settings, value string) error {
+		if s.Archive = strings.ToLower(value); s.Archive == noArchive {
+			s.Archive = ""
+		} else if len(validation.IsDNS1123Label(s.Archive)) > 0 {
+			return errors.New("allowed is " + noArchive + ", or the name of one of the chart's archives")
+		}
+		return nil
+	},
+	"archiveInterval": func(s *pool.Settings, value string) error {
+		return parseAtLeast(&s.ArchiveInterval, value, time.Second)
+	},
+	"archiveHistory": func(s *pool.Settings, value string) error {
+		return parseAtLeast(&s.ArchiveHistory, value, time.Second)
+	},
 	"cleanerPolicy": func(s *pool.Settings, value string) error {
 		s.CleanerPolicy = strings.ToLower(value)
 		return oneOf(s.CleanerPolicy, "cost-benefit", "greedy", "timestamp")
@@ -90,7 +107,7 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 }
 
 // mutableParameters are those that can change on a running volume.
-var mutableParameters = []string{"cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "pastDir"}
+var mutableParameters = []string{"archive", "archiveHistory", "archiveInterval", "cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "pastDir"}
 
 // parseSettings reads a class's parameters, and the mutable ones that override them.
 func parseSettings(given, mutable map[string]string, block bool) (pool.Settings, error) {
@@ -158,6 +175,13 @@ func parseDuration(d *pool.Duration, value string) error {
 		return errors.New("allowed is 0 or a duration such as 90s, 10m, 24h or 7d")
 	}
 	*d = pool.Duration(parsed)
+	return nil
+}
+
+func parseAtLeast(d *pool.Duration, value string, least time.Duration) error {
+	if parseDuration(d, value) != nil || time.Duration(*d) < least {
+		return fmt.Errorf("allowed is a duration of at least %v, such as 90s, 10m, 24h or 7d", least)
+	}
 	return nil
 }
 

@@ -25,6 +25,8 @@ type NodeConfig struct {
 	// least 1. PullRate limits them together, in bytes per second, unless it is 0.
 	MaxPulls int
 	PullRate int64
+	// ArchiveRate limits what is sent to archives in the same way.
+	ArchiveRate int64
 }
 
 // RunNode serves the kubelet at the endpoint, and the node's Controller service
@@ -33,6 +35,7 @@ type NodeConfig struct {
 func RunNode(ctx context.Context, config NodeConfig) error {
 	defer config.API.Close()
 	return runPool(ctx, config.Config, host.Client(config.FUSEHost), func(p *process, d *driver, _ *grpc.Server) {
+		d.node.StartArchiving(p.ctx, config.ArchiveRate)
 		d.node.StartEvents(p.ctx, config.Cluster)
 		go cleaner.ThawAbandoned(p.ctx, d.node.Pool.View())
 

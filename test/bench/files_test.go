@@ -155,15 +155,23 @@ func TestLargeDirectory(t *testing.T) {
 
 var pgbenchTime = flag.Duration("pgbench", 40*time.Second, "how long each run of pgbench takes")
 
+const transactions, databaseSize = 10_000, 512 * mib
+
 // TestPgbench has a claim so small that its log goes round several times.
 func TestPgbench(t *testing.T) {
-	const transactions, size, warmUp = 10_000, 512 * mib, 5 * time.Second
 	l := newLab(t)
+	work := l.pgbench()
+	compare(t, "pgbench, for each 10,000 transactions", "transactions", transactions, l.on(product, 0, databaseSize, work), l.on(ext4, 0.85, databaseSize, work))
+}
+
+func (l lab) pgbench() func(fileSystem) time.Duration {
+	const warmUp = 5 * time.Second
+	t := l.t
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin") // the pattern is well formed
 	if len(found) == 0 {
 		t.Skip("needs Debian's postgresql")
 	}
-	work := func(fs fileSystem) time.Duration {
+	return func(fs fileSystem) time.Duration {
 		const nobody = 65534 // the server refuses to be root
 		home, err := os.MkdirTemp(l.Dir, "postgres")
 		must(t, errors.Join(err, os.Chown(home, nobody, nobody), os.Chown(fs.dir, nobody, nobody)))
@@ -197,5 +205,4 @@ func TestPgbench(t *testing.T) {
 		must(t, err)
 		return time.Duration(transactions / tps * float64(time.Second))
 	}
-	compare(t, "pgbench, for each 10,000 transactions", "transactions", transactions, l.on(product, 0, size, work), l.on(ext4, 0.85, size, work))
 }

@@ -33,10 +33,10 @@ func populate(t *testing.T, dir string) {
 	}
 }
 
-func change(t *testing.T, dir string) {
+func change(t *testing.T, dir string, seed byte) {
 	f, err := os.OpenFile(filepath.Join(dir, "large"), os.O_WRONLY, 0)
 	must(t, err)
-	source := rand.NewChaCha8([32]byte{1})
+	source := rand.NewChaCha8([32]byte{seed})
 	for _, block := range rand.New(source).Perm(fileBytes / 4096)[:changedBlocks] {
 		_, err := io.CopyN(io.NewOffsetWriter(f, int64(block)*4096), source, 4096)
 		must(t, err)
@@ -66,7 +66,7 @@ func TestIncrementalSend(t *testing.T) {
 	}
 	populate(t, at("nilfs"))
 	from := snapshot()
-	change(t, at("nilfs"))
+	change(t, at("nilfs"), 1)
 	to := snapshot()
 
 	run(t, "truncate", "--size=3G", at("btrfs.img"))
@@ -77,7 +77,7 @@ func TestIncrementalSend(t *testing.T) {
 	run(t, "btrfs", "subvolume", "create", at("btrfs/v"))
 	populate(t, at("btrfs/v"))
 	run(t, "btrfs", "subvolume", "snapshot", "-r", at("btrfs/v"), at("btrfs/a"))
-	change(t, at("btrfs/v"))
+	change(t, at("btrfs/v"), 1)
 	run(t, "btrfs", "subvolume", "snapshot", "-r", at("btrfs/v"), at("btrfs/b"))
 
 	// Each of these would otherwise find in memory what the one before has read.

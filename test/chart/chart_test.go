@@ -26,7 +26,9 @@ const (
 		"snapshotMetadata.enabled=true,snapshotMetadata.tlsSecret=cbt,snapshotMetadata.caCert=PEM," +
 		"monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true,monitoring.alerts.labels.release=p," +
 		"monitoring.dashboard.enabled=true,imagePullSecrets[0].name=registry,fuse.podAnnotations.a=b," +
-		"priorityClassQuota.enabled=true,openshift.enabled=true,controller.hostNetwork=true"
+		"priorityClassQuota.enabled=true,openshift.enabled=true,controller.hostNetwork=true," +
+		"archives.main.url=s3://b/p,archives.main.secret=master-key,archives.main.ca=PEM,controller.serviceAccountAnnotations.role=r," +
+		"archives.shelf.url=file:///shelf,archives.shelf.secret=master-key,archives.shelf.volume.hostPath.path=/srv/shelf"
 )
 
 var update = flag.Bool("update", false, "write deploy/manifests")
@@ -130,6 +132,17 @@ func TestOptionalParts(t *testing.T) {
 	}
 }
 
+func TestOnlyTheControllerGetsAnArchivesSecret(t *testing.T) {
+	const secret, shelf = `name: "master-key"`, `{name: shelf-shelf, mountPath: "/shelf"}`
+	controller, node := render(t, everything, "--show-only=templates/controller.yaml"), render(t, everything, "--show-only=templates/node.yaml")
+	if n := strings.Count(controller, secret); n != 2 || strings.Count(render(t, everything), secret) != n || strings.Count(controller, "mountPath: /run/archives/") != n {
+		t.Errorf("the two stores' Secret is not in just the controller's container:\n%s", controller)
+	}
+	if !strings.Contains(controller, shelf) || !strings.Contains(node, shelf) {
+		t.Error("the controller or the node lacks the directory")
+	}
+}
+
 func TestPluginAPICanBeSwitchedOff(t *testing.T) {
 	on, off := render(t), render(t, "--set=pluginAPI.enabled=false")
 	for _, text := range []string{"kind: APIService", "--plugin-api-service", "subjectaccessreviews", "files/proxy"} {
@@ -160,6 +173,12 @@ func TestBadValuesAreNamed(t *testing.T) {
 		"node.backend=zfs":                "backend",
 		"sidecars.timeout=soon":           "timeout",
 		"storageClass.reclaimPolicy=Keep": "reclaimPolicy",
+		"archives.a.url=s3://b":           "secret",
+
+		"archives.a.secret=s,archives.a.url=https://b":    "url",
+		"archives.a.secret=s,archives.a.url=s3://i:s@b":   "url",
+		"archives.a.secret=s,archives.a.url=file:///d":    "needs a volume",
+		"archives.none.secret=s,archives.none.url=s3://b": "none",
 	} {
 		if out, err := helm(t, "template", chart, "--set="+value); err == nil || !strings.Contains(out, want) {
 			t.Errorf("with %s: got %v, and want an error about %s:\n%.300s", value, err, want, out)
@@ -170,7 +189,7 @@ func TestBadValuesAreNamed(t *testing.T) {
 // With --help a command reads its flags and does nothing.
 func TestProgramKnowsTheChartsFlags(t *testing.T) {
 	binary := testenv.Binary(t)
-	commands := regexp.MustCompile(`args:\n +- [a-z-]+\n( +- .*\n)*`).FindAllString(render(t), -1)
+	commands := regexp.MustCompile(`args:\n +- [a-z-]+\n( +- .*\n)*`).FindAllString(render(t, everything), -1)
 	var checked int
 	for _, command := range commands {
 		var args []string

@@ -42,6 +42,7 @@ var scenarios = []struct {
 	{"disk_pressure", onEachNode(diskPressure)},
 	{"power_cut", powerCut},
 	{"node_gone", nodeGone},
+	{"archive", archiveOutlivesThePools},
 	{"uninstall", uninstall},
 	{"nothing_left", nothingLeft},
 }

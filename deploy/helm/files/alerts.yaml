@@ -21,6 +21,13 @@ groups:
         annotations:
           summary: "Claim {{ $labels.namespace }}/{{ $labels.claim }} does not work: {{ $labels.reason }}."
           description: The claim's Events say what to do.
+      - alert: NilfsArchiveBehind
+        expr: nilfs_volume_trouble{reason="ArchiveBehind"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The archive of claim {{ $labels.namespace }}/{{ $labels.claim }} is behind."
+          description: Losing the node now would lose recent work. kubectl nilfs status gives the lag and its cause.
       - alert: NilfsPoolNearlyFull
         expr: nilfs_pool_free_bytes < nilfs_pool_size_bytes / 10
         for: 5m

@@ -148,3 +148,20 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $name
 subjects:
   - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $root.Release.Namespace | quote }}}
 {{- end }}
+
+{{/* The stores of archives that are directories. */}}
+{{- define "nilfs.shelfMounts" -}}
+{{- range $name, $store := .Values.archives }}
+{{- if $store.volume }}
+- {name: shelf-{{ $name }}, mountPath: {{ (urlParse $store.url).path | clean | quote }}}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "nilfs.shelfVolumes" -}}
+{{- range $name, $store := .Values.archives }}
+{{- with $store.volume }}
+- {{ merge (dict "name" (printf "shelf-%s" $name)) . | toJson }}
+{{- end }}
+{{- end }}
+{{- end }}

@@ -37,6 +37,9 @@ spec:
             - --tls-secret=nilfs-csi-tls
             - --metrics-address=:9808
             - -v={{ .Values.logLevel }}
+            {{- if .Values.archives }}
+            - --archives=/run/archives
+            {{- end }}
             {{- if .Values.pluginAPI.enabled }}
             - --plugin-api-service=nilfs-csi-api
             - --plugin-api-address=:{{ $apiPort }}
@@ -56,6 +59,10 @@ spec:
           {{- include "nilfs.confined" . | nindent 10 }}
           volumeMounts:
             - {name: socket, mountPath: /csi}
+            {{- range $name, $_ := .Values.archives }}
+            - {name: archive-{{ $name }}, mountPath: /run/archives/{{ $name }}, readOnly: true}
+            {{- end }}
+            {{- with include "nilfs.shelfMounts" . }}{{ indent 12 . | trimAll " " }}{{ end }}
         - name: liveness-probe
           {{- include "nilfs.sidecar" (list . "livenessProbe") | nindent 10 }}
           args:
@@ -121,6 +128,15 @@ spec:
       volumes:
         - name: socket
           emptyDir: {medium: Memory}
+        {{- range $name, $store := .Values.archives }}
+        - name: archive-{{ $name }}
+          projected:
+            sources:
+              - configMap: {name: nilfs-csi-archive-{{ $name }}}
+              # Without it the archive fails, and all else goes on.
+              - secret: {name: {{ quote $store.secret }}, optional: true}
+        {{- end }}
+        {{- with include "nilfs.shelfVolumes" . }}{{ indent 8 . | trimAll " " }}{{ end }}
         {{- if .Values.snapshotMetadata.enabled }}
         - name: snapshot-metadata
           secret:

@@ -39,6 +39,7 @@ spec:
             - --keep-free={{ ternary .Values.node.keepFree "30%" (hasKey .Values.node "keepFree") }}
             - --max-pulls={{ .Values.node.maxPulls }}
             - --pull-rate={{ .Values.node.pullRate }}
+            - --archive-rate={{ .Values.node.archiveRate | default "200Mi" }}
             - --backend={{ .Values.node.backend }}
             - --allow-errors-panic={{ .Values.node.allowErrorsPanic }}
             - --metrics-address=:9809
@@ -61,6 +62,7 @@ spec:
             - {name: sockets, mountPath: /csi}
             - {name: sys, mountPath: /sys}
             {{- include "nilfs.hostMounts" (list . "Bidirectional") | nindent 12 }}
+            {{- with include "nilfs.shelfMounts" . }}{{ indent 12 . | trimAll " " }}{{ end }}
         - name: cleaner
           {{- include "nilfs.image" . | nindent 10 }}
           args:
@@ -100,6 +102,7 @@ spec:
         seLinuxOptions: {type: spc_t}
       volumes:
         {{- include "nilfs.hostVolumes" . | nindent 8 }}
+        {{- with include "nilfs.shelfVolumes" . }}{{ indent 8 . | trimAll " " }}{{ end }}
         - name: sys
           hostPath: {path: /sys, type: Directory}
         - name: registration

@@ -34,8 +34,6 @@ metadata:
 rules:
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [apiregistration.k8s.io], resources: [apiservices], resourceNames: [v1.csi.nilfs.io], verbs: [get, patch]}
-  # A deleted claim belongs to its namespace's UID.
-  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # It is in kube-system, and holds no secret. This way the chart puts nothing there.
   - {apiGroups: [""], resources: [configmaps], resourceNames: [extension-apiserver-authentication], verbs: [get]}
 ---

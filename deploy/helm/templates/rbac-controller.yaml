@@ -3,6 +3,10 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   {{- include "nilfs.metadata" $self | nindent 2 }}
+  {{- with .Values.controller.serviceAccountAnnotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -12,6 +16,8 @@ metadata:
     {{- include "nilfs.labels" $self | nindent 4 }}
 rules:
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
+  # A deleted claim and an archive belong to their namespace's UID.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}

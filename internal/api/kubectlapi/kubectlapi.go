@@ -66,6 +66,13 @@ const (
 	// OpUndelete binds a new claim to the deleted volume that the query names. The
 	// claim's volumeName must start with UndeletedPrefix. It replies with an Undeleted.
 	OpUndelete Operation = "undelete"
+	// OpArchives replies with an Archives: the namespace's for claims of that name, or all of them
+	// for AnyClaim. Path picks one by its name. OpArchivesEverywhere needs its grant in the whole cluster.
+	OpArchives           Operation = "archives"
+	OpArchivesEverywhere Operation = "archives-everywhere"
+	// OpRecall is OpResolve, but takes the checkpoint from the claim's archive where that has a
+	// better one. With path it asks only the archive of that name, and the claim need not exist.
+	OpRecall Operation = "recall"
 )
 
 // AnyClaim stands in a route for all of a namespace's claims. No claim can have that name.
@@ -75,7 +82,7 @@ const AnyClaim = "-"
 func UndeletedPrefix(volume ids.Key) string { return "undeleted-" + string(volume) + "-" }
 
 // InheritsAnnotation, on a namespace, lists the UIDs of other namespaces and the IDs
-// of volumes, separated by commas. Their deleted claims can be brought back in it.
+// of volumes, separated by commas. Their deleted claims and archives can be brought back in it.
 const InheritsAnnotation = Group + "/inherits"
 
 // Grants has every operation.
@@ -84,6 +91,7 @@ var Grants = map[Operation]Grant{
 	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles, OpBackup: ReadFiles,
 	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory, OpUndo: ChangeHistory,
 	OpDeleted: ReadTimeline, OpDeletedEverywhere: ReadTimeline, OpUndelete: ChangeHistory,
+	OpArchives: ReadTimeline, OpArchivesEverywhere: ReadTimeline, OpRecall: ReadTimeline,
 }
 
 // Route gives the path of the operation on a claim.

@@ -34,6 +34,8 @@ type Status struct {
 	NoLoan string `json:"noLoan,omitempty"`
 	// KeepDeleted is how many seconds the claim can be brought back after its deletion.
 	KeepDeleted int64 `json:"keepDeletedSeconds,omitempty"`
+	// Archive is absent if the claim has none.
+	Archive *ArchiveStatus `json:"archive,omitempty"`
 }
 
 // Point is one checkpoint.
@@ -51,6 +53,8 @@ type Resolved struct {
 	when.Distance
 	// Volume is the ID of the volume whose checkpoint it is.
 	Volume string `json:"volume"`
+	// Archive names the archive that has it, if the volume has not.
+	Archive string `json:"archive,omitempty"`
 }
 
 // Moment is one row of a timeline.
@@ -111,6 +115,8 @@ type Forgotten struct {
 	Oldest Point `json:"oldest"`
 	// Kept lists the older states that can still be read.
 	Kept []Kept `json:"kept,omitempty"`
+	// Archive is empty if the claim has never had one.
+	Archive ArchiveForgetting `json:"archive,omitempty"`
 }
 
 // Kept is a checkpoint that could not be forgotten.

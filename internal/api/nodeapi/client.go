@@ -67,3 +67,29 @@ func (c client) Undelete(ctx context.Context, r *UndeleteRequest) error {
 	_, err := c.node.Undelete(ctx, r)
 	return err
 }
+
+func (c client) GrantArchives(ctx context.Context, grant Granter) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	call, err := c.node.GrantArchives(ctx)
+	if err != nil {
+		return err
+	}
+	for {
+		wants, err := call.Recv()
+		if err != nil {
+			return err
+		}
+		grants, err := grant(wants)
+		if err != nil {
+			return err
+		}
+		if err := call.Send(grants); err != nil {
+			return err
+		}
+	}
+}
+
+func (c client) RestoreArchive(ctx context.Context, r *RestoreArchiveRequest) (*csi.CreateVolumeResponse, error) {
+	return c.node.RestoreArchive(ctx, r)
+}

@@ -142,6 +142,14 @@ func (f fallback) Undelete(ctx context.Context, r *UndeleteRequest) error {
 	return f.current.Undelete(ctx, r)
 }
 
+func (f fallback) GrantArchives(ctx context.Context, grant Granter) error {
+	return f.current.GrantArchives(ctx, grant)
+}
+
+func (f fallback) RestoreArchive(ctx context.Context, r *RestoreArchiveRequest) (*csi.CreateVolumeResponse, error) {
+	return f.current.RestoreArchive(ctx, r)
+}
+
 func legacyAddressed(node ids.Node) []grpc.DialOption {
 	return []grpc.DialOption{grpc.WithPerRPCCredentials(addressee(node))}
 }

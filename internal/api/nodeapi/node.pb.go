@@ -18,14 +18,13 @@
 package nodeapi
 
 import (
-	reflect "reflect"
-	sync "sync"
-	unsafe "unsafe"
-
 	csi "github.com/container-storage-interface/spec/lib/go/csi"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
+	reflect "reflect"
+	sync "sync"
+	unsafe "unsafe"
 )
 
 const (
@@ -980,6 +979,495 @@ func (*UndeleteResponse) Descriptor() ([]byte, []int) {
 	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{14}
 }
 
+type ArchiveWants struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The names of the stores for which the node needs fresh credentials.
+	Stores        []string       `protobuf:"bytes,1,rep,name=stores,proto3" json:"stores,omitempty"`
+	Volumes       []*ArchiveWant `protobuf:"bytes,2,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ArchiveWants) Reset() {
+	*x = ArchiveWants{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ArchiveWants) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ArchiveWants) ProtoMessage() {}
+
+func (x *ArchiveWants) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ArchiveWants.ProtoReflect.Descriptor instead.
+func (*ArchiveWants) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ArchiveWants) GetStores() []string {
+	if x != nil {
+		return x.Stores
+	}
+	return nil
+}
+
+func (x *ArchiveWants) GetVolumes() []*ArchiveWant {
+	if x != nil {
+		return x.Volumes
+	}
+	return nil
+}
+
+type ArchiveWant struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	// The name of its PersistentVolume.
+	Name  string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Store string `protobuf:"bytes,3,opt,name=store,proto3" json:"store,omitempty"`
+	// That of its last grant, which stands while the volume has no other namespace.
+	NamespaceUid  string `protobuf:"bytes,4,opt,name=namespace_uid,json=namespaceUid,proto3" json:"namespace_uid,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ArchiveWant) Reset() {
+	*x = ArchiveWant{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ArchiveWant) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ArchiveWant) ProtoMessage() {}
+
+func (x *ArchiveWant) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ArchiveWant.ProtoReflect.Descriptor instead.
+func (*ArchiveWant) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ArchiveWant) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *ArchiveWant) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ArchiveWant) GetStore() string {
+	if x != nil {
+		return x.Store
+	}
+	return ""
+}
+
+func (x *ArchiveWant) GetNamespaceUid() string {
+	if x != nil {
+		return x.NamespaceUid
+	}
+	return ""
+}
+
+type ArchiveGrants struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Stores        []*ArchiveStore        `protobuf:"bytes,1,rep,name=stores,proto3" json:"stores,omitempty"`
+	Volumes       []*ArchiveGrant        `protobuf:"bytes,2,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ArchiveGrants) Reset() {
+	*x = ArchiveGrants{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ArchiveGrants) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ArchiveGrants) ProtoMessage() {}
+
+func (x *ArchiveGrants) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ArchiveGrants.ProtoReflect.Descriptor instead.
+func (*ArchiveGrants) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ArchiveGrants) GetStores() []*ArchiveStore {
+	if x != nil {
+		return x.Stores
+	}
+	return nil
+}
+
+func (x *ArchiveGrants) GetVolumes() []*ArchiveGrant {
+	if x != nil {
+		return x.Volumes
+	}
+	return nil
+}
+
+type ArchiveStore struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Url      string                 `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
+	Endpoint string                 `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	Region   string                 `protobuf:"bytes,4,opt,name=region,proto3" json:"region,omitempty"`
+	// In PEM.
+	Ca              string `protobuf:"bytes,5,opt,name=ca,proto3" json:"ca,omitempty"` // no secret, but too long for a log
+	AccessKeyId     string `protobuf:"bytes,6,opt,name=access_key_id,json=accessKeyId,proto3" json:"access_key_id,omitempty"`
+	SecretAccessKey string `protobuf:"bytes,7,opt,name=secret_access_key,json=secretAccessKey,proto3" json:"secret_access_key,omitempty"`
+	SessionToken    string `protobuf:"bytes,8,opt,name=session_token,json=sessionToken,proto3" json:"session_token,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *ArchiveStore) Reset() {
+	*x = ArchiveStore{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ArchiveStore) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ArchiveStore) ProtoMessage() {}
+
+func (x *ArchiveStore) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ArchiveStore.ProtoReflect.Descriptor instead.
+func (*ArchiveStore) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *ArchiveStore) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetEndpoint() string {
+	if x != nil {
+		return x.Endpoint
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetRegion() string {
+	if x != nil {
+		return x.Region
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetCa() string {
+	if x != nil {
+		return x.Ca
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetAccessKeyId() string {
+	if x != nil {
+		return x.AccessKeyId
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetSecretAccessKey() string {
+	if x != nil {
+		return x.SecretAccessKey
+	}
+	return ""
+}
+
+func (x *ArchiveStore) GetSessionToken() string {
+	if x != nil {
+		return x.SessionToken
+	}
+	return ""
+}
+
+// ArchiveGrant gives access to one volume's archive, or says why not.
+type ArchiveGrant struct {
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId     string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Store        string                 `protobuf:"bytes,2,opt,name=store,proto3" json:"store,omitempty"`
+	NamespaceUid string                 `protobuf:"bytes,3,opt,name=namespace_uid,json=namespaceUid,proto3" json:"namespace_uid,omitempty"`
+	Key          []byte                 `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
+	// What its PersistentVolume says, if it has one.
+	Namespace       string   `protobuf:"bytes,5,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Claim           string   `protobuf:"bytes,6,opt,name=claim,proto3" json:"claim,omitempty"`
+	StorageClass    string   `protobuf:"bytes,7,opt,name=storage_class,json=storageClass,proto3" json:"storage_class,omitempty"`
+	AttributesClass string   `protobuf:"bytes,8,opt,name=attributes_class,json=attributesClass,proto3" json:"attributes_class,omitempty"`
+	AccessModes     []string `protobuf:"bytes,9,rep,name=access_modes,json=accessModes,proto3" json:"access_modes,omitempty"`
+	// If this is set, only volume_id, store and final are.
+	Refusal string `protobuf:"bytes,10,opt,name=refusal,proto3" json:"refusal,omitempty"`
+	// The volume has no place for an archive. Otherwise the refusal may pass by itself.
+	Final         bool `protobuf:"varint,11,opt,name=final,proto3" json:"final,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ArchiveGrant) Reset() {
+	*x = ArchiveGrant{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ArchiveGrant) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ArchiveGrant) ProtoMessage() {}
+
+func (x *ArchiveGrant) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ArchiveGrant.ProtoReflect.Descriptor instead.
+func (*ArchiveGrant) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *ArchiveGrant) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetStore() string {
+	if x != nil {
+		return x.Store
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetNamespaceUid() string {
+	if x != nil {
+		return x.NamespaceUid
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *ArchiveGrant) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetClaim() string {
+	if x != nil {
+		return x.Claim
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetStorageClass() string {
+	if x != nil {
+		return x.StorageClass
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetAttributesClass() string {
+	if x != nil {
+		return x.AttributesClass
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetAccessModes() []string {
+	if x != nil {
+		return x.AccessModes
+	}
+	return nil
+}
+
+func (x *ArchiveGrant) GetRefusal() string {
+	if x != nil {
+		return x.Refusal
+	}
+	return ""
+}
+
+func (x *ArchiveGrant) GetFinal() bool {
+	if x != nil {
+		return x.Final
+	}
+	return false
+}
+
+type RestoreArchiveRequest struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Create     *CreateVolumeRequest   `protobuf:"bytes,1,opt,name=create,proto3" json:"create,omitempty"`
+	Store      *ArchiveStore          `protobuf:"bytes,2,opt,name=store,proto3" json:"store,omitempty"`
+	Archive    *ArchiveGrant          `protobuf:"bytes,3,opt,name=archive,proto3" json:"archive,omitempty"`
+	Checkpoint uint64                 `protobuf:"varint,4,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
+	// An Event for the new claim, which has this UID, once it holds that checkpoint.
+	ClaimUid      string `protobuf:"bytes,5,opt,name=claim_uid,json=claimUid,proto3" json:"claim_uid,omitempty"`
+	Notice        string `protobuf:"bytes,6,opt,name=notice,proto3" json:"notice,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RestoreArchiveRequest) Reset() {
+	*x = RestoreArchiveRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RestoreArchiveRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RestoreArchiveRequest) ProtoMessage() {}
+
+func (x *RestoreArchiveRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RestoreArchiveRequest.ProtoReflect.Descriptor instead.
+func (*RestoreArchiveRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *RestoreArchiveRequest) GetCreate() *CreateVolumeRequest {
+	if x != nil {
+		return x.Create
+	}
+	return nil
+}
+
+func (x *RestoreArchiveRequest) GetStore() *ArchiveStore {
+	if x != nil {
+		return x.Store
+	}
+	return nil
+}
+
+func (x *RestoreArchiveRequest) GetArchive() *ArchiveGrant {
+	if x != nil {
+		return x.Archive
+	}
+	return nil
+}
+
+func (x *RestoreArchiveRequest) GetCheckpoint() uint64 {
+	if x != nil {
+		return x.Checkpoint
+	}
+	return 0
+}
+
+func (x *RestoreArchiveRequest) GetClaimUid() string {
+	if x != nil {
+		return x.ClaimUid
+	}
+	return ""
+}
+
+func (x *RestoreArchiveRequest) GetNotice() string {
+	if x != nil {
+		return x.Notice
+	}
+	return ""
+}
+
 var File_internal_api_nodeapi_node_proto protoreflect.FileDescriptor
 
 const file_internal_api_nodeapi_node_proto_rawDesc = "" +
@@ -1048,7 +1536,49 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1c\n" +
 	"\tnamespace\x18\x03 \x01(\tR\tnamespace\x12\x14\n" +
 	"\x05claim\x18\x04 \x01(\tR\x05claim\"\x12\n" +
-	"\x10UndeleteResponse2\x86\x05\n" +
+	"\x10UndeleteResponse\"\\\n" +
+	"\fArchiveWants\x12\x16\n" +
+	"\x06stores\x18\x01 \x03(\tR\x06stores\x124\n" +
+	"\avolumes\x18\x02 \x03(\v2\x1a.nilfs.node.v1.ArchiveWantR\avolumes\"y\n" +
+	"\vArchiveWant\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
+	"\x05store\x18\x03 \x01(\tR\x05store\x12#\n" +
+	"\rnamespace_uid\x18\x04 \x01(\tR\fnamespaceUid\"{\n" +
+	"\rArchiveGrants\x123\n" +
+	"\x06stores\x18\x01 \x03(\v2\x1b.nilfs.node.v1.ArchiveStoreR\x06stores\x125\n" +
+	"\avolumes\x18\x02 \x03(\v2\x1b.nilfs.node.v1.ArchiveGrantR\avolumes\"\x81\x02\n" +
+	"\fArchiveStore\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
+	"\x03url\x18\x02 \x01(\tR\x03url\x12\x1a\n" +
+	"\bendpoint\x18\x03 \x01(\tR\bendpoint\x12\x16\n" +
+	"\x06region\x18\x04 \x01(\tR\x06region\x12\x13\n" +
+	"\x02ca\x18\x05 \x01(\tB\x03\x98B\x01R\x02ca\x12'\n" +
+	"\raccess_key_id\x18\x06 \x01(\tB\x03\x98B\x01R\vaccessKeyId\x12/\n" +
+	"\x11secret_access_key\x18\a \x01(\tB\x03\x98B\x01R\x0fsecretAccessKey\x12(\n" +
+	"\rsession_token\x18\b \x01(\tB\x03\x98B\x01R\fsessionToken\"\xd4\x02\n" +
+	"\fArchiveGrant\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x14\n" +
+	"\x05store\x18\x02 \x01(\tR\x05store\x12#\n" +
+	"\rnamespace_uid\x18\x03 \x01(\tR\fnamespaceUid\x12\x15\n" +
+	"\x03key\x18\x04 \x01(\fB\x03\x98B\x01R\x03key\x12\x1c\n" +
+	"\tnamespace\x18\x05 \x01(\tR\tnamespace\x12\x14\n" +
+	"\x05claim\x18\x06 \x01(\tR\x05claim\x12#\n" +
+	"\rstorage_class\x18\a \x01(\tR\fstorageClass\x12)\n" +
+	"\x10attributes_class\x18\b \x01(\tR\x0fattributesClass\x12!\n" +
+	"\faccess_modes\x18\t \x03(\tR\vaccessModes\x12\x18\n" +
+	"\arefusal\x18\n" +
+	" \x01(\tR\arefusal\x12\x14\n" +
+	"\x05final\x18\v \x01(\bR\x05final\"\x92\x02\n" +
+	"\x15RestoreArchiveRequest\x12:\n" +
+	"\x06create\x18\x01 \x01(\v2\".nilfs.node.v1.CreateVolumeRequestR\x06create\x121\n" +
+	"\x05store\x18\x02 \x01(\v2\x1b.nilfs.node.v1.ArchiveStoreR\x05store\x125\n" +
+	"\aarchive\x18\x03 \x01(\v2\x1b.nilfs.node.v1.ArchiveGrantR\aarchive\x12\x1e\n" +
+	"\n" +
+	"checkpoint\x18\x04 \x01(\x04R\n" +
+	"checkpoint\x12\x1b\n" +
+	"\tclaim_uid\x18\x05 \x01(\tR\bclaimUid\x12\x16\n" +
+	"\x06notice\x18\x06 \x01(\tR\x06notice2\xac\x06\n" +
 	"\x04Node\x12`\n" +
 	"\x0fGetVolumeByName\x12%.nilfs.node.v1.GetVolumeByNameRequest\x1a&.nilfs.node.v1.GetVolumeByNameResponse\x12P\n" +
 	"\fCreateVolume\x12\".nilfs.node.v1.CreateVolumeRequest\x1a\x1c.csi.v1.CreateVolumeResponse\x12V\n" +
@@ -1058,7 +1588,9 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"SendSource\x12\x1c.nilfs.node.v1.SourceRequest\x1a\x14.nilfs.node.v1.Chunk0\x01\x12I\n" +
 	"\fRunOperation\x12\x1f.nilfs.node.v1.OperationRequest\x1a\x14.nilfs.node.v1.Chunk(\x010\x01\x12T\n" +
 	"\vListDeleted\x12!.nilfs.node.v1.ListDeletedRequest\x1a\".nilfs.node.v1.ListDeletedResponse\x12K\n" +
-	"\bUndelete\x12\x1e.nilfs.node.v1.UndeleteRequest\x1a\x1f.nilfs.node.v1.UndeleteResponseB5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
+	"\bUndelete\x12\x1e.nilfs.node.v1.UndeleteRequest\x1a\x1f.nilfs.node.v1.UndeleteResponse\x12N\n" +
+	"\rGrantArchives\x12\x1c.nilfs.node.v1.ArchiveGrants\x1a\x1b.nilfs.node.v1.ArchiveWants(\x010\x01\x12T\n" +
+	"\x0eRestoreArchive\x12$.nilfs.node.v1.RestoreArchiveRequest\x1a\x1c.csi.v1.CreateVolumeResponseB5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
 
 var (
 	file_internal_api_nodeapi_node_proto_rawDescOnce sync.Once
@@ -1072,7 +1604,7 @@ func file_internal_api_nodeapi_node_proto_rawDescGZIP() []byte {
 	return file_internal_api_nodeapi_node_proto_rawDescData
 }
 
-var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_internal_api_nodeapi_node_proto_goTypes = []any{
 	(*GetVolumeByNameRequest)(nil),     // 0: nilfs.node.v1.GetVolumeByNameRequest
 	(*GetVolumeByNameResponse)(nil),    // 1: nilfs.node.v1.GetVolumeByNameResponse
@@ -1089,44 +1621,60 @@ var file_internal_api_nodeapi_node_proto_goTypes = []any{
 	(*DeletedVolume)(nil),              // 12: nilfs.node.v1.DeletedVolume
 	(*UndeleteRequest)(nil),            // 13: nilfs.node.v1.UndeleteRequest
 	(*UndeleteResponse)(nil),           // 14: nilfs.node.v1.UndeleteResponse
-	(*csi.CreateVolumeRequest)(nil),    // 15: csi.v1.CreateVolumeRequest
-	(*csi.CreateSnapshotRequest)(nil),  // 16: csi.v1.CreateSnapshotRequest
-	(*timestamppb.Timestamp)(nil),      // 17: google.protobuf.Timestamp
-	(*csi.CreateVolumeResponse)(nil),   // 18: csi.v1.CreateVolumeResponse
-	(*csi.CreateSnapshotResponse)(nil), // 19: csi.v1.CreateSnapshotResponse
+	(*ArchiveWants)(nil),               // 15: nilfs.node.v1.ArchiveWants
+	(*ArchiveWant)(nil),                // 16: nilfs.node.v1.ArchiveWant
+	(*ArchiveGrants)(nil),              // 17: nilfs.node.v1.ArchiveGrants
+	(*ArchiveStore)(nil),               // 18: nilfs.node.v1.ArchiveStore
+	(*ArchiveGrant)(nil),               // 19: nilfs.node.v1.ArchiveGrant
+	(*RestoreArchiveRequest)(nil),      // 20: nilfs.node.v1.RestoreArchiveRequest
+	(*csi.CreateVolumeRequest)(nil),    // 21: csi.v1.CreateVolumeRequest
+	(*csi.CreateSnapshotRequest)(nil),  // 22: csi.v1.CreateSnapshotRequest
+	(*timestamppb.Timestamp)(nil),      // 23: google.protobuf.Timestamp
+	(*csi.CreateVolumeResponse)(nil),   // 24: csi.v1.CreateVolumeResponse
+	(*csi.CreateSnapshotResponse)(nil), // 25: csi.v1.CreateSnapshotResponse
 }
 var file_internal_api_nodeapi_node_proto_depIdxs = []int32{
-	15, // 0: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
+	21, // 0: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
 	4,  // 1: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
-	16, // 2: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
+	22, // 2: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
 	4,  // 3: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
-	17, // 4: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
+	23, // 4: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
 	4,  // 5: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
 	8,  // 6: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
 	12, // 7: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
-	17, // 8: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
-	17, // 9: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
-	0,  // 10: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
-	2,  // 11: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
-	3,  // 12: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
-	5,  // 13: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
-	5,  // 14: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
-	7,  // 15: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
-	10, // 16: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
-	13, // 17: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
-	1,  // 18: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
-	18, // 19: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
-	19, // 20: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
-	6,  // 21: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
-	9,  // 22: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
-	9,  // 23: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
-	11, // 24: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
-	14, // 25: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
-	18, // [18:26] is the sub-list for method output_type
-	10, // [10:18] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	23, // 8: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
+	23, // 9: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
+	16, // 10: nilfs.node.v1.ArchiveWants.volumes:type_name -> nilfs.node.v1.ArchiveWant
+	18, // 11: nilfs.node.v1.ArchiveGrants.stores:type_name -> nilfs.node.v1.ArchiveStore
+	19, // 12: nilfs.node.v1.ArchiveGrants.volumes:type_name -> nilfs.node.v1.ArchiveGrant
+	2,  // 13: nilfs.node.v1.RestoreArchiveRequest.create:type_name -> nilfs.node.v1.CreateVolumeRequest
+	18, // 14: nilfs.node.v1.RestoreArchiveRequest.store:type_name -> nilfs.node.v1.ArchiveStore
+	19, // 15: nilfs.node.v1.RestoreArchiveRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
+	0,  // 16: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
+	2,  // 17: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
+	3,  // 18: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
+	5,  // 19: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
+	5,  // 20: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
+	7,  // 21: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
+	10, // 22: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
+	13, // 23: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
+	17, // 24: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
+	20, // 25: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
+	1,  // 26: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
+	24, // 27: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
+	25, // 28: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
+	6,  // 29: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
+	9,  // 30: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
+	9,  // 31: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
+	11, // 32: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
+	14, // 33: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
+	15, // 34: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
+	24, // 35: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
+	26, // [26:36] is the sub-list for method output_type
+	16, // [16:26] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_api_nodeapi_node_proto_init() }
@@ -1145,7 +1693,7 @@ func file_internal_api_nodeapi_node_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_api_nodeapi_node_proto_rawDesc), len(file_internal_api_nodeapi_node_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,7 +19,6 @@ package nodeapi
 
 import (
 	context "context"
-
 	csi "github.com/container-storage-interface/spec/lib/go/csi"
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
@@ -40,6 +39,8 @@ const (
 	Node_RunOperation_FullMethodName    = "/nilfs.node.v1.Node/RunOperation"
 	Node_ListDeleted_FullMethodName     = "/nilfs.node.v1.Node/ListDeleted"
 	Node_Undelete_FullMethodName        = "/nilfs.node.v1.Node/Undelete"
+	Node_GrantArchives_FullMethodName   = "/nilfs.node.v1.Node/GrantArchives"
+	Node_RestoreArchive_FullMethodName  = "/nilfs.node.v1.Node/RestoreArchive"
 )
 
 // NodeClient is the client API for Node service.
@@ -65,6 +66,11 @@ type NodeClient interface {
 	ListDeleted(ctx context.Context, in *ListDeletedRequest, opts ...grpc.CallOption) (*ListDeletedResponse, error)
 	// Undelete brings one of them back. Doing the same again is no error.
 	Undelete(ctx context.Context, in *UndeleteRequest, opts ...grpc.CallOption) (*UndeleteResponse, error)
+	// GrantArchives lets the node ask for what it needs to archive its volumes. The node
+	// speaks first, and the controller answers each message. The node stores no secret.
+	GrantArchives(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ArchiveGrants, ArchiveWants], error)
+	// RestoreArchive is CreateVolume, with the files of an archived moment.
+	RestoreArchive(ctx context.Context, in *RestoreArchiveRequest, opts ...grpc.CallOption) (*csi.CreateVolumeResponse, error)
 }
 
 type nodeClient struct {
@@ -167,6 +173,29 @@ func (c *nodeClient) Undelete(ctx context.Context, in *UndeleteRequest, opts ...
 	return out, nil
 }
 
+func (c *nodeClient) GrantArchives(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ArchiveGrants, ArchiveWants], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Node_ServiceDesc.Streams[2], Node_GrantArchives_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ArchiveGrants, ArchiveWants]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Node_GrantArchivesClient = grpc.BidiStreamingClient[ArchiveGrants, ArchiveWants]
+
+func (c *nodeClient) RestoreArchive(ctx context.Context, in *RestoreArchiveRequest, opts ...grpc.CallOption) (*csi.CreateVolumeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(csi.CreateVolumeResponse)
+	err := c.cc.Invoke(ctx, Node_RestoreArchive_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // NodeServer is the server API for Node service.
 // All implementations must embed UnimplementedNodeServer
 // for forward compatibility.
@@ -190,6 +219,11 @@ type NodeServer interface {
 	ListDeleted(context.Context, *ListDeletedRequest) (*ListDeletedResponse, error)
 	// Undelete brings one of them back. Doing the same again is no error.
 	Undelete(context.Context, *UndeleteRequest) (*UndeleteResponse, error)
+	// GrantArchives lets the node ask for what it needs to archive its volumes. The node
+	// speaks first, and the controller answers each message. The node stores no secret.
+	GrantArchives(grpc.BidiStreamingServer[ArchiveGrants, ArchiveWants]) error
+	// RestoreArchive is CreateVolume, with the files of an archived moment.
+	RestoreArchive(context.Context, *RestoreArchiveRequest) (*csi.CreateVolumeResponse, error)
 	mustEmbedUnimplementedNodeServer()
 }
 
@@ -223,6 +257,12 @@ func (UnimplementedNodeServer) ListDeleted(context.Context, *ListDeletedRequest)
 }
 func (UnimplementedNodeServer) Undelete(context.Context, *UndeleteRequest) (*UndeleteResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Undelete not implemented")
+}
+func (UnimplementedNodeServer) GrantArchives(grpc.BidiStreamingServer[ArchiveGrants, ArchiveWants]) error {
+	return status.Error(codes.Unimplemented, "method GrantArchives not implemented")
+}
+func (UnimplementedNodeServer) RestoreArchive(context.Context, *RestoreArchiveRequest) (*csi.CreateVolumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method RestoreArchive not implemented")
 }
 func (UnimplementedNodeServer) mustEmbedUnimplementedNodeServer() {}
 func (UnimplementedNodeServer) testEmbeddedByValue()              {}
@@ -371,6 +411,31 @@ func _Node_Undelete_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Node_GrantArchives_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(NodeServer).GrantArchives(&grpc.GenericServerStream[ArchiveGrants, ArchiveWants]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Node_GrantArchivesServer = grpc.BidiStreamingServer[ArchiveGrants, ArchiveWants]
+
+func _Node_RestoreArchive_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RestoreArchiveRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(NodeServer).RestoreArchive(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Node_RestoreArchive_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(NodeServer).RestoreArchive(ctx, req.(*RestoreArchiveRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Node_ServiceDesc is the grpc.ServiceDesc for Node service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -402,6 +467,10 @@ var Node_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Undelete",
 			Handler:    _Node_Undelete_Handler,
 		},
+		{
+			MethodName: "RestoreArchive",
+			Handler:    _Node_RestoreArchive_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -412,6 +481,12 @@ var Node_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "RunOperation",
 			Handler:       _Node_RunOperation_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "GrantArchives",
+			Handler:       _Node_GrantArchives_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
 		},

@@ -34,7 +34,13 @@ type Service interface {
 	RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error
 	ListDeleted(ctx context.Context) ([]*DeletedVolume, error)
 	Undelete(ctx context.Context, r *UndeleteRequest) error
+	// GrantArchives calls grant whenever the node wants something, until either end fails.
+	GrantArchives(ctx context.Context, grant Granter) error
+	RestoreArchive(ctx context.Context, r *RestoreArchiveRequest) (*csi.CreateVolumeResponse, error)
 }
+
+// Granter answers a node's wants.
+type Granter func(*ArchiveWants) (*ArchiveGrants, error)
 
 // MomentOf gives a request's form in a message, which is nil for the present.
 func MomentOf(r when.Request) *Moment {

@@ -64,6 +64,19 @@ func (s server) Undelete(ctx context.Context, r *UndeleteRequest) (*UndeleteResp
 	return &UndeleteResponse{}, s.service.Undelete(ctx, r)
 }
 
+func (s server) GrantArchives(call Node_GrantArchivesServer) error {
+	return s.service.GrantArchives(call.Context(), func(wants *ArchiveWants) (*ArchiveGrants, error) {
+		if err := call.Send(wants); err != nil {
+			return nil, err
+		}
+		return call.Recv()
+	})
+}
+
+func (s server) RestoreArchive(ctx context.Context, r *RestoreArchiveRequest) (*csi.CreateVolumeResponse, error) {
+	return s.service.RestoreArchive(ctx, r)
+}
+
 func chunksTo(send func(*Chunk) error) chunkWriter {
 	return func(data []byte) error { return send(&Chunk{Data: data}) }
 }

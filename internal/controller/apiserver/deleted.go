@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -18,9 +17,10 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
 )
 
-// question is a call about deleted claims, whose caller has the operation's grant.
+// question is a call about deleted claims or archives, whose caller has the operation's grant.
 type question struct {
 	caller user
 	claim  claim
@@ -34,6 +34,10 @@ var ownOperations = map[kubectlapi.Operation]ownOperation{
 	kubectlapi.OpDeleted:           (*server).deleted,
 	kubectlapi.OpDeletedEverywhere: (*server).deleted,
 	kubectlapi.OpUndelete:          (*server).undelete,
+
+	kubectlapi.OpArchives:           (*server).archives,
+	kubectlapi.OpArchivesEverywhere: (*server).archives,
+	kubectlapi.OpRecall:             (*server).recall,
 }
 
 func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op kubectlapi.Operation, run ownOperation) (err error) {
@@ -44,7 +48,7 @@ func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op 
 	if q.query, err = kubectlapi.ParseQuery(r.URL.RawQuery); err != nil {
 		return apierrors.NewBadRequest(err.Error())
 	}
-	if op == kubectlapi.OpDeletedEverywhere {
+	if op == kubectlapi.OpDeletedEverywhere || op == kubectlapi.OpArchivesEverywhere {
 		q.claim.namespace = metav1.NamespaceAll
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), 3*apiTimeout)
@@ -67,11 +71,11 @@ func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op 
 	return nil
 }
 
-// entitled gives the test of whether a deleted volume belongs to a namespace. That
-// goes by the UID, so a namespace that is made again under an old name gets nothing.
-func (s *server) entitled(ctx context.Context, name string) (func(*nodeapi.DeletedVolume) bool, error) {
+// entitled says what belongs to a namespace. That goes by the UID, so a
+// namespace that is made again under an old name gets nothing.
+func (s *server) entitled(ctx context.Context, name string) (catalog.Entitled, error) {
 	if name == metav1.NamespaceAll {
-		return func(*nodeapi.DeletedVolume) bool { return true }, nil
+		return catalog.Everyone, nil
 	}
 	namespace, err := s.Kubernetes.Namespaces().Get(ctx, name, metav1.GetOptions{})
 	if apierrors.IsNotFound(err) {
@@ -79,10 +83,7 @@ func (s *server) entitled(ctx context.Context, name string) (func(*nodeapi.Delet
 	} else if err != nil {
 		return nil, unanswered(err)
 	}
-	granted := strings.Fields(strings.ReplaceAll(namespace.Annotations[kubectlapi.InheritsAnnotation], ",", " ") + " " + string(namespace.UID))
-	return func(v *nodeapi.DeletedVolume) bool {
-		return slices.Contains(granted, v.GetNamespaceUid()) || slices.Contains(granted, v.GetVolumeId())
-	}, nil
+	return kubectlapi.Entitlements(string(namespace.UID), namespace.Annotations), nil
 }
 
 func (s *server) deleted(ctx context.Context, q question, out *json.Encoder) error {
@@ -96,7 +97,7 @@ func (s *server) deleted(ctx context.Context, q question, out *json.Encoder) err
 	}
 	reply := kubectlapi.Deleted{Claims: []kubectlapi.DeletedClaim{}, Unreachable: silent}
 	for _, v := range volumes {
-		if entitled(v) && (q.claim.name == kubectlapi.AnyClaim || q.claim.name == v.GetClaim()) {
+		if entitled.To(v.GetNamespaceUid(), v.GetVolumeId()) && (q.claim.name == kubectlapi.AnyClaim || q.claim.name == v.GetClaim()) {
 			reply.Claims = append(reply.Claims, describe(v))
 		}
 	}

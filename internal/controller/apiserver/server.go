@@ -7,6 +7,7 @@
 package apiserver
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -26,6 +27,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
 )
 
 // apiTimeout bounds the exchanges with the API server for one purpose.
@@ -40,6 +42,8 @@ type Config struct {
 	Kubernetes *clientset.Clientset
 	// Events may be nil.
 	Events Warner
+	// Archives may be nil.
+	Archives *catalog.Stores
 }
 
 // Warner raises a warning Event on an object.
@@ -58,6 +62,7 @@ type server struct {
 // Run serves until ctx ends, which cuts the calls under way. Every refresh it
 // reads whom to trust, and tells the API server which authorities to trust.
 func Run(ctx context.Context, config Config, keys *pki.Keyring, nodes *controller.Nodes, refresh time.Duration) error {
+	config.Archives = cmp.Or(config.Archives, catalog.New(""))
 	s := &server{Config: config, keys: keys, nodes: nodes}
 	web := &http.Server{
 		Handler:           s.routes(),

@@ -84,7 +84,9 @@ func (s *server) prepare(ctx context.Context, q question, id ids.ID, pvc *corev1
 	if err != nil {
 		return nil, fromNode(id.Node, err)
 	}
-	i := slices.IndexFunc(kept, func(v *nodeapi.DeletedVolume) bool { return v.GetVolumeId() == id.String() && entitled(v) })
+	i := slices.IndexFunc(kept, func(v *nodeapi.DeletedVolume) bool {
+		return v.GetVolumeId() == id.String() && entitled.To(v.GetNamespaceUid(), v.GetVolumeId())
+	})
 	if i < 0 {
 		return nil, failure(http.StatusNotFound, metav1.StatusReasonNotFound, "the namespace %s has no deleted volume %s", q.claim.namespace, id)
 	}

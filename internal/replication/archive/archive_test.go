@@ -41,7 +41,9 @@ func TestEveryListedMomentRestoresWhateverGoesWrong(t *testing.T) {
 				// Mostly the newest writer, but now and then one that should have gone.
 				writer := writers[max(len(writers)-1-g.r.IntN(8)/7, 0)]
 				g.fault = unreliable
-				err := writer.Push(t.Context())
+				// With the shortest interval, work goes on in the midst of a transfer, and is sent there.
+				writer.Progress = g.workAtTimes()
+				_, err := writer.Round(t.Context(), []time.Duration{0, 1}[g.r.IntN(2)])
 				if g.fault = nil; errors.Is(err, replication.ErrRefused) {
 					writers = append(writers, g.replicator(3*day))
 				} else if err != nil && !errors.Is(err, errOutage) && !errors.Is(err, errConflict) {
@@ -63,6 +65,23 @@ func TestEveryListedMomentRestoresWhateverGoesWrong(t *testing.T) {
 	}
 }
 
+type writeHook func()
+
+func (f writeHook) Write(p []byte) (int, error) {
+	f()
+	return len(p), nil
+}
+
+func (g *rig) workAtTimes() io.Writer {
+	left := 2
+	return writeHook(func() {
+		if left > 0 && g.r.IntN(3) == 0 {
+			left--
+			g.work([]time.Duration{10 * time.Second, time.Hour}[g.r.IntN(2)], 1)
+		}
+	})
+}
+
 // disturb does some work, and one of the things that happen to a volume or its replicator.
 func (g *rig) disturb(writers *[]*replication.Replicator) {
 	g.work([]time.Duration{10 * time.Second, 10 * time.Second, 4 * time.Minute, 50 * time.Minute, 15 * time.Hour}[g.r.IntN(5)], g.r.IntN(6))
@@ -73,6 +92,10 @@ func (g *rig) disturb(writers *[]*replication.Replicator) {
 		*writers = append(*writers, g.replicator(3*day))
 	case 1:
 		must(g.t, g.engine.SetSnapshot(some.No, !some.Snapshot))
+	case 4:
+		if g.r.IntN(2) == 0 {
+			(*writers)[len(*writers)-1].Forgotten.Checkpoint = some.No
+		}
 	case 2, 3: // history gives way, whatever is pinned
 		var nos []nilfs.CheckpointNo
 		for _, cp := range list[:len(list)-1] {
@@ -104,9 +127,19 @@ func TestAnIdleVolumeMakesNoRequests(t *testing.T) {
 	opened, err := g.image.OpenInProcess(false)
 	must(t, err)
 	defer opened.Close()
-	if pins, err := opened.Pins(); !slices.Equal(pins, []nilfs.CheckpointNo{no}) {
-		t.Errorf("it pins %v, %v", pins, err)
+	expectPins := func(firm []nilfs.CheckpointNo) {
+		t.Helper()
+		pins, err := opened.Pins()
+		weak, weakErr := opened.WeakPins()
+		if must(t, errors.Join(err, weakErr)); !slices.Equal(pins, firm) || !slices.Equal(weak, []nilfs.CheckpointNo{no}) {
+			t.Errorf("it pins %v, and weakly %v", pins, weak)
+		}
 	}
+	expectPins([]nilfs.CheckpointNo{no})
+	g.work(time.Second, 1)
+	g.fault = func(string) fault { return refused }
+	testenv.WantErr(t, "with no store", r.Push(t.Context()), errOutage)
+	expectPins(nil)
 }
 
 func TestALargeTransferResumes(t *testing.T) {
@@ -131,6 +164,45 @@ func TestALargeTransferResumes(t *testing.T) {
 			t.Errorf("with the same bytes (%t) it took %d requests for %d objects", sameBytes, g.requests, whole)
 		}
 		g.restoreAll()
+		g.expectNoStrays()
+	}
+}
+
+func TestThePresentDoesNotWaitForAFullCopy(t *testing.T) {
+	for _, interrupted := range []bool{false, true} {
+		g := newRig(t, 1)
+		r := g.replicator(day)
+		g.addNoise("large", 4<<20)
+		must(t, r.Push(t.Context()))
+		g.model.Advance(2 * day) // the full copy is now too old
+		due := g.addSmall("due")
+		var sent []string
+		var meanwhile nilfs.CheckpointNo
+		r.Sent = func(t replication.Transfer) { sent = append(sent, fmt.Sprint(t.From, "-", t.At.No)) }
+		r.Progress = writeHook(func() {
+			switch {
+			case len(sent) == 1 && meanwhile == 0 && g.open().head.Pending != nil:
+				meanwhile = g.addSmall("meanwhile")
+			case len(sent) == 2 && interrupted && g.fault == nil:
+				g.mu.Lock()
+				g.fault = func(string) fault { return refused }
+				g.mu.Unlock()
+			}
+		})
+		if _, err := r.Round(t.Context(), 1); interrupted {
+			testenv.WantErr(t, "the full copy", err, errOutage)
+			g.fault, r.Progress = nil, nil
+			g.restoreAll()
+			must(t, r.Push(t.Context()))
+		} else {
+			must(t, err)
+		}
+		if want := fmt.Sprintf("[%d-%d %[2]d-%d 0-%[2]d]", due-1, due, meanwhile); fmt.Sprint(sent) != want {
+			t.Errorf("it sent %v, want %s", sent, want)
+		}
+		if moments := g.restoreAll(); !moments[len(moments)-2].Full || moments[len(moments)-1].Checkpoint != meanwhile {
+			t.Errorf("it has %+v", moments)
+		}
 		g.expectNoStrays()
 	}
 }
@@ -293,9 +365,9 @@ func TestRetentionKeepsTheArchiveBoundedAndFair(t *testing.T) {
 	for no := nilfs.CheckpointNo(1); now.Before(start.Add(2 * DefaultHistory)); no, now = no+1, now.Add(interval) {
 		pinned, cp := h.bases(), nilfs.Checkpoint{No: no, Time: now, Snapshot: no == snapshot}
 		s.Checkpoints = append(slices.DeleteFunc(s.Checkpoints, func(cp nilfs.Checkpoint) bool { return !cp.Snapshot && !slices.Contains(pinned, cp.No) }), cp)
-		p := point{Checkpoint: no, Time: now, Level: h.levelOf(cp), Base: h.baseFor(cp, s, DefaultHistory), Bytes: 1 << 20}
-		if p.Base == 0 {
-			p.Bytes = 1 << 30
+		p := point{Checkpoint: no, Time: now, Level: h.levelOf(cp), Base: h.baseFor(cp, s), Bytes: 1 << 20}
+		if p.Base == 0 || h.needsFull(p, DefaultHistory) {
+			p.Base, p.Bytes = 0, 1<<30
 		}
 		if h.Points = append(h.Points, p); no%50 == 0 {
 			h.Points = h.annotated(s)

@@ -11,7 +11,6 @@ import (
 	"io/fs"
 	"net/http"
 	"net/url"
-	"os"
 	"path"
 	"strings"
 	"time"
@@ -21,7 +20,7 @@ import (
 )
 
 const (
-	// requestTime lets a part pass at about 30 KiB/s.
+	// requestTime lets a part pass at about 15 KiB/s.
 	requestTime = 5 * time.Minute
 	maxTries    = 4
 )
@@ -32,44 +31,43 @@ type bucket struct {
 	name, prefix string
 }
 
-func openBucket(name, prefix string, getenv func(string) string) (Store, error) {
-	endpoint, err := url.Parse(cmp.Or(getenv("AWS_ENDPOINT_URL_S3"), getenv("AWS_ENDPOINT_URL"), "https://s3.amazonaws.com"))
+// identityClient fetches temporary credentials.
+var identityClient = &http.Client{Timeout: 20 * time.Second}
+
+func (a Address) openBucket(name, prefix string, signer Signer) (Tree, error) {
+	endpoint, err := url.Parse(cmp.Or(a.Endpoint, "https://s3.amazonaws.com"))
 	if err != nil || endpoint.Scheme != "http" && endpoint.Scheme != "https" || endpoint.User != nil || strings.Trim(endpoint.Path, "/") != "" {
 		return nil, errors.New("AWS_ENDPOINT_URL must be http://HOST:PORT or https://HOST:PORT")
 	}
-	o := &minio.Options{Secure: endpoint.Scheme == "https", Region: cmp.Or(getenv("AWS_REGION"), getenv("AWS_DEFAULT_REGION")), MaxRetries: maxTries}
-	if o.Creds, err = findCredentials(getenv); err != nil {
+	secure := endpoint.Scheme == "https"
+	transport, err := minio.DefaultTransport(secure)
+	if err != nil {
 		return nil, err
 	}
-	if o.Transport, err = newTransport(o.Secure, getenv("AWS_CA_BUNDLE")); err != nil {
-		return nil, err
+	if secure && a.CA != "" {
+		if transport.TLSClientConfig.RootCAs = x509.NewCertPool(); !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM([]byte(a.CA)) {
+			return nil, errors.New("the store's CA bundle has no certificate in PEM")
+		}
 	}
-	client, err := minio.NewCore(endpoint.Host, o)
+	client, err := minio.NewCore(endpoint.Host, &minio.Options{
+		Secure: secure, Region: a.Region, MaxRetries: maxTries, Transport: transport, Creds: credentials.New(provider(signer)),
+	})
 	return bucket{client, name, prefix}, err
 }
 
-// findCredentials never asks a cloud's metadata address, which would hand over the rights of the whole node.
-func findCredentials(getenv func(string) string) (*credentials.Credentials, error) {
-	switch id, secret := getenv("AWS_ACCESS_KEY_ID"), getenv("AWS_SECRET_ACCESS_KEY"); {
-	case id != "" && secret != "":
-		return credentials.NewStaticV4(id, secret, getenv("AWS_SESSION_TOKEN")), nil
-	case getenv("AWS_PROFILE") != "" || getenv("AWS_SHARED_CREDENTIALS_FILE") != "":
-		return credentials.NewFileAWSCredentials(getenv("AWS_SHARED_CREDENTIALS_FILE"), getenv("AWS_PROFILE")), nil
-	}
-	return nil, errors.New("there are no credentials for S3: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE")
+// provider implements credentials.Provider, and leaves caching to the Signer.
+type provider Signer
+
+func (provider) IsExpired() bool { return true }
+
+func (p provider) Retrieve() (credentials.Value, error) { return p.RetrieveWithCredContext(nil) }
+
+func (p provider) RetrieveWithCredContext(*credentials.CredContext) (credentials.Value, error) {
+	c, err := p(context.Background()) // identityClient bounds the wait
+	return credentials.Value{AccessKeyID: c.ID, SecretAccessKey: c.Secret, SessionToken: c.Token, SignerType: credentials.SignatureV4}, err
 }
 
-func newTransport(secure bool, bundle string) (*http.Transport, error) {
-	transport, err := minio.DefaultTransport(secure)
-	if err != nil || !secure || bundle == "" {
-		return transport, err
-	}
-	authorities, err := os.ReadFile(bundle)
-	if transport.TLSClientConfig.RootCAs = x509.NewCertPool(); err == nil && !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(authorities) {
-		err = fmt.Errorf("%s, which AWS_CA_BUNDLE names, has no certificate", bundle)
-	}
-	return transport, err
-}
+func (b bucket) Sub(dir string) Tree { return bucket{b.client, b.name, b.key(dir)} }
 
 func (b bucket) key(name string) string { return path.Join(b.prefix, name) }
 
@@ -129,12 +127,19 @@ func (b bucket) Delete(ctx context.Context, name string) error {
 	return b.explain("deleting", name, b.client.RemoveObject(ctx, b.name, b.key(name), minio.RemoveObjectOptions{}))
 }
 
-func (b bucket) List(ctx context.Context, dir string) (names []string, _ error) {
-	for object := range b.client.ListObjectsIter(ctx, b.name, minio.ListObjectsOptions{Prefix: b.key(dir) + "/"}) {
+func (b bucket) List(ctx context.Context, dir string) ([]string, error) {
+	return b.list(ctx, dir, false)
+}
+
+func (b bucket) Dirs(ctx context.Context) ([]string, error) { return b.list(ctx, "", true) }
+
+func (b bucket) list(ctx context.Context, dir string, dirs bool) (names []string, _ error) {
+	prefix := strings.TrimPrefix(b.key(dir)+"/", "/")
+	for object := range b.client.ListObjectsIter(ctx, b.name, minio.ListObjectsOptions{Prefix: prefix}) {
 		if object.Err != nil {
 			return nil, b.explain("listing", dir, object.Err)
 		}
-		if !strings.HasSuffix(object.Key, "/") {
+		if object.Key != prefix && strings.HasSuffix(object.Key, "/") == dirs {
 			names = append(names, path.Join(dir, path.Base(object.Key)))
 		}
 	}

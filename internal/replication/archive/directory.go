@@ -55,11 +55,20 @@ func (d directory) Put(ctx context.Context, name string, data []byte) error {
 	if err != nil {
 		return err
 	}
+	shareWithGroup(dir, temp, 0o660)
 	_, err = f.Write(data)
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return errors.Join(err, os.Remove(temp))
 	}
 	return errors.Join(os.Rename(temp, d.path(name)), dir.Sync())
+}
+
+// shareWithGroup passes on the group's rights to a set-group-ID directory, so that a controller
+// that is not root can use what the nodes write. A file system that has no modes needs none.
+func shareWithGroup(parent *os.File, path string, most fs.FileMode) {
+	if info, err := parent.Stat(); err == nil && info.Mode()&fs.ModeSetgid != 0 {
+		_ = os.Chmod(path, (info.Mode()|0o700)&most)
+	}
 }
 
 // openDir first makes the directory, durably, if there is none.
@@ -79,6 +88,7 @@ func (d directory) openDir(ctx context.Context, name string) (*os.File, error) {
 	if err := errors.Join(os.MkdirAll(d.path(name), 0o700), parent.Sync()); err != nil {
 		return nil, err
 	}
+	shareWithGroup(parent, d.path(name), fs.ModeSetgid|0o770)
 	return os.Open(d.path(name))
 }
 
@@ -108,13 +118,21 @@ func (d directory) Delete(_ context.Context, name string) error {
 	return nil
 }
 
-func (d directory) List(_ context.Context, dir string) (names []string, _ error) {
+func (d directory) Sub(dir string) Tree { return directory(d.path(dir)) }
+
+func (d directory) List(_ context.Context, dir string) ([]string, error) { return d.list(dir, false) }
+
+func (d directory) Dirs(context.Context) ([]string, error) { return d.list("", true) }
+
+func (d directory) list(dir string, dirs bool) (names []string, _ error) {
 	entries, err := os.ReadDir(d.path(dir))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	for _, e := range entries {
-		names = append(names, path.Join(dir, e.Name()))
+		if e.IsDir() == dirs {
+			names = append(names, path.Join(dir, e.Name()))
+		}
 	}
 	return names, err
 }

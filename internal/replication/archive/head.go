@@ -31,7 +31,7 @@ const (
 	headName = "head"
 	partsDir = "parts"
 
-	defaultPartBytes = 8 << 20
+	defaultPartBytes = 4 << 20
 	// maxObject is far above any real object, and bounds what damage can cost.
 	maxObject = 64 << 20
 )
@@ -46,6 +46,9 @@ var (
 	ErrDamaged = errors.New("the archive is damaged")
 	// ErrNewer means that an archive needs a later version of this code.
 	ErrNewer = errors.New("the archive is from a newer version")
+
+	// ErrStore means that a part could not be read, for a reason that may pass.
+	ErrStore = errors.New("the store failed")
 
 	errRefused = replication.ErrRefused
 )
@@ -102,6 +105,11 @@ type head struct {
 	Writer  string      `json:"writer"`
 	Points  []point     `json:"points"` // by checkpoint
 	Pending *unfinished `json:"pending,omitempty"`
+	// Forgotten hides the earlier points that are not snapshots.
+	Forgotten nilfs.CheckpointNo `json:"forgotten,omitempty"`
+	Claim     Claim              `json:"claim,omitzero"`
+	// Expires is set once the volume is archived no more.
+	Expires time.Time `json:"expires,omitzero"`
 }
 
 func (h head) index(no nilfs.CheckpointNo) (int, bool) {
@@ -143,12 +151,13 @@ type preamble struct {
 	Version uint32
 	ID      archiveID
 	Check   [8]byte
+	Scope   scope
 }
 
 func (h head) encode(s sealer) ([]byte, error) {
 	var packed bytes.Buffer
 	text := zlib.NewWriter(&packed)
-	plain, err := binary.Append(nil, binary.LittleEndian, preamble{[8]byte([]byte(magic)), version, s.id, s.check})
+	plain, err := binary.Append(nil, binary.LittleEndian, preamble{[8]byte([]byte(magic)), version, s.id, s.check, s.scope})
 	err = errors.Join(err, json.NewEncoder(text).Encode(h), text.Close())
 	return s.seal(plain, headName, packed.Bytes()), err
 }
@@ -162,7 +171,7 @@ func decodeHead(data []byte, key Key) (h head, s sealer, _ error) {
 	case p.Version > version:
 		return h, s, fmt.Errorf("%w: format %d, and this one reads up to %d", ErrNewer, p.Version, version)
 	}
-	if s, err = key.sealer(p.ID); err != nil {
+	if s, err = key.within(p.Scope).sealer(p.ID); err != nil {
 		return h, s, err
 	} else if s.check != p.Check {
 		return h, s, ErrWrongKey

@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/base32"
 	"errors"
+	"slices"
 	"strings"
 )
 
@@ -19,11 +20,39 @@ const (
 )
 
 // Key opens any number of archives, each of which has a key of its own that follows from it.
-type Key struct{ secret *[keyBytes]byte } // a pointer, so that printing a Key shows nothing
+type Key struct {
+	secret *[keyBytes]byte // a pointer, so that printing a Key shows nothing
+	scope  scope
+}
+
+// scope is what a key was derived for, and zero for one that a user has made.
+type scope [sha256.Size]byte
+
+// For derives the key of one claim's archive, which opens no other. k opens that archive too.
+func (k Key) For(n Name) Key { return k.within(sha256.Sum256([]byte(n.String()))) }
+
+func (k Key) within(s scope) Key {
+	if k.scope != (scope{}) || s == (scope{}) {
+		return k
+	}
+	secret, _ := hkdf.Key(sha256.New, k.secret[:], s[:], "nilfs-csi archive scope 1", keyBytes) // only far longer keys fail
+	return Key{(*[keyBytes]byte)(secret), s}
+}
+
+// Bytes gives the key as KeyFromBytes reads it.
+func (k Key) Bytes() []byte { return slices.Concat(k.secret[:], k.scope[:]) }
+
+// KeyFromBytes undoes Bytes.
+func KeyFromBytes(b []byte) (Key, error) {
+	if len(b) != keyBytes+len(scope{}) {
+		return Key{}, errors.New("the archive's key has the wrong length")
+	}
+	return Key{new([keyBytes]byte(b)), scope(b[keyBytes:])}, nil
+}
 
 // NewKey gives a random key.
 func NewKey() Key {
-	k := Key{new([keyBytes]byte)}
+	k := Key{secret: new([keyBytes]byte)}
 	_, _ = rand.Read(k.secret[:]) // it never fails
 	return k
 }
@@ -46,7 +75,7 @@ func ParseKey(file string) (Key, error) {
 		return Key{}, errors.New("it must hold one key that starts with " + keyPrefix + ", as `nilfs-csi archive keygen` prints it")
 	}
 	raw, _ := base32.StdEncoding.DecodeString(strings.TrimPrefix(text, keyPrefix)) // the comparison finds a failure
-	k := Key{new([keyBytes]byte)}
+	k := Key{secret: new([keyBytes]byte)}
 	if copy(k.secret[:], raw); k.Text() != text {
 		return Key{}, errors.New("the key is mistyped or cut off")
 	}
@@ -58,7 +87,8 @@ type archiveID [16]byte
 
 // sealer encrypts the objects of one archive. Each opens only under the name that it was sealed with.
 type sealer struct {
-	id archiveID
+	id    archiveID
+	scope scope
 	// check tells a wrong key from damage.
 	check [8]byte
 	aead  cipher.AEAD
@@ -73,7 +103,7 @@ func (k Key) sealer(id archiveID) (s sealer, _ error) {
 	if err != nil {
 		return s, err
 	}
-	s.id, s.check = id, [8]byte(derived[keyBytes:])
+	s.id, s.scope, s.check = id, k.scope, [8]byte(derived[keyBytes:])
 	s.aead, err = cipher.NewGCMWithRandomNonce(block)
 	return s, err
 }

@@ -21,12 +21,15 @@ const (
 	// maxChain bounds the streams of one restore.
 	maxChain = 100
 	// Increments of up to leastFullBytes never call for a full copy.
-	leastFullBytes = 16 << 20
+	leastFullBytes = 128 << 20
 )
 
 func (h head) levelOf(cp nilfs.Checkpoint) (l level) {
 	if len(h.Points) == 0 {
 		return level(len(periods) - 1)
+	}
+	if i, again := h.index(cp.No); again {
+		return h.Points[i].Level
 	}
 	last := h.Points[len(h.Points)-1]
 	for i, period := range periods {
@@ -37,51 +40,90 @@ func (h head) levelOf(cp nilfs.Checkpoint) (l level) {
 	return l
 }
 
-// wanted gives the checkpoint that is most needed: the present, and then landmarks and snapshots from the newest back.
-func (h head) wanted(s replication.Source, horizon time.Time) (*nilfs.Checkpoint, error) {
-	newest := s.Newest()
-	if len(h.Points) == 0 {
-		return &newest, nil
+// next gives the transfer that is most needed: the present, then landmarks and snapshots from the
+// newest back, then what keeps forgotten states in the store, and then a full copy that shortens restores.
+func (h head) next(s replication.Source, now time.Time, history time.Duration) (*replication.Transfer, error) {
+	resumed := h.resumed(s)
+	if resumed != nil && !resumed.Background {
+		return resumed, nil
 	}
-	if last := h.Points[len(h.Points)-1].Checkpoint; !s.Has(last) {
-		return &newest, nil
-	} else if last != newest.No {
-		if same, err := s.Unchanged(last, newest.No); err != nil || !same {
-			return &newest, err
-		}
+	if lacks, err := h.lacksPresent(s); err != nil {
+		return nil, err
+	} else if lacks {
+		return &replication.Transfer{At: s.Newest(), From: h.baseFor(s.Newest(), s)}, nil
 	}
-	for _, cp := range slices.Backward(s.Checkpoints) {
-		if _, has := h.index(cp.No); !has && (cp.Snapshot || s.Landmarks[cp.No] != "" && cp.Time.After(horizon)) {
-			return &cp, nil
-		}
+	cp := h.missing(s, now.Add(-history))
+	if resumed != nil && (cp == nil || cp.No == resumed.At.No) {
+		return resumed, nil
 	}
-	return nil, nil //nolint:nilnil // as for Destination.Next
+	if cp = cmp.Or(cp, h.toRebase(s)); cp != nil {
+		return &replication.Transfer{At: *cp, From: h.baseFor(*cp, s), Background: true}, nil
+	}
+	if last := h.Points[len(h.Points)-1]; h.needsFull(last, history) {
+		i, _ := s.Index(last.Checkpoint) // or the present would be lacking
+		resumed = &replication.Transfer{At: s.Checkpoints[i], Background: true}
+	}
+	return resumed, nil
 }
 
-// baseFor gives 0 where a full copy is due: no point is left in the source, or restoring
-// the best one would take long, or would keep old data for long beyond the history.
-func (h head) baseFor(cp nilfs.Checkpoint, s replication.Source, history time.Duration) nilfs.CheckpointNo {
+// resumed gives the unfinished transfer, if the source can go on with it.
+func (h head) resumed(s replication.Source) *replication.Transfer {
+	p := h.Pending
+	if p == nil || !s.Has(p.Checkpoint) || p.Base != 0 && !s.Has(p.Base) {
+		return nil
+	}
+	i, _ := s.Index(p.Checkpoint)
+	later, _ := h.index(p.Checkpoint)
+	return &replication.Transfer{At: s.Checkpoints[i], From: p.Base, Background: later < len(h.Points)}
+}
+
+func (h head) lacksPresent(s replication.Source) (bool, error) {
+	if len(h.Points) == 0 {
+		return true, nil
+	}
+	last := h.Points[len(h.Points)-1].Checkpoint
+	if last == s.Newest().No || !s.Has(last) {
+		return last != s.Newest().No, nil
+	}
+	same, err := s.Unchanged(last, s.Newest().No)
+	return !same, err
+}
+
+// missing gives the newest snapshot or landmark that is no point.
+func (h head) missing(s replication.Source, horizon time.Time) *nilfs.Checkpoint {
+	for _, cp := range slices.Backward(s.Checkpoints) {
+		if _, has := h.index(cp.No); !has && (cp.Snapshot || s.Landmarks[cp.No] != "" && cp.Time.After(horizon) && cp.No >= h.Forgotten) {
+			return &cp
+		}
+	}
+	return nil
+}
+
+// baseFor gives 0 if no point is left in the source.
+func (h head) baseFor(cp nilfs.Checkpoint, s replication.Source) nilfs.CheckpointNo {
 	own := h.levelOf(cp)
-	candidates := slices.DeleteFunc(slices.Clone(h.Points), func(p point) bool { return !s.Has(p.Checkpoint) })
+	_, again := h.index(cp.No)
+	candidates := slices.DeleteFunc(slices.Clone(h.Points), func(p point) bool { return !s.Has(p.Checkpoint) || again && h.needsHidden(p) })
 	if len(candidates) == 0 {
 		return 0
 	}
-	base := slices.MinFunc(candidates, func(a, b point) int {
+	return slices.MinFunc(candidates, func(a, b point) int {
 		distance := func(p point) nilfs.CheckpointNo { return max(p.Checkpoint, cp.No) - min(p.Checkpoint, cp.No) }
 		return cmp.Or(cmp.Compare(min(b.Level, own), min(a.Level, own)), cmp.Compare(distance(a), distance(b)))
-	})
-	chain, err := h.chain(base)
-	if err != nil || len(chain) >= maxChain || cp.Time.Sub(chain[0].Time) > max(history/2, periods[len(periods)-1]) {
-		return 0
+	}).Checkpoint
+}
+
+// needsFull reports whether restoring what a point builds on takes long, or keeps old data for long beyond the history.
+func (h head) needsFull(p point, history time.Duration) bool {
+	chain, err := h.chain(p)
+	if err != nil || len(chain) == 1 {
+		return err != nil
 	}
 	var increments int64
-	for _, p := range chain[1:] {
+	for _, p := range chain[1 : len(chain)-1] {
 		increments += p.Bytes
 	}
-	if increments > max(chain[0].Bytes, leastFullBytes) {
-		return 0
-	}
-	return base.Checkpoint
+	return len(chain) > maxChain || p.Time.Sub(chain[0].Time) > max(history/2, periods[len(periods)-1]) || increments > max(chain[0].Bytes, leastFullBytes)
 }
 
 // bases gives the last point of each level or a higher one, and what an unfinished transfer needs.
@@ -130,12 +172,15 @@ func (h head) thinned(now time.Time, history time.Duration) []point {
 		}
 	}
 	for i, p := range h.Points {
-		if i == len(h.Points)-1 || p.Snapshot || p.worthKeeping(h.Points[i+1].Time, now, history) {
+		if !h.hides(p) && (i == len(h.Points)-1 || p.Snapshot || p.worthKeeping(h.Points[i+1].Time, now, history)) {
 			keep(p)
 		}
 	}
 	if h.Pending != nil {
 		keep(h.Pending.point)
+		if i, again := h.index(h.Pending.Checkpoint); again {
+			keep(h.Points[i])
+		}
 	}
 	return slices.DeleteFunc(slices.Clone(h.Points), func(p point) bool { return !kept[p.Checkpoint] })
 }

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/stream"
@@ -21,15 +22,20 @@ import (
 // Restore makes a new image that has one moment and no other. It appears whole or not at
 // all. Progress is given each byte that is read.
 func (a *Archive) Restore(ctx context.Context, no nilfs.CheckpointNo, to volume.Image, progress io.Writer) error {
+	return to.Assemble(ctx, func(b *volume.Assembly) error { return a.Apply(ctx, no, b, progress) })
+}
+
+// Apply adds to an assembly the streams that lead to a moment.
+func (a *Archive) Apply(ctx context.Context, no nilfs.CheckpointNo, b *volume.Assembly, progress io.Writer) error {
 	i, found := a.head.index(no)
-	if !found {
-		return fmt.Errorf("cp:%d: %w", no, nilfs.ErrNoCheckpoint)
+	if !found || a.head.hides(a.head.Points[i]) {
+		return fmt.Errorf("cp:%d is %w of the archive: %w", no, when.ErrOutOfRange, nilfs.ErrNoCheckpoint)
 	}
 	chain, err := a.head.chain(a.head.Points[i])
 	if err != nil {
 		return err
 	}
-	return to.Assemble(ctx, func(b *volume.Assembly) error { return a.apply(ctx, chain, b, progress) })
+	return a.apply(ctx, chain, b, progress)
 }
 
 // Verify restores every moment, into images in dir that it then checks and removes.
@@ -131,7 +137,7 @@ func (a *Archive) part(ctx context.Context, name string) ([]byte, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, damagedf("the object %s is missing, unless its moment has just expired", name)
 	} else if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", ErrStore, err)
 	}
 	return a.sealer.open(name, sealed)
 }

@@ -172,6 +172,12 @@ func (g *rig) addNoise(name string, size int) []byte {
 	return data
 }
 
+// addSmall is addNoise, and gives the checkpoint.
+func (g *rig) addSmall(name string) nilfs.CheckpointNo {
+	g.addNoise(name, 100)
+	return slices.Max(slices.Collect(maps.Keys(g.states)))
+}
+
 func (g *rig) replicator(history time.Duration) *replication.Replicator {
 	w := NewWriter(g.store, g.key, history)
 	w.now, w.partBytes, w.noteEvery = g.model.Now, 4<<10, 4

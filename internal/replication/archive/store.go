@@ -5,9 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"net/url"
-	"path/filepath"
-	"strings"
 )
 
 // errConflict means that an object is not as a conditional write expects it.
@@ -29,22 +26,11 @@ type Store interface {
 	List(ctx context.Context, dir string) ([]string, error)
 }
 
-// OpenStore takes s3://BUCKET/PREFIX or file:///DIR. It makes no request. For a bucket,
-// getenv gives the usual AWS_ variables.
-func OpenStore(location string, getenv func(string) string) (Store, error) {
-	u, err := url.Parse(location)
-	switch {
-	case err != nil || u.Scheme == "" || u.Opaque != "":
-	case u.User != nil:
-		return nil, errors.New("the archive's URL must hold no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-	case strings.ContainsAny(location, "?#"):
-		return nil, errors.New("the archive's URL must have no ? or #: set AWS_ENDPOINT_URL and AWS_REGION")
-	case u.Scheme == "s3" && u.Host != "":
-		return openBucket(u.Host, strings.Trim(u.Path, "/"), getenv)
-	case u.Scheme == "file" && u.Host == "" && filepath.IsAbs(u.Path):
-		return directory(u.Path), nil
-	}
-	return nil, errors.New("an archive's URL is s3://BUCKET/PREFIX or file:///DIR")
+// Tree is a Store with others in its directories.
+type Tree interface {
+	Store
+	Sub(dir string) Tree
+	Dirs(ctx context.Context) ([]string, error)
 }
 
 // checkConditions makes sure that the store can keep a second writer out.

@@ -26,6 +26,8 @@ type upload struct {
 	*Writer
 	ctx   context.Context //nolint:containedctx // Write has no place for one
 	point point
+	// source is the latest view of the volume, which an upload in the midst of this one replaces.
+	source *replication.Source
 	// stored is what an earlier attempt has noted. That much of the stream is only compared.
 	stored unfinished
 
@@ -46,21 +48,36 @@ func (w *Writer) Receive(ctx context.Context, s replication.Source, t replicatio
 	if pending := w.archive.head.Pending; pending != nil && pending.Checkpoint == p.Checkpoint && pending.Base == p.Base {
 		stored = *pending
 	}
-	done, err := w.upload(ctx, p, stored, send)
+	done, err := w.upload(ctx, &s, p, stored, send)
 	if errors.Is(err, errOtherBytes) {
-		done, err = w.upload(ctx, p, unfinished{}, send)
+		done, err = w.upload(ctx, &s, p, unfinished{}, send)
 	}
 	if err != nil {
 		return err
 	}
 	h := w.archive.head
-	at, _ := h.index(p.Checkpoint)
-	h.Points, h.Pending = slices.Insert(slices.Clone(h.Points), at, done), nil
-	return w.commit(ctx, w.tidied(h, s))
+	if h.Points = slices.Clone(h.Points); h.Pending != nil && h.Pending.Checkpoint == p.Checkpoint {
+		h.Pending = nil
+	}
+	if at, again := h.index(p.Checkpoint); again {
+		h.Points[at].Base, h.Points[at].Runs, h.Points[at].Bytes = done.Base, done.Runs, done.Bytes
+	} else {
+		h.Points = slices.Insert(h.Points, at, done)
+	}
+	if w.paused == nil {
+		return w.commit(ctx, w.tidied(h, s))
+	}
+	// Thinning could drop what the paused upload builds on.
+	*w.paused.source, h.Points = s, h.annotated(s)
+	return w.commit(ctx, h)
 }
 
-func (w *Writer) upload(ctx context.Context, p point, stored unfinished, send func(io.Writer) error) (point, error) {
-	u := &upload{Writer: w, ctx: ctx, point: p, stored: stored, digest: sha256.New(), run: run{ID: runID(w.archive.head.Epoch, rand.Uint64())}}
+func (w *Writer) upload(ctx context.Context, s *replication.Source, p point, stored unfinished, send func(io.Writer) error) (point, error) {
+	u := &upload{Writer: w, ctx: ctx, source: s, point: p, stored: stored, digest: sha256.New(), run: run{ID: runID(w.archive.head.Epoch, rand.Uint64())}}
+	if w.paused == nil {
+		w.paused = u
+		defer func() { w.paused = nil }()
+	}
 	u.startPuts()
 	err := send(u)
 	if err == nil && u.point.Bytes < stored.Bytes {
@@ -106,7 +123,7 @@ func (u *upload) Write(p []byte) (int, error) {
 		if len(u.part) < u.partBytes {
 			continue
 		}
-		if u.putPart(); u.run.Parts%u.noteEvery == 0 {
+		if u.putPart(); u.run.Parts%u.noteEvery == 0 && u.paused == u { // the head has room for one
 			if err := u.note(); err != nil {
 				return 0, err
 			}

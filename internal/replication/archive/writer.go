@@ -13,15 +13,21 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
-// DefaultHistory is how far back an archive goes.
-const DefaultHistory = 30 * 24 * time.Hour
+// How much work an archive may lack, and how far back it goes.
+const (
+	DefaultInterval = 10 * time.Second
+	DefaultHistory  = 30 * 24 * time.Hour
+)
 
 // Writer is an archive as the destination of a volume. At its first call it makes
 // the archive or takes it over, after which any earlier writer is refused.
 type Writer struct {
-	store   Store
-	key     Key
-	history time.Duration
+	// History and Claim may change between calls. The zero Claim leaves the archive's as it is.
+	History time.Duration
+	Claim   Claim
+
+	store Store
+	key   Key
 	// These are fields for the sake of tests.
 	now                  func() time.Time
 	partBytes, noteEvery int
@@ -32,6 +38,8 @@ type Writer struct {
 	unsure bool
 	// garbage has, for runs that the head may not name in full, how many parts may exist.
 	garbage map[string]int
+	// paused is the upload in the midst of which another may be received.
+	paused *upload
 }
 
 var _ replication.Destination = (*Writer)(nil)
@@ -39,7 +47,7 @@ var _ replication.Destination = (*Writer)(nil)
 // NewWriter makes no request.
 func NewWriter(store Store, key Key, history time.Duration) *Writer {
 	return &Writer{
-		store: store, key: key, history: history, now: time.Now, partBytes: defaultPartBytes, noteEvery: 16,
+		store: store, key: key, History: history, now: time.Now, partBytes: defaultPartBytes, noteEvery: 32,
 		name: rand.Text(), garbage: map[string]int{},
 	}
 }
@@ -92,7 +100,8 @@ func (w *Writer) takeOver(ctx context.Context, s replication.Source) error {
 		return err
 	}
 	h := a.head
-	h.Epoch, h.Writer = h.Epoch+1, w.name
+	h.Epoch, h.Writer, h.Expires = h.Epoch+1, w.name, time.Time{}
+	h.Claim = w.claim(h)
 	if err := a.replace(ctx, h); err != nil {
 		return err
 	}
@@ -160,6 +169,9 @@ func (w *Writer) commit(ctx context.Context, h head) error {
 		return err
 	}
 	for id := range w.garbage {
+		if w.paused != nil && id == w.paused.run.ID {
+			continue
+		}
 		for ; w.garbage[id] > runs[id]; w.garbage[id]-- {
 			if err := w.store.Delete(ctx, partName(id, w.garbage[id]-1)); err != nil {
 				return err
@@ -176,16 +188,8 @@ func (w *Writer) Next(ctx context.Context, s replication.Source) (*replication.T
 		return nil, err
 	}
 	h := w.archive.head
-	if p := h.Pending; p != nil {
-		if i, found := s.Index(p.Checkpoint); found && (p.Base == 0 || s.Has(p.Base)) {
-			return &replication.Transfer{At: s.Checkpoints[i], From: p.Base}, nil
-		}
-	}
-	cp, err := h.wanted(s, w.now().Add(-w.history))
-	if cp == nil || err != nil {
-		return nil, err
-	}
-	return &replication.Transfer{At: *cp, From: h.baseFor(*cp, s, w.history)}, nil
+	h.Points, h.Forgotten = h.annotated(s), h.floor(s.Forgotten)
+	return h.next(s, w.now(), w.History)
 }
 
 // Tidy implements replication.Destination. It makes no request unless something has changed.
@@ -201,12 +205,19 @@ func (w *Writer) Tidy(ctx context.Context, s replication.Source) error {
 }
 
 func (w *Writer) tidied(h head, s replication.Source) head {
-	if p := h.Pending; p != nil && (!s.Has(p.Checkpoint) || p.Base != 0 && !s.Has(p.Base)) {
+	if h.resumed(s) == nil {
 		h.Pending = nil
 	}
-	h.Points = h.annotated(s)
-	h.Points = h.thinned(w.now(), w.history)
+	h.Points, h.Forgotten, h.Claim, h.Expires = h.annotated(s), h.floor(s.Forgotten), w.claim(h), time.Time{}
+	h.Points = h.thinned(w.now(), w.History)
 	return h
+}
+
+func (w *Writer) claim(h head) Claim {
+	if w.Claim.Name == "" {
+		return h.Claim
+	}
+	return w.Claim
 }
 
 // Bases implements replication.Destination.

@@ -2,7 +2,9 @@ package clustertest
 
 import (
 	"context"
+	"maps"
 	"net"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"sync"
@@ -17,6 +19,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/replication/archive"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
 )
@@ -27,6 +30,8 @@ type Rig struct {
 	API *Static
 	// Cluster is given to whatever is started next.
 	Cluster cluster.Cluster
+	// Archives describes the controllers' stores, of which there is none at first.
+	Archives string
 
 	t *testing.T
 }
@@ -34,7 +39,7 @@ type Rig struct {
 // New starts a controller with no nodes.
 func New(t *testing.T, adjust ...func(*cluster.Cluster)) *Rig {
 	t.Helper()
-	r := &Rig{API: newStatic(), t: t}
+	r := &Rig{API: newStatic(), Archives: t.TempDir(), t: t}
 	r.Cluster = cluster.New(r.API)
 	r.Cluster.KeyRefresh, r.Cluster.ReportEvery, r.Cluster.Patience = 20*time.Millisecond, 20*time.Millisecond, drivertest.Patience
 	for _, f := range adjust {
@@ -44,11 +49,24 @@ func New(t *testing.T, adjust ...func(*cluster.Cluster)) *Rig {
 	return r
 }
 
+// AddStore describes a store of archives with a new key, and gives that. Each of more is an AWS_ variable.
+func (r *Rig) AddStore(name, url string, more map[string]string) archive.Key {
+	key, dir := archive.NewKey(), filepath.Join(r.t.TempDir(), name)
+	files := map[string]string{"url": url, "key": key.Text() + "\n"}
+	maps.Copy(files, more)
+	r.Must(os.Mkdir(dir, 0o700))
+	for file, text := range files {
+		r.Must(os.WriteFile(filepath.Join(dir, file), []byte(text), 0o600))
+	}
+	r.Must(os.Rename(dir, filepath.Join(r.Archives, name)))
+	return key
+}
+
 // AddController starts another replica, and waits until it knows the members.
 func (r *Rig) AddController() *drivertest.Driver {
 	r.t.Helper()
 	d := drivertest.New(r.t, "", "")
-	config := driver.ControllerConfig{Cluster: r.Cluster, Endpoint: d.Config.Endpoint}
+	config := driver.ControllerConfig{Cluster: r.Cluster, Endpoint: d.Config.Endpoint, Archives: r.Archives}
 	conn, _ := start(r.t, d, func(ctx context.Context) error { return driver.RunController(ctx, config) })
 	d.Connect(conn)
 	d.Eventually("the controller has the list of nodes", func() bool {

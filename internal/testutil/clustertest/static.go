@@ -32,6 +32,7 @@ type Static struct {
 	warnings  []cluster.Warning
 	notices   []cluster.Notice
 	owners    map[string]cluster.Owner
+	entitled  map[string][]string
 }
 
 // newStatic gives an empty cluster.
@@ -39,6 +40,7 @@ func newStatic() *Static {
 	return &Static{
 		members: map[ids.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{},
 		claims: map[string]cluster.Claim{}, snapshots: map[string]cluster.Object{}, owners: map[string]cluster.Owner{},
+		entitled: map[string][]string{},
 	}
 }
 
@@ -206,4 +208,19 @@ func (s *Static) Owner(_ context.Context, volumeName string, _ ids.ID) (cluster.
 		return cluster.Owner{}, errors.Join(api.ErrUnavailable, errDown)
 	}
 	return s.owners[volumeName], nil
+}
+
+// SetEntitlements sets those of a namespace.
+func (s *Static) SetEntitlements(namespace string, entitled ...string) {
+	defer s.lock()()
+	s.entitled[namespace] = entitled
+}
+
+// Entitlements implements cluster.API.
+func (s *Static) Entitlements(_ context.Context, namespace string) ([]string, error) {
+	defer s.lock()()
+	if s.down {
+		return nil, errors.Join(api.ErrUnavailable, errDown)
+	}
+	return s.entitled[namespace], nil
 }

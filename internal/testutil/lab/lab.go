@@ -26,6 +26,8 @@ const (
 const (
 	// KubeletDir is not the default, as on k0s.
 	KubeletDir = "/var/lib/k0s/kubelet"
+	// Gateway is where the nodes reach the tests' network namespace.
+	Gateway = "10.77.0.1"
 	// ShellPort is where a node runs the scripts that it is sent.
 	ShellPort = "2222"
 	// Busybox is the image of the workloads, and of every pod's sandbox.

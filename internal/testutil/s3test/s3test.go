@@ -2,6 +2,7 @@
 package s3test
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -31,6 +32,24 @@ type Env map[string]string
 // Get is os.Getenv for them.
 func (e Env) Get(name string) string { return e[name] }
 
+func (e Env) client(t testing.TB) *minio.Client {
+	client, err := minio.New(strings.TrimPrefix(e["AWS_ENDPOINT_URL"], "http://"), &minio.Options{
+		Creds: credentials.NewStaticV4(e["AWS_ACCESS_KEY_ID"], e["AWS_SECRET_ACCESS_KEY"], ""), Region: e["AWS_REGION"], MaxRetries: 1,
+	})
+	testenv.Must(t, err)
+	return client
+}
+
+// Bytes gives the size of the bucket's objects whose names have a prefix.
+func (e Env) Bytes(t testing.TB, prefix string) (sum int64) {
+	// Cleanups come here too.
+	for object := range e.client(t).ListObjectsIter(context.Background(), Bucket, minio.ListObjectsOptions{Prefix: prefix, Recursive: true}) {
+		testenv.Must(t, object.Err)
+		sum += object.Size
+	}
+	return sum
+}
+
 func program() (string, error) {
 	cache, err := os.UserCacheDir()
 	if path := filepath.Join(cache, "nilfs-csi", "seaweedfs", "bin", "weed"); err == nil {
@@ -53,7 +72,10 @@ func freePorts(t testing.TB, options ...string) (args []string) {
 }
 
 // Start skips the test if there is no SeaweedFS.
-func Start(t testing.TB) Env {
+func Start(t testing.TB) Env { return StartAt(t, "127.0.0.1") }
+
+// StartAt is for a test in a network namespace of its own, where S3 may listen at another address.
+func StartAt(t testing.TB, host string) Env {
 	weed, err := program()
 	testenv.Need(t, func() error { return err })
 	dir, id, secret := t.TempDir(), rand.Text(), rand.Text()
@@ -64,7 +86,7 @@ func Start(t testing.TB) Env {
 	// Unless it is told otherwise, it listens on the machine's address and reports telemetry.
 	cmd := exec.Command(weed, append([]string{
 		"server", "-dir=" + dir, "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false", "-master.peers=none",
-		"-master.volumeSizeLimitMB=1024", "-volume.max=100", "-volume.minFreeSpace=0", "-s3", "-s3.port.iceberg=0", "-s3.config=" + config,
+		"-master.volumeSizeLimitMB=1024", "-volume.max=100", "-volume.minFreeSpace=0", "-s3", "-s3.ip.bind=" + host, "-s3.port.iceberg=0", "-s3.config=" + config,
 		"-filer.localSocket=" + filepath.Join(dir, "f"), "-s3.localSocket=" + filepath.Join(dir, "s"),
 	}, ports...)...)
 	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, []string{"HOME=" + dir}, log, log
@@ -78,14 +100,13 @@ func Start(t testing.TB) Env {
 		}
 	})
 	_, port, _ := strings.Cut(ports[0], "=")
-	address := "127.0.0.1:" + port
-	client, err := minio.New(address, &minio.Options{Creds: credentials.NewStaticV4(id, secret, ""), Region: "us-east-1", MaxRetries: 1})
-	testenv.Must(t, err)
+	env := Env{"AWS_ENDPOINT_URL": "http://" + net.JoinHostPort(host, port), "AWS_ACCESS_KEY_ID": id, "AWS_SECRET_ACCESS_KEY": secret, "AWS_REGION": "us-east-1"}
+	client := env.client(t)
 	testenv.Eventually(t, 2*time.Minute, "the S3 server takes an object", func() bool {
 		time.Sleep(100 * time.Millisecond)
 		_ = client.MakeBucket(t.Context(), Bucket, minio.MakeBucketOptions{}) // an earlier try may have made it
 		_, err := client.PutObject(t.Context(), Bucket, "ready", strings.NewReader("x"), 1, minio.PutObjectOptions{})
 		return err == nil && client.RemoveObject(t.Context(), Bucket, "ready", minio.RemoveObjectOptions{}) == nil
 	})
-	return Env{"AWS_ENDPOINT_URL": "http://" + address, "AWS_ACCESS_KEY_ID": id, "AWS_SECRET_ACCESS_KEY": secret, "AWS_REGION": "us-east-1"}
+	return env
 }

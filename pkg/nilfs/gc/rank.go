@@ -30,6 +30,8 @@ type Rank struct {
 	Weight int64
 	// Lasted, if set, is until when the checkpoint was the present. It outlasts Config.History from then.
 	Lasted time.Time
+	// Ageless says that it outlasts Config.History for good, and so goes only when room is short.
+	Ageless bool
 }
 
 // Ranker gives the worth of a checkpoint. For the nil Ranker all are Ordinary.

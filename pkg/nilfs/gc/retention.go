@@ -99,7 +99,7 @@ func (t timeline) expired(history time.Duration) []nilfs.CheckpointNo {
 	start := t.start(history)
 	thinned, _ := t.split(start, len(t.entries), normalDivisor, func(e timelineEntry) bool { return e.rank.Class == Ordinary })
 	before, alsoBefore := t.split(0, start, 1, func(e timelineEntry) bool {
-		return e.rank.Class < Held && (e.rank.Lasted.IsZero() || t.now.Sub(e.rank.Lasted).Abs() >= history)
+		return e.rank.Class < Held && !e.rank.Ageless && (e.rank.Lasted.IsZero() || t.now.Sub(e.rank.Lasted).Abs() >= history)
 	})
 	return numbers(slices.Concat(before, alsoBefore, thinned))
 }

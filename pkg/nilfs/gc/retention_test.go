@@ -90,6 +90,18 @@ func TestADayIsThinnedToAFewCheckpoints(t *testing.T) {
 	}
 }
 
+func TestAnAgelessCheckpointGoesOnlyForRoom(t *testing.T) {
+	const base = 7
+	line := newTimeline(everyFiveSeconds(epoch, time.Hour, nil), epoch.Add(time.Hour))
+	line.entries[base-1].rank = Rank{Class: Unusual, Ageless: true}
+	if expired := line.expired(time.Minute); slices.Contains(expired, base) || !slices.Contains(expired, base+1) {
+		t.Error("it does not outlast its neighbours")
+	}
+	if !slices.Contains(numbers(line.ranked(0)), base) {
+		t.Error("it never gives way")
+	}
+}
+
 func TestHistorySurvivesJumpsOfTheClock(t *testing.T) {
 	const year = 365 * 24 * time.Hour
 	for name, offsets := range map[string][3]time.Duration{"ahead and back": {0, year, 0}, "back": {year, year, 0}} {

@@ -24,7 +24,7 @@ import (
 // with no kube-proxy. No other Service's address works: the API server goes
 // straight to the pods of an aggregated API.
 const (
-	gateway      = "10.77.0.1"
+	gateway      = lab.Gateway
 	serviceRange = "10.78.0.0/24"
 	apiAddress   = "10.78.0.1"
 )

@@ -33,7 +33,7 @@ func demo(t *testing.T, d *drivertest.Driver, as *syscall.Credential) (string, e
 
 func demoPasses(t *testing.T, d *drivertest.Driver) {
 	out, err := demo(t, d, nil)
-	if err != nil || !strings.Contains(out, "identical") || d.Config.Backend == "kernel" && !strings.Contains(out, "kernel backend") {
+	if err != nil || !strings.Contains(out, "identical") || !strings.Contains(out, "though their pool is gone") || d.Config.Backend == "kernel" && !strings.Contains(out, "kernel backend") {
 		t.Errorf("%v:\n%s", err, out)
 	}
 }

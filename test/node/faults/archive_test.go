@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -36,6 +37,9 @@ func TestPostgreSQLComesBackFromItsArchive(t *testing.T) {
 	p.start()
 	output(t, p.command("pgbench", "--initialize", "--quiet", "--scale=5"), "")
 	output(t, p.client(0), "create table precious as select generate_series(1, 1000) id;")
+	var usage syscall.Statfs_t
+	d.Must(syscall.Statfs(v.Target, &usage))
+	v.WriteSynced("up to 80%", drivertest.Noise(int(int64(usage.Bavail)*usage.Bsize-size/5)))
 	push, load := archive("push", v.Target, url, "--key", key, "--watch"), p.command("pgbench", "--client=4", "--rate=200", "--time=600")
 	push.Stderr = t.Output()
 	d.Must(errors.Join(push.Start(), load.Start()))

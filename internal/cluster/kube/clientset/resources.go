@@ -37,8 +37,8 @@ func (c *Clientset) PersistentVolumeClaims(namespace string) *gentype.ClientWith
 }
 
 // PersistentVolumes gives the client of the cluster's PersistentVolumes.
-func (c *Clientset) PersistentVolumes() *gentype.Client[*corev1.PersistentVolume] {
-	return gentype.NewClient("persistentvolumes", c.core, c.parameters, "", empty[corev1.PersistentVolume])
+func (c *Clientset) PersistentVolumes() *gentype.ClientWithList[*corev1.PersistentVolume, *corev1.PersistentVolumeList] {
+	return gentype.NewClientWithList("persistentvolumes", c.core, c.parameters, "", empty[corev1.PersistentVolume], empty[corev1.PersistentVolumeList])
 }
 
 // Pods gives the client of a namespace's Pods.
