@@ -16,10 +16,13 @@ func TestOwnerIsNeverANamespaceThatCameLater(t *testing.T) {
 	for created, want := range map[string]string{"09:00:00": "17", "10:00:00": "17", "10:00:01": "", "gone": ""} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Content-Type", "application/json")
+			pv := fmt.Sprintf(`{"metadata": {"creationTimestamp": "2026-03-01T10:00:00Z"},
+				"spec": {"claimRef": {"namespace": "shop", "name": "data"}, "csi": {"volumeHandle": %q}}}`, id)
 			switch {
 			case r.URL.Path == "/api/v1/persistentvolumes/pv":
-				fmt.Fprintf(w, `{"metadata": {"creationTimestamp": "2026-03-01T10:00:00Z"},
-					"spec": {"claimRef": {"namespace": "shop", "name": "data"}, "csi": {"volumeHandle": %q}}}`, id)
+				fmt.Fprint(w, pv)
+			case r.URL.Path == "/api/v1/persistentvolumes":
+				fmt.Fprintf(w, `{"items": [%s]}`, pv)
 			case r.URL.Path == "/api/v1/namespaces/shop" && created != "gone":
 				fmt.Fprintf(w, `{"metadata": {"uid": "17", "creationTimestamp": "2026-03-01T%sZ"}}`, created)
 			default:
@@ -31,8 +34,10 @@ func TestOwnerIsNeverANamespaceThatCameLater(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if o, err := c.Owner(t.Context(), "pv", id); err != nil || o.NamespaceUID != want || o.Claim != "data" {
-			t.Errorf("a namespace of %s: %+v, %v", created, o, err)
+		for _, name := range []string{"pv", "its-former-name"} {
+			if o, err := c.Owner(t.Context(), name, id); err != nil || o.NamespaceUID != want || o.Claim != "data" {
+				t.Errorf("%s in a namespace of %s: %+v, %v", name, created, o, err)
+			}
 		}
 		if o, err := c.Owner(t.Context(), "pv", ids.ID{Kind: ids.Volume, Node: "b", Key: id.Key}); err != nil || o.Claim != "" {
 			t.Errorf("another volume's PersistentVolume: %+v, %v", o, err)
