@@ -47,10 +47,10 @@ func TestOnlyTheAPIServerIsBelieved(t *testing.T) {
 func TestAPIServiceFollowsNewKeys(t *testing.T) {
 	r := newRig(t)
 	before := r.get(apiServicePath)
-	stored, err := r.API.LoadKeys(t.Context())
+	stored, err := r.API.Authority.LoadKeys(t.Context())
 	r.Must(err)
 	stored.Data = nil
-	r.Must(r.API.SaveKeys(t.Context(), stored))
+	r.Must(r.API.Authority.SaveKeys(t.Context(), stored))
 	r.Eventually("the caBundle changes", func() bool { return r.get(apiServicePath) != before })
 	r.awaitService()
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 
@@ -18,17 +19,23 @@ import (
 func newControllerCommand() *cobra.Command {
 	config := driver.ControllerConfig{Version: cli.Version()}
 	var objects kube.Config
-	var service, address string
+	var service, address, authority string
 	cmd := &cobra.Command{
 		Use:   "controller --endpoint unix:///PATH --namespace NS --node-selector LABELS --tls-secret NAME",
 		Short: "Serve a cluster's CSI sidecars, passing each call to its node",
 		Args:  cli.WithUsage(onlyFlags("endpoint", "namespace", "node-selector", "tls-secret")),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if authority == objects.Secret {
+				return errors.New("--ca-secret must not be --tls-secret, which every node reads")
+			}
 			api, err := connect(cmd.Context(), objects)
 			if err != nil {
 				return err
 			}
 			config.Cluster = cluster.New(api)
+			if authority != "" {
+				config.Cluster.Authority = api.KeyStore(authority)
+			}
 			if service != "" {
 				config.PluginAPI = apiserver.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.Clientset(), Events: api}
 				if config.PluginAPI.Listener, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", address); err != nil {
@@ -41,6 +48,7 @@ func newControllerCommand() *cobra.Command {
 	addServerFlags(cmd, &config.Endpoint, &config.MetricsAddress)
 	addClusterFlags(cmd, &objects)
 	cmd.Flags().StringVar(&objects.NodeSelector, "node-selector", "", "the `LABELS` of the node plugins' pods, as in kubectl -l")
+	cmd.Flags().StringVar(&authority, "ca-secret", "", "the `NAME` of the Secret for the authority that certifies each node; without it all nodes share one key")
 	cmd.Flags().StringVar(&service, "plugin-api-service", "", "serve kubectl nilfs, behind the Service of this `NAME`")
 	cmd.Flags().StringVar(&address, "plugin-api-address", ":9443", "serve kubectl nilfs on `HOST:PORT`")
 	cmd.Flags().StringVar(&config.Archives, "archives", "", "the `DIR` that describes the stores of archives, each in a directory")
@@ -49,7 +57,7 @@ func newControllerCommand() *cobra.Command {
 
 func addClusterFlags(cmd *cobra.Command, objects *kube.Config) {
 	cmd.Flags().StringVar(&objects.Namespace, "namespace", "", "the `NS` in which the driver is installed")
-	cmd.Flags().StringVar(&objects.Secret, "tls-secret", "", "the `NAME` of the Secret in which the controller keeps the TLS keys")
+	cmd.Flags().StringVar(&objects.Secret, "tls-secret", "", "the `NAME` of the Secret that tells every process which TLS keys to trust")
 }
 
 func connect(ctx context.Context, objects kube.Config) (*kube.Client, error) {

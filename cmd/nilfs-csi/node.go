@@ -15,7 +15,7 @@ import (
 func newNodeCommand() *cobra.Command {
 	config := driver.NodeConfig{Config: driver.Config{Version: cli.Version()}}
 	var objects kube.Config
-	var apiAddress string
+	var apiAddress, tokenFile string
 	cmd := &cobra.Command{
 		Use:   "node --endpoint unix:///PATH --pool DIR --node-id NAME --namespace NS --tls-secret NAME --fuse-host SOCKET",
 		Short: "Serve one node's kubelet, and the controller's calls about its pool",
@@ -27,6 +27,7 @@ func newNodeCommand() *cobra.Command {
 				return err
 			}
 			config.Cluster = cluster.New(api)
+			config.Cluster.TokenFile = tokenFile
 			if config.API, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", apiAddress); err != nil {
 				return fmt.Errorf("--api-address: %w", err)
 			}
@@ -36,6 +37,7 @@ func newNodeCommand() *cobra.Command {
 	addPoolFlags(cmd, &config.Config)
 	addClusterFlags(cmd, &objects)
 	cmd.Flags().StringVar(&apiAddress, "api-address", ":9807", "serve the controller on `HOST:PORT`")
+	cmd.Flags().StringVar(&tokenFile, "token-file", "", "the `FILE` with the pod's token for the audience csi.nilfs.io, which proves the node's name")
 	cmd.Flags().StringVar(&config.FUSEHost, "fuse-host", "", "the `SOCKET` of this node's fuse-host")
 	cmd.Flags().IntVar(&config.MaxPulls, "max-pulls", 2, "how many volumes are copied from other nodes or archives at a time")
 	config.PullRate = 200 << 20

@@ -65,8 +65,8 @@ metadata:
 
 ---
 # Source: nilfs-csi/templates/secret.yaml
-# The controller fills this with the keys of the node API, and renews them.
-# Shipping it empty spares the controller the right to create Secrets.
+# The controller fills these two. Shipping them empty spares it the right to create Secrets.
+# This one tells the node plugins which authority to trust.
 apiVersion: v1
 kind: Secret
 metadata:
@@ -75,6 +75,20 @@ metadata:
   labels:
     app.kubernetes.io/name: nilfs-csi
     app.kubernetes.io/component: tls
+    app.kubernetes.io/instance: "nilfs-csi"
+type: Opaque
+
+---
+# Source: nilfs-csi/templates/secret.yaml
+# This one has that authority's key. Only the controller may read it.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: nilfs-csi-ca
+  namespace: "nilfs-csi"
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: ca
     app.kubernetes.io/instance: "nilfs-csi"
 type: Opaque
 
@@ -181,6 +195,8 @@ rules:
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
   # A deleted claim and an archive belong to their namespace's UID.
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
+  # A node plugin proves its name with a token.
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -300,7 +316,7 @@ metadata:
 rules:
   # Finding the node plugins, and keeping their keys.
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
-  - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls], verbs: [get, update]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls, nilfs-csi-ca], verbs: [get, update]}
   # The sidecars.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
   - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [get, list, watch, create, update, patch, delete]}
@@ -495,6 +511,7 @@ spec:
             - --node-id=$(NODE_NAME)
             - --namespace=nilfs-csi
             - --tls-secret=nilfs-csi-tls
+            - --token-file=/run/identity/token
             - --api-address=:9807
             - --fuse-host=/csi/fuse-servers.sock
             - --max-inline-size=1Gi
@@ -532,6 +549,7 @@ spec:
             readOnlyRootFilesystem: true
           volumeMounts:
             - {name: sockets, mountPath: /csi}
+            - {name: identity, mountPath: /run/identity, readOnly: true}
             - {name: sys, mountPath: /sys}
             - name: kubelet
               mountPath: "/var/lib/kubelet"
@@ -623,6 +641,11 @@ spec:
             type: DirectoryOrCreate
         - name: dev
           hostPath: {path: /dev, type: Directory}
+        # The API server does not accept this token for requests.
+        - name: identity
+          projected:
+            sources:
+              - serviceAccountToken: {audience: csi.nilfs.io, path: token}
         - name: sys
           hostPath: {path: /sys, type: Directory}
         - name: registration
@@ -705,6 +728,7 @@ spec:
             - --namespace=nilfs-csi
             - --node-selector=app.kubernetes.io/name=nilfs-csi,app.kubernetes.io/component=node
             - --tls-secret=nilfs-csi-tls
+            - --ca-secret=nilfs-csi-ca
             - --metrics-address=:9808
             - -v=0
             - --plugin-api-service=nilfs-csi-api

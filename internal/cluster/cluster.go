@@ -14,6 +14,11 @@ import (
 // Cluster is what a controller or a node plugin runs in.
 type Cluster struct {
 	API
+	// Authority keeps a controller's certificate authority where no node can read it.
+	// Without it, the controller makes keys that all share.
+	Authority pki.Store
+	// TokenFile has the token with which a node proves its name.
+	TokenFile string
 	// KeyLifetime is how long new keys are valid.
 	KeyLifetime time.Duration
 	// KeyRefresh is how often the keys are read. It must be well under a
@@ -38,7 +43,7 @@ func New(api API) Cluster {
 
 // NewKeyring gives the keyring of a process with that role.
 func (c Cluster) NewKeyring(role pki.Role) *pki.Keyring {
-	return pki.NewKeyring(pki.Config{Store: c.API, Lifetime: c.KeyLifetime, Refresh: c.KeyRefresh}, role)
+	return pki.NewKeyring(pki.Config{Store: c.API, Authority: c.Authority, Lifetime: c.KeyLifetime, Refresh: c.KeyRefresh}, role)
 }
 
 // API is all that the driver needs of the API server.
@@ -47,6 +52,8 @@ type API interface {
 	// WatchNodes calls update with all members, at first and after each change,
 	// until ctx ends.
 	WatchNodes(ctx context.Context, update func([]Member))
+	// NodeOfToken says on which node the plugin runs that was given a token.
+	NodeOfToken(ctx context.Context, token string) (ids.Node, error)
 	// Claim gives the claim for which a volume is being made.
 	Claim(ctx context.Context, namespace, name, volumeName string) (Claim, error)
 	// VolumeSnapshot gives the object for which a snapshot is being made.

@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
@@ -58,6 +60,7 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 			restore.Create, restore.ClaimUid = create, claim.UID
 			response, err = peer.API().RestoreArchive(ctx, restore)
 		} else {
+			r.allowPull(ctx, peer.Node, create)
 			response, err = peer.API().CreateVolume(ctx, create)
 		}
 		// Only this code says for sure that the node has not made the volume.
@@ -73,6 +76,25 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 		return nil, fmt.Errorf("%w, nor on %d others: %s", api.ErrNotHere, len(peers)-1, status.Convert(err).Message())
 	}
 	return nil, err
+}
+
+// allowPull lets a node read the source of a copy from another. If that fails, so does the
+// pull, with the reason. But the copy may be whole already, and its source's node gone.
+func (r Router) allowPull(ctx context.Context, to ids.Node, create *nodeapi.CreateVolumeRequest) {
+	source := create.GetRequest().GetVolumeContentSource()
+	from, err := api.SourceNode(source)
+	if err != nil || from == to {
+		return
+	}
+	allowed := &nodeapi.AllowPullRequest{Node: string(to), Source: &nodeapi.SourceRequest{
+		SourceId: cmp.Or(source.GetSnapshot().GetSnapshotId(), source.GetVolume().GetVolumeId()),
+		CopyName: create.GetRequest().GetName(), Moment: create.GetMoment(),
+	}}
+	ctx, cancel := context.WithTimeout(ctx, r.nodes.cluster.Patience)
+	defer cancel()
+	if err := r.nodes.Peer(from).API().AllowPull(ctx, allowed); err != nil {
+		klog.ErrorS(err, "Cannot allow a copy between nodes", "from", from, "to", to)
+	}
 }
 
 // claim gives the claim behind a request. Only an empty volume can do without.

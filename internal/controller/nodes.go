@@ -23,24 +23,31 @@ type Nodes struct {
 	cluster cluster.Cluster
 	keys    *pki.Keyring
 
-	mu     sync.Mutex
-	peers  map[ids.Node]*cluster.Peer
-	listed time.Time // when the members were first known
-	left   map[ids.Node]time.Time
+	background sync.WaitGroup
+
+	mu         sync.Mutex
+	enrolments map[ids.Node]*enrolment
+	peers      map[ids.Node]*cluster.Peer
+	listed     time.Time // when the members were first known
+	left       map[ids.Node]time.Time
 }
 
 // NewNodes gives a directory that is empty until Run has filled it.
 func NewNodes(c cluster.Cluster, keys *pki.Keyring) *Nodes {
-	return &Nodes{cluster: c, keys: keys, left: map[ids.Node]time.Time{}}
+	return &Nodes{cluster: c, keys: keys, enrolments: map[ids.Node]*enrolment{}, left: map[ids.Node]time.Time{}}
 }
 
-// Run follows the members until ctx ends.
+// Run follows the members, and certifies their keys, until ctx ends.
 func (n *Nodes) Run(ctx context.Context) {
-	n.cluster.WatchNodes(ctx, n.update)
-	n.update(nil)
+	if n.cluster.Authority != nil {
+		n.background.Go(func() { n.retireSharedKeys(ctx) })
+	}
+	n.cluster.WatchNodes(ctx, func(members []cluster.Member) { n.update(ctx, members) })
+	n.update(ctx, nil)
+	n.background.Wait()
 }
 
-func (n *Nodes) update(members []cluster.Member) {
+func (n *Nodes) update(ctx context.Context, members []cluster.Member) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := time.Now()
@@ -57,10 +64,17 @@ func (n *Nodes) update(members []cluster.Member) {
 		}
 	}
 	for node, p := range old {
+		n.enrolments[node].stop()
+		delete(n.enrolments, node)
 		if n.peers[node] == nil {
 			n.left[node] = now
 		}
 		_ = p.Close() // fails only if it is closed already
+	}
+	for node, p := range n.peers {
+		if n.enrolments[node] == nil {
+			n.enrolments[node] = n.enrol(ctx, p)
+		}
 	}
 }
 

@@ -16,7 +16,7 @@ import (
 func TestOnlyOneSurveyWaitsForASilentNode(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		nodes := NewNodes(cluster.New(nil), nil)
-		nodes.update([]cluster.Member{{Node: "down", DownSince: time.Now()}, {Node: "silent"}, {Node: "well"}})
+		nodes.update(t.Context(), []cluster.Member{{Node: "down", DownSince: time.Now()}, {Node: "silent"}, {Node: "well"}})
 		peers, err := nodes.All()
 		testenv.Must(t, err)
 		ask := func(ctx context.Context, p *cluster.Peer) (bool, error) {

@@ -62,6 +62,7 @@ type Node struct {
 	probes     singleflight.Group
 	puller     *puller            // nil outside a cluster
 	archiver   *archiver.Archiver // likewise
+	allowed    allowedPulls
 	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
 	deaths chan ids.Key
 

@@ -27,9 +27,9 @@ type puller struct {
 	rate  replication.Rate
 }
 
-// AllowPulls lets the node copy at most that many volumes at a time from other
+// EnablePulls lets the node copy at most that many volumes at a time from other
 // nodes. Unless it is 0, bytesPerSecond limits them together.
-func (n *Node) AllowPulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
+func (n *Node) EnablePulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
 	n.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), replication.NewRate(bytesPerSecond)}
 }
 
@@ -80,13 +80,17 @@ func (n *Node) GetSource(r *nodeapi.SourceRequest) (*nodeapi.Source, error) {
 
 // SendSource writes a source as a stream, for the node that pulls it.
 func (n *Node) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
-	return n.Snapshots.Lend(ctx, w, r.GetCopyName(), func() (snapshotter.Source, error) {
+	err := n.Snapshots.Lend(ctx, w, r.GetCopyName(), func() (snapshotter.Source, error) {
 		source, _, err := n.findSource(r.GetSourceId(), isSnapshot(r.GetSourceId()))
 		if err == nil {
 			source.At, err = AwaitMoment(ctx, r.GetMoment().Request())
 		}
 		return source, err
 	})
+	if err == nil {
+		n.endPull(ctx, r)
+	}
+	return err
 }
 
 func isSnapshot(id string) bool {

@@ -61,7 +61,15 @@ func (a *nodeAPI) CreateSnapshot(ctx context.Context, r *nodeapi.CreateSnapshotR
 	return a.createSnapshot(ctx, r)
 }
 
+func (a *nodeAPI) AllowPull(_ context.Context, r *nodeapi.AllowPullRequest) error {
+	a.node.AllowPull(r)
+	return nil
+}
+
 func (a *nodeAPI) GetSource(ctx context.Context, r *nodeapi.SourceRequest) (source *nodeapi.Source, err error) {
+	if err := a.node.CheckPull(ctx, r); err != nil {
+		return nil, err
+	}
 	err = a.limited(ctx, r.GetSourceId(), func(context.Context) (err error) {
 		source, err = a.node.GetSource(r)
 		return err
@@ -70,6 +78,9 @@ func (a *nodeAPI) GetSource(ctx context.Context, r *nodeapi.SourceRequest) (sour
 }
 
 func (a *nodeAPI) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
+	if err := a.node.CheckPull(ctx, r); err != nil {
+		return err
+	}
 	return a.limited(ctx, r.GetSourceId(), func(ctx context.Context) error { return a.node.SendSource(ctx, r, w) })
 }
 

@@ -41,10 +41,11 @@ func RunNode(ctx context.Context, config NodeConfig) error {
 
 		keys := config.Cluster.NewKeyring(pki.Node)
 		p.background(keys.Run)
-		d.node.AllowPulls(keys, config.MaxPulls, config.PullRate)
+		d.node.EnablePulls(keys, config.MaxPulls, config.PullRate)
 		server := p.newServer(cluster.ServerOptions(keys)...)
 		nodeapi.Register(server, &nodeAPI{driver: d, running: p.ctx, calls: map[string]int{}}, localController{driver: d})
 		d.registerSnapshotServices(server)
+		config.Cluster.RegisterEnrolment(server, keys, d.node.Key)
 		p.listen(server, config.API)
 	})
 }

@@ -107,6 +107,19 @@ func TestRenderingIsRepeatableAndHoldsNoKey(t *testing.T) {
 	}
 }
 
+func TestNoNodeMayReadTheAuthority(t *testing.T) {
+	for template, want := range map[string]bool{"rbac-controller": true, "controller": true, "rbac-node": false, "node": false, "fuse": false} {
+		if got := strings.Contains(render(t, everything, "--show-only=templates/"+template+".yaml"), "nilfs-csi-ca"); got != want {
+			t.Errorf("%s names the authority's Secret: %v", template, got)
+		}
+	}
+	for line := range strings.Lines(render(t, everything, "--show-only=templates/rbac-node.yaml")) {
+		if strings.Contains(line, "secrets") && !strings.Contains(line, "resourceNames: [nilfs-csi-tls], verbs: [get]") {
+			t.Errorf("a node has the right %s", line)
+		}
+	}
+}
+
 func TestOneValueMovesTheKubeletDirectory(t *testing.T) {
 	want := strings.ReplaceAll(render(t), "/var/lib/kubelet", "/srv/k")
 	for _, dir := range []string{"/srv/k", "/srv/k/", "/srv//k//"} {
@@ -120,7 +133,7 @@ func TestOptionalParts(t *testing.T) {
 	plain, full := render(t, "--include-crds"), render(t, "--include-crds", everything)
 	for _, text := range []string{
 		"kind: CustomResourceDefinition", "snapshot-controller:v", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard",
-		"CSIVolumeGroupSnapshot=true", "volumegroupsnapshotcontents/status", "csi-snapshot-metadata:v", "kind: SnapshotMetadataService", "tokenreviews",
+		"CSIVolumeGroupSnapshot=true", "volumegroupsnapshotcontents/status", "csi-snapshot-metadata:v", "kind: SnapshotMetadataService", "snapshotmetadataservices], verbs",
 	} {
 		if strings.Contains(plain, text) || !strings.Contains(full, text) {
 			t.Errorf("%q should be there only when asked for", text)

@@ -26,7 +26,10 @@ func storedKey(t *testing.T, r *clustertest.Rig, role pki.Role) tls.Certificate 
 	t.Helper()
 	r.Eventually("there are keys", func() bool { return r.API.Saves() > 0 })
 	stored, err := r.API.LoadKeys(t.Context())
-	r.Must(err)
+	if r.Must(err); len(stored.Data) == 0 {
+		stored, err = r.API.Authority.LoadKeys(t.Context())
+		r.Must(err)
+	}
 	var keys struct {
 		Generations []struct {
 			Leaves map[pki.Role]struct{ Certificate, Key []byte }
@@ -37,6 +40,17 @@ func storedKey(t *testing.T, r *clustertest.Rig, role pki.Role) tls.Certificate 
 	key, err := x509.ParsePKCS8PrivateKey(pair.Key)
 	r.Must(err)
 	return tls.Certificate{Certificate: [][]byte{pair.Certificate}, PrivateKey: key}
+}
+
+// sharedKeys makes a rig's controller one that has no authority of its own.
+func sharedKeys(c *cluster.Cluster) { c.Authority = nil }
+
+// presenting gives a client that believes any server and always presents its key, so it is the node that decides.
+func presenting(key tls.Certificate) credentials.TransportCredentials {
+	return credentials.NewTLS(&tls.Config{
+		InsecureSkipVerify:   true,
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &key, nil },
+	})
 }
 
 func listDirectly(ctx context.Context, address string, c credentials.TransportCredentials) error {
@@ -51,13 +65,6 @@ func listDirectly(ctx context.Context, address string, c credentials.TransportCr
 func TestANodeAnswersOnlyItsClustersKeys(t *testing.T) {
 	r := clustertest.New(t)
 	address := r.AddNode("a").Member.Address
-	// These clients believe any server and always present their key, so it is the node that decides.
-	presenting := func(key tls.Certificate) credentials.TransportCredentials {
-		return credentials.NewTLS(&tls.Config{
-			InsecureSkipVerify:   true,
-			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &key, nil },
-		})
-	}
 	r.Must(listDirectly(t.Context(), address, presenting(storedKey(t, r, pki.Controller))))
 	r.Refused(listDirectly(t.Context(), address, presenting(storedKey(t, clustertest.New(t), pki.Controller))), codes.Unavailable)
 	r.Refused(listDirectly(t.Context(), address, presenting(tls.Certificate{})), codes.Unavailable)
@@ -68,7 +75,7 @@ func TestAControllerTalksOnlyToItsClustersNodes(t *testing.T) {
 	r := clustertest.New(t)
 	node := r.NewNode("a", "").Topology()
 	for want, key := range map[string]tls.Certificate{
-		"unknown authority":     storedKey(t, clustertest.New(t), pki.Node),
+		"unknown authority":     storedKey(t, clustertest.New(t, sharedKeys), pki.Node),
 		"not node.csi.nilfs.io": storedKey(t, r, pki.Controller),
 	} {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -86,7 +93,12 @@ func TestAControllerTalksOnlyToItsClustersNodes(t *testing.T) {
 }
 
 func TestKeysAreRenewedWithoutARestart(t *testing.T) {
-	r := clustertest.New(t, func(c *cluster.Cluster) { c.KeyLifetime = 3 * time.Second })
+	t.Run("own", func(t *testing.T) { renewKeys(t, func(*cluster.Cluster) {}) })
+	t.Run("shared", func(t *testing.T) { renewKeys(t, sharedKeys) })
+}
+
+func renewKeys(t *testing.T, kind func(*cluster.Cluster)) {
+	r := clustertest.New(t, kind, func(c *cluster.Cluster) { c.KeyLifetime = 3 * time.Second })
 	a := r.AddNode("a")
 	seen := r.API.Saves()
 	r.Eventually("every key that the node began with has expired", func() bool {

@@ -37,6 +37,7 @@ var scenarios = []struct {
 	{"restore_elsewhere", restoreElsewhere},
 	{"backup_and_import", backUpAndImport},
 	{"node_API_needs_keys", onEachNode(nodeAPINeedsKeys)},
+	{"node_identity", onEachNode(nodeIdentity)},
 	{"FUSE_servers_end", fuseServersEnd},
 	{"restarts_and_upgrade", restartsAndUpgrade},
 	{"disk_pressure", onEachNode(diskPressure)},

@@ -84,7 +84,7 @@ func restartsAndUpgrade(t *testing.T) {
 		u.awaitReady("writer")
 		u.checkJournal(0)
 	}
-	keys := d.get("secret/nilfs-csi-tls", ".data")
+	keys := d.get("secret/nilfs-csi-ca", ".data")
 
 	var restarts []func()
 	for _, n := range lab.Nodes {
@@ -121,7 +121,7 @@ func restartsAndUpgrade(t *testing.T) {
 		u.checkJournal(u.synced())
 		u.equal("the writer's restarts", u.get("pod/writer", ".status.containerStatuses[0].restartCount"), "0")
 	}
-	if keys == "" || d.get("secret/nilfs-csi-tls", ".data") != keys {
+	if keys == "" || d.get("secret/nilfs-csi-ca", ".data") != keys {
 		t.Error("the upgrade did not keep the node API's keys")
 	}
 }

@@ -37,7 +37,7 @@ func nodeAPINeedsKeys(u tenant) {
 		}
 	}
 
-	answer, _ := u.try("auth", "can-i", "get", "secret/nilfs-csi-tls", "--namespace", d.namespace, "--as=system:serviceaccount:"+u.namespace+":default")
+	answer, _ := u.try("auth", "can-i", "get", "secret/nilfs-csi-ca", "--namespace", d.namespace, "--as=system:serviceaccount:"+u.namespace+":default")
 	u.equal("may the pod read the keys", answer, "no")
 }
 

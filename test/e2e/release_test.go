@@ -60,6 +60,8 @@ func upgradeFromRelease(t *testing.T) {
 	}
 
 	stage("release", client.awaitDriver, (*resident).moveIn)
+	shared := d.sharedKey()
+	d.await(func() error { return d.listWith(lab.Kernel, shared) })
 	stage("new_controller", func(d client) {
 		d.setImage("deployment/nilfs-csi-controller", current, "controller")
 		usePluginOf(d.T, source, inClusterDir("bin-"+released))
@@ -90,6 +92,10 @@ func upgradeFromRelease(t *testing.T) {
 		}
 	}, func(r *resident) {
 		r.useWhatTheReleaseLeft()
+	})
+	stage("keys_retired", func(d client) { d.awaitRetired(shared) }, func(r *resident) {
+		r.restore("keys-retired", "released", otherNode[r.home], r.released)
+		r.checkWriter()
 		r.moveOut()
 	})
 	d.deploy(current, "--set=fuse.legacyPods=remove")

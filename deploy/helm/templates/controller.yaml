@@ -35,6 +35,7 @@ spec:
             - --namespace={{ .Release.Namespace }}
             - --node-selector=app.kubernetes.io/name=nilfs-csi,app.kubernetes.io/component=node
             - --tls-secret=nilfs-csi-tls
+            - --ca-secret=nilfs-csi-ca
             - --metrics-address=:9808
             - -v={{ .Values.logLevel }}
             {{- if .Values.archives }}

@@ -32,6 +32,7 @@ spec:
             - --node-id=$(NODE_NAME)
             - --namespace={{ .Release.Namespace }}
             - --tls-secret=nilfs-csi-tls
+            - --token-file=/run/identity/token
             - --api-address=:9807
             - --fuse-host=/csi/fuse-servers.sock
             - --max-inline-size={{ .Values.node.maxInlineSize }}
@@ -60,6 +61,7 @@ spec:
           {{- include "nilfs.privileged" . | nindent 10 }}
           volumeMounts:
             - {name: sockets, mountPath: /csi}
+            - {name: identity, mountPath: /run/identity, readOnly: true}
             - {name: sys, mountPath: /sys}
             {{- include "nilfs.hostMounts" (list . "Bidirectional") | nindent 12 }}
             {{- with include "nilfs.shelfMounts" . }}{{ indent 12 . | trimAll " " }}{{ end }}
@@ -103,6 +105,11 @@ spec:
       volumes:
         {{- include "nilfs.hostVolumes" . | nindent 8 }}
         {{- with include "nilfs.shelfVolumes" . }}{{ indent 8 . | trimAll " " }}{{ end }}
+        # The API server does not accept this token for requests.
+        - name: identity
+          projected:
+            sources:
+              - serviceAccountToken: {audience: csi.nilfs.io, path: token}
         - name: sys
           hostPath: {path: /sys, type: Directory}
         - name: registration

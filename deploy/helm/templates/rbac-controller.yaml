@@ -18,6 +18,8 @@ rules:
   - {apiGroups: [""], resources: [events], verbs: [create, patch]}
   # A deleted claim and an archive belong to their namespace's UID.
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
+  # A node plugin proves its name with a token.
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -37,7 +39,6 @@ rules:
   {{- if .Values.snapshotMetadata.enabled }}
   # The snapshot metadata service, which checks each caller.
   - {apiGroups: [cbt.storage.k8s.io], resources: [snapshotmetadataservices], verbs: [get, list, watch]}
-  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   {{- end }}
   # The resizer.
@@ -53,7 +54,7 @@ metadata:
 rules:
   # Finding the node plugins, and keeping their keys.
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
-  - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls], verbs: [get, update]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls, nilfs-csi-ca], verbs: [get, update]}
   # The sidecars.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
   - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [get, list, watch, create, update, patch, delete]}

@@ -30,6 +30,11 @@ func (c client) CreateSnapshot(ctx context.Context, r *CreateSnapshotRequest) (*
 	return c.node.CreateSnapshot(ctx, r)
 }
 
+func (c client) AllowPull(ctx context.Context, r *AllowPullRequest) error {
+	_, err := c.node.AllowPull(ctx, r)
+	return err
+}
+
 func (c client) GetSource(ctx context.Context, r *SourceRequest) (*Source, error) {
 	return c.node.GetSource(ctx, r)
 }

@@ -108,6 +108,14 @@ func (f fallback) CreateSnapshot(ctx context.Context, r *CreateSnapshotRequest) 
 	return either(ctx, f, legacyService.CreateSnapshot, r)
 }
 
+// AllowPull has nothing to do on an older node, which allows every pull.
+func (f fallback) AllowPull(ctx context.Context, r *AllowPullRequest) error {
+	if err := f.current.AllowPull(ctx, r); !unknown(err) {
+		return err
+	}
+	return nil
+}
+
 func (f fallback) GetSource(ctx context.Context, r *SourceRequest) (*Source, error) {
 	return either(ctx, f, legacyService.GetSource, r)
 }

@@ -2,6 +2,9 @@
 // over mutual TLS. Beside this service it serves CSI's Controller, GroupController
 // and SnapshotMetadata services, for the calls that need nothing added.
 //
+// The controller may make every call. A node may call GetSource and SendSource,
+// with a request that AllowPull has named, and nothing else.
+//
 // A call names the node that it is meant for in its authority, as
 // NODE.node.csi.nilfs.io, since a pod's address can pass to another node.
 //
@@ -34,6 +37,274 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type GetIdentityRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetIdentityRequest) Reset() {
+	*x = GetIdentityRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetIdentityRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetIdentityRequest) ProtoMessage() {}
+
+func (x *GetIdentityRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetIdentityRequest.ProtoReflect.Descriptor instead.
+func (*GetIdentityRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{0}
+}
+
+type Identity struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A token of the plugin's service account, bound to its pod, for the audience csi.nilfs.io.
+	Token string `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
+	// In DER, if it has one.
+	Certificate []byte `protobuf:"bytes,2,opt,name=certificate,proto3" json:"certificate,omitempty"` // no secret, but too long for a log
+	// A process that knows only the shared keys is connected.
+	OlderClients  bool `protobuf:"varint,3,opt,name=older_clients,json=olderClients,proto3" json:"older_clients,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Identity) Reset() {
+	*x = Identity{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Identity) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Identity) ProtoMessage() {}
+
+func (x *Identity) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Identity.ProtoReflect.Descriptor instead.
+func (*Identity) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Identity) GetToken() string {
+	if x != nil {
+		return x.Token
+	}
+	return ""
+}
+
+func (x *Identity) GetCertificate() []byte {
+	if x != nil {
+		return x.Certificate
+	}
+	return nil
+}
+
+func (x *Identity) GetOlderClients() bool {
+	if x != nil {
+		return x.OlderClients
+	}
+	return false
+}
+
+type SetCertificateRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Certificate   []byte                 `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"` // likewise
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetCertificateRequest) Reset() {
+	*x = SetCertificateRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetCertificateRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetCertificateRequest) ProtoMessage() {}
+
+func (x *SetCertificateRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetCertificateRequest.ProtoReflect.Descriptor instead.
+func (*SetCertificateRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *SetCertificateRequest) GetCertificate() []byte {
+	if x != nil {
+		return x.Certificate
+	}
+	return nil
+}
+
+type SetCertificateResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetCertificateResponse) Reset() {
+	*x = SetCertificateResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetCertificateResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetCertificateResponse) ProtoMessage() {}
+
+func (x *SetCertificateResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetCertificateResponse.ProtoReflect.Descriptor instead.
+func (*SetCertificateResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{3}
+}
+
+type AllowPullRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The key of the node that makes the copy.
+	Node          string         `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Source        *SourceRequest `protobuf:"bytes,2,opt,name=source,proto3" json:"source,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AllowPullRequest) Reset() {
+	*x = AllowPullRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AllowPullRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AllowPullRequest) ProtoMessage() {}
+
+func (x *AllowPullRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AllowPullRequest.ProtoReflect.Descriptor instead.
+func (*AllowPullRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *AllowPullRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *AllowPullRequest) GetSource() *SourceRequest {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
+type AllowPullResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AllowPullResponse) Reset() {
+	*x = AllowPullResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AllowPullResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AllowPullResponse) ProtoMessage() {}
+
+func (x *AllowPullResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AllowPullResponse.ProtoReflect.Descriptor instead.
+func (*AllowPullResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{5}
+}
+
 type GetVolumeByNameRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -43,7 +314,7 @@ type GetVolumeByNameRequest struct {
 
 func (x *GetVolumeByNameRequest) Reset() {
 	*x = GetVolumeByNameRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[0]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -55,7 +326,7 @@ func (x *GetVolumeByNameRequest) String() string {
 func (*GetVolumeByNameRequest) ProtoMessage() {}
 
 func (x *GetVolumeByNameRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[0]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -68,7 +339,7 @@ func (x *GetVolumeByNameRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetVolumeByNameRequest.ProtoReflect.Descriptor instead.
 func (*GetVolumeByNameRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{0}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetVolumeByNameRequest) GetName() string {
@@ -88,7 +359,7 @@ type GetVolumeByNameResponse struct {
 
 func (x *GetVolumeByNameResponse) Reset() {
 	*x = GetVolumeByNameResponse{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[1]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -100,7 +371,7 @@ func (x *GetVolumeByNameResponse) String() string {
 func (*GetVolumeByNameResponse) ProtoMessage() {}
 
 func (x *GetVolumeByNameResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[1]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -113,7 +384,7 @@ func (x *GetVolumeByNameResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetVolumeByNameResponse.ProtoReflect.Descriptor instead.
 func (*GetVolumeByNameResponse) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{1}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *GetVolumeByNameResponse) GetExists() bool {
@@ -137,7 +408,7 @@ type CreateVolumeRequest struct {
 
 func (x *CreateVolumeRequest) Reset() {
 	*x = CreateVolumeRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[2]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -149,7 +420,7 @@ func (x *CreateVolumeRequest) String() string {
 func (*CreateVolumeRequest) ProtoMessage() {}
 
 func (x *CreateVolumeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[2]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -162,7 +433,7 @@ func (x *CreateVolumeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateVolumeRequest.ProtoReflect.Descriptor instead.
 func (*CreateVolumeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{2}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *CreateVolumeRequest) GetRequest() *csi.CreateVolumeRequest {
@@ -197,7 +468,7 @@ type CreateSnapshotRequest struct {
 
 func (x *CreateSnapshotRequest) Reset() {
 	*x = CreateSnapshotRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[3]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -209,7 +480,7 @@ func (x *CreateSnapshotRequest) String() string {
 func (*CreateSnapshotRequest) ProtoMessage() {}
 
 func (x *CreateSnapshotRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[3]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -222,7 +493,7 @@ func (x *CreateSnapshotRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateSnapshotRequest.ProtoReflect.Descriptor instead.
 func (*CreateSnapshotRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{3}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *CreateSnapshotRequest) GetRequest() *csi.CreateSnapshotRequest {
@@ -259,7 +530,7 @@ type Moment struct {
 
 func (x *Moment) Reset() {
 	*x = Moment{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[4]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -271,7 +542,7 @@ func (x *Moment) String() string {
 func (*Moment) ProtoMessage() {}
 
 func (x *Moment) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[4]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -284,7 +555,7 @@ func (x *Moment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Moment.ProtoReflect.Descriptor instead.
 func (*Moment) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{4}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Moment) GetAt() string {
@@ -336,7 +607,7 @@ type SourceRequest struct {
 
 func (x *SourceRequest) Reset() {
 	*x = SourceRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[5]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -348,7 +619,7 @@ func (x *SourceRequest) String() string {
 func (*SourceRequest) ProtoMessage() {}
 
 func (x *SourceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[5]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -361,7 +632,7 @@ func (x *SourceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SourceRequest.ProtoReflect.Descriptor instead.
 func (*SourceRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{5}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *SourceRequest) GetSourceId() string {
@@ -396,7 +667,7 @@ type Source struct {
 
 func (x *Source) Reset() {
 	*x = Source{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[6]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -408,7 +679,7 @@ func (x *Source) String() string {
 func (*Source) ProtoMessage() {}
 
 func (x *Source) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[6]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -421,7 +692,7 @@ func (x *Source) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Source.ProtoReflect.Descriptor instead.
 func (*Source) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{6}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Source) GetSizeBytes() int64 {
@@ -451,7 +722,7 @@ type OperationRequest struct {
 
 func (x *OperationRequest) Reset() {
 	*x = OperationRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[7]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -463,7 +734,7 @@ func (x *OperationRequest) String() string {
 func (*OperationRequest) ProtoMessage() {}
 
 func (x *OperationRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[7]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -476,7 +747,7 @@ func (x *OperationRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OperationRequest.ProtoReflect.Descriptor instead.
 func (*OperationRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{7}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *OperationRequest) GetPart() isOperationRequest_Part {
@@ -537,7 +808,7 @@ type Operation struct {
 
 func (x *Operation) Reset() {
 	*x = Operation{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[8]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -549,7 +820,7 @@ func (x *Operation) String() string {
 func (*Operation) ProtoMessage() {}
 
 func (x *Operation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[8]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -562,7 +833,7 @@ func (x *Operation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Operation.ProtoReflect.Descriptor instead.
 func (*Operation) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{8}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Operation) GetName() string {
@@ -616,7 +887,7 @@ type Chunk struct {
 
 func (x *Chunk) Reset() {
 	*x = Chunk{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[9]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -628,7 +899,7 @@ func (x *Chunk) String() string {
 func (*Chunk) ProtoMessage() {}
 
 func (x *Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[9]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -641,7 +912,7 @@ func (x *Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunk.ProtoReflect.Descriptor instead.
 func (*Chunk) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{9}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Chunk) GetData() []byte {
@@ -659,7 +930,7 @@ type ListDeletedRequest struct {
 
 func (x *ListDeletedRequest) Reset() {
 	*x = ListDeletedRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[10]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -671,7 +942,7 @@ func (x *ListDeletedRequest) String() string {
 func (*ListDeletedRequest) ProtoMessage() {}
 
 func (x *ListDeletedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[10]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -684,7 +955,7 @@ func (x *ListDeletedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDeletedRequest.ProtoReflect.Descriptor instead.
 func (*ListDeletedRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{10}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{16}
 }
 
 type ListDeletedResponse struct {
@@ -696,7 +967,7 @@ type ListDeletedResponse struct {
 
 func (x *ListDeletedResponse) Reset() {
 	*x = ListDeletedResponse{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[11]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -708,7 +979,7 @@ func (x *ListDeletedResponse) String() string {
 func (*ListDeletedResponse) ProtoMessage() {}
 
 func (x *ListDeletedResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[11]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -721,7 +992,7 @@ func (x *ListDeletedResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDeletedResponse.ProtoReflect.Descriptor instead.
 func (*ListDeletedResponse) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{11}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListDeletedResponse) GetVolumes() []*DeletedVolume {
@@ -755,7 +1026,7 @@ type DeletedVolume struct {
 
 func (x *DeletedVolume) Reset() {
 	*x = DeletedVolume{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[12]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -767,7 +1038,7 @@ func (x *DeletedVolume) String() string {
 func (*DeletedVolume) ProtoMessage() {}
 
 func (x *DeletedVolume) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[12]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -780,7 +1051,7 @@ func (x *DeletedVolume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletedVolume.ProtoReflect.Descriptor instead.
 func (*DeletedVolume) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{12}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *DeletedVolume) GetVolumeId() string {
@@ -887,7 +1158,7 @@ type UndeleteRequest struct {
 
 func (x *UndeleteRequest) Reset() {
 	*x = UndeleteRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[13]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -899,7 +1170,7 @@ func (x *UndeleteRequest) String() string {
 func (*UndeleteRequest) ProtoMessage() {}
 
 func (x *UndeleteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[13]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -912,7 +1183,7 @@ func (x *UndeleteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UndeleteRequest.ProtoReflect.Descriptor instead.
 func (*UndeleteRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{13}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *UndeleteRequest) GetVolumeId() string {
@@ -951,7 +1222,7 @@ type UndeleteResponse struct {
 
 func (x *UndeleteResponse) Reset() {
 	*x = UndeleteResponse{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[14]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -963,7 +1234,7 @@ func (x *UndeleteResponse) String() string {
 func (*UndeleteResponse) ProtoMessage() {}
 
 func (x *UndeleteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[14]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -976,7 +1247,7 @@ func (x *UndeleteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UndeleteResponse.ProtoReflect.Descriptor instead.
 func (*UndeleteResponse) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{14}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{20}
 }
 
 type ArchiveWants struct {
@@ -990,7 +1261,7 @@ type ArchiveWants struct {
 
 func (x *ArchiveWants) Reset() {
 	*x = ArchiveWants{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[15]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1002,7 +1273,7 @@ func (x *ArchiveWants) String() string {
 func (*ArchiveWants) ProtoMessage() {}
 
 func (x *ArchiveWants) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[15]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1015,7 +1286,7 @@ func (x *ArchiveWants) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveWants.ProtoReflect.Descriptor instead.
 func (*ArchiveWants) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{15}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ArchiveWants) GetStores() []string {
@@ -1046,7 +1317,7 @@ type ArchiveWant struct {
 
 func (x *ArchiveWant) Reset() {
 	*x = ArchiveWant{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[16]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1058,7 +1329,7 @@ func (x *ArchiveWant) String() string {
 func (*ArchiveWant) ProtoMessage() {}
 
 func (x *ArchiveWant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[16]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1071,7 +1342,7 @@ func (x *ArchiveWant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveWant.ProtoReflect.Descriptor instead.
 func (*ArchiveWant) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{16}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ArchiveWant) GetVolumeId() string {
@@ -1112,7 +1383,7 @@ type ArchiveGrants struct {
 
 func (x *ArchiveGrants) Reset() {
 	*x = ArchiveGrants{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[17]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1124,7 +1395,7 @@ func (x *ArchiveGrants) String() string {
 func (*ArchiveGrants) ProtoMessage() {}
 
 func (x *ArchiveGrants) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[17]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1137,7 +1408,7 @@ func (x *ArchiveGrants) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveGrants.ProtoReflect.Descriptor instead.
 func (*ArchiveGrants) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{17}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ArchiveGrants) GetStores() []*ArchiveStore {
@@ -1171,7 +1442,7 @@ type ArchiveStore struct {
 
 func (x *ArchiveStore) Reset() {
 	*x = ArchiveStore{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[18]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1183,7 +1454,7 @@ func (x *ArchiveStore) String() string {
 func (*ArchiveStore) ProtoMessage() {}
 
 func (x *ArchiveStore) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[18]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1196,7 +1467,7 @@ func (x *ArchiveStore) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveStore.ProtoReflect.Descriptor instead.
 func (*ArchiveStore) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{18}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ArchiveStore) GetName() string {
@@ -1278,7 +1549,7 @@ type ArchiveGrant struct {
 
 func (x *ArchiveGrant) Reset() {
 	*x = ArchiveGrant{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[19]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1290,7 +1561,7 @@ func (x *ArchiveGrant) String() string {
 func (*ArchiveGrant) ProtoMessage() {}
 
 func (x *ArchiveGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[19]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1303,7 +1574,7 @@ func (x *ArchiveGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ArchiveGrant.ProtoReflect.Descriptor instead.
 func (*ArchiveGrant) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{19}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ArchiveGrant) GetVolumeId() string {
@@ -1398,7 +1669,7 @@ type RestoreArchiveRequest struct {
 
 func (x *RestoreArchiveRequest) Reset() {
 	*x = RestoreArchiveRequest{}
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[20]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1410,7 +1681,7 @@ func (x *RestoreArchiveRequest) String() string {
 func (*RestoreArchiveRequest) ProtoMessage() {}
 
 func (x *RestoreArchiveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_api_nodeapi_node_proto_msgTypes[20]
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1423,7 +1694,7 @@ func (x *RestoreArchiveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestoreArchiveRequest.ProtoReflect.Descriptor instead.
 func (*RestoreArchiveRequest) Descriptor() ([]byte, []int) {
-	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{20}
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *RestoreArchiveRequest) GetCreate() *CreateVolumeRequest {
@@ -1472,7 +1743,19 @@ var File_internal_api_nodeapi_node_proto protoreflect.FileDescriptor
 
 const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\n" +
-	"\x1finternal/api/nodeapi/node.proto\x12\rnilfs.node.v1\x1a\tcsi.proto\x1a\x1fgoogle/protobuf/timestamp.proto\",\n" +
+	"\x1finternal/api/nodeapi/node.proto\x12\rnilfs.node.v1\x1a\tcsi.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x14\n" +
+	"\x12GetIdentityRequest\"q\n" +
+	"\bIdentity\x12\x19\n" +
+	"\x05token\x18\x01 \x01(\tB\x03\x98B\x01R\x05token\x12%\n" +
+	"\vcertificate\x18\x02 \x01(\fB\x03\x98B\x01R\vcertificate\x12#\n" +
+	"\rolder_clients\x18\x03 \x01(\bR\folderClients\">\n" +
+	"\x15SetCertificateRequest\x12%\n" +
+	"\vcertificate\x18\x01 \x01(\fB\x03\x98B\x01R\vcertificate\"\x18\n" +
+	"\x16SetCertificateResponse\"\\\n" +
+	"\x10AllowPullRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x124\n" +
+	"\x06source\x18\x02 \x01(\v2\x1c.nilfs.node.v1.SourceRequestR\x06source\"\x13\n" +
+	"\x11AllowPullResponse\",\n" +
 	"\x16GetVolumeByNameRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"1\n" +
 	"\x17GetVolumeByNameResponse\x12\x16\n" +
@@ -1578,11 +1861,12 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"checkpoint\x18\x04 \x01(\x04R\n" +
 	"checkpoint\x12\x1b\n" +
 	"\tclaim_uid\x18\x05 \x01(\tR\bclaimUid\x12\x16\n" +
-	"\x06notice\x18\x06 \x01(\tR\x06notice2\xac\x06\n" +
+	"\x06notice\x18\x06 \x01(\tR\x06notice2\xfc\x06\n" +
 	"\x04Node\x12`\n" +
 	"\x0fGetVolumeByName\x12%.nilfs.node.v1.GetVolumeByNameRequest\x1a&.nilfs.node.v1.GetVolumeByNameResponse\x12P\n" +
 	"\fCreateVolume\x12\".nilfs.node.v1.CreateVolumeRequest\x1a\x1c.csi.v1.CreateVolumeResponse\x12V\n" +
-	"\x0eCreateSnapshot\x12$.nilfs.node.v1.CreateSnapshotRequest\x1a\x1e.csi.v1.CreateSnapshotResponse\x12@\n" +
+	"\x0eCreateSnapshot\x12$.nilfs.node.v1.CreateSnapshotRequest\x1a\x1e.csi.v1.CreateSnapshotResponse\x12N\n" +
+	"\tAllowPull\x12\x1f.nilfs.node.v1.AllowPullRequest\x1a .nilfs.node.v1.AllowPullResponse\x12@\n" +
 	"\tGetSource\x12\x1c.nilfs.node.v1.SourceRequest\x1a\x15.nilfs.node.v1.Source\x12B\n" +
 	"\n" +
 	"SendSource\x12\x1c.nilfs.node.v1.SourceRequest\x1a\x14.nilfs.node.v1.Chunk0\x01\x12I\n" +
@@ -1590,7 +1874,10 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\vListDeleted\x12!.nilfs.node.v1.ListDeletedRequest\x1a\".nilfs.node.v1.ListDeletedResponse\x12K\n" +
 	"\bUndelete\x12\x1e.nilfs.node.v1.UndeleteRequest\x1a\x1f.nilfs.node.v1.UndeleteResponse\x12N\n" +
 	"\rGrantArchives\x12\x1c.nilfs.node.v1.ArchiveGrants\x1a\x1b.nilfs.node.v1.ArchiveWants(\x010\x01\x12T\n" +
-	"\x0eRestoreArchive\x12$.nilfs.node.v1.RestoreArchiveRequest\x1a\x1c.csi.v1.CreateVolumeResponseB5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
+	"\x0eRestoreArchive\x12$.nilfs.node.v1.RestoreArchiveRequest\x1a\x1c.csi.v1.CreateVolumeResponse2\xb5\x01\n" +
+	"\tEnrolment\x12I\n" +
+	"\vGetIdentity\x12!.nilfs.node.v1.GetIdentityRequest\x1a\x17.nilfs.node.v1.Identity\x12]\n" +
+	"\x0eSetCertificate\x12$.nilfs.node.v1.SetCertificateRequest\x1a%.nilfs.node.v1.SetCertificateResponseB5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
 
 var (
 	file_internal_api_nodeapi_node_proto_rawDescOnce sync.Once
@@ -1604,77 +1891,90 @@ func file_internal_api_nodeapi_node_proto_rawDescGZIP() []byte {
 	return file_internal_api_nodeapi_node_proto_rawDescData
 }
 
-var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_internal_api_nodeapi_node_proto_goTypes = []any{
-	(*GetVolumeByNameRequest)(nil),     // 0: nilfs.node.v1.GetVolumeByNameRequest
-	(*GetVolumeByNameResponse)(nil),    // 1: nilfs.node.v1.GetVolumeByNameResponse
-	(*CreateVolumeRequest)(nil),        // 2: nilfs.node.v1.CreateVolumeRequest
-	(*CreateSnapshotRequest)(nil),      // 3: nilfs.node.v1.CreateSnapshotRequest
-	(*Moment)(nil),                     // 4: nilfs.node.v1.Moment
-	(*SourceRequest)(nil),              // 5: nilfs.node.v1.SourceRequest
-	(*Source)(nil),                     // 6: nilfs.node.v1.Source
-	(*OperationRequest)(nil),           // 7: nilfs.node.v1.OperationRequest
-	(*Operation)(nil),                  // 8: nilfs.node.v1.Operation
-	(*Chunk)(nil),                      // 9: nilfs.node.v1.Chunk
-	(*ListDeletedRequest)(nil),         // 10: nilfs.node.v1.ListDeletedRequest
-	(*ListDeletedResponse)(nil),        // 11: nilfs.node.v1.ListDeletedResponse
-	(*DeletedVolume)(nil),              // 12: nilfs.node.v1.DeletedVolume
-	(*UndeleteRequest)(nil),            // 13: nilfs.node.v1.UndeleteRequest
-	(*UndeleteResponse)(nil),           // 14: nilfs.node.v1.UndeleteResponse
-	(*ArchiveWants)(nil),               // 15: nilfs.node.v1.ArchiveWants
-	(*ArchiveWant)(nil),                // 16: nilfs.node.v1.ArchiveWant
-	(*ArchiveGrants)(nil),              // 17: nilfs.node.v1.ArchiveGrants
-	(*ArchiveStore)(nil),               // 18: nilfs.node.v1.ArchiveStore
-	(*ArchiveGrant)(nil),               // 19: nilfs.node.v1.ArchiveGrant
-	(*RestoreArchiveRequest)(nil),      // 20: nilfs.node.v1.RestoreArchiveRequest
-	(*csi.CreateVolumeRequest)(nil),    // 21: csi.v1.CreateVolumeRequest
-	(*csi.CreateSnapshotRequest)(nil),  // 22: csi.v1.CreateSnapshotRequest
-	(*timestamppb.Timestamp)(nil),      // 23: google.protobuf.Timestamp
-	(*csi.CreateVolumeResponse)(nil),   // 24: csi.v1.CreateVolumeResponse
-	(*csi.CreateSnapshotResponse)(nil), // 25: csi.v1.CreateSnapshotResponse
+	(*GetIdentityRequest)(nil),         // 0: nilfs.node.v1.GetIdentityRequest
+	(*Identity)(nil),                   // 1: nilfs.node.v1.Identity
+	(*SetCertificateRequest)(nil),      // 2: nilfs.node.v1.SetCertificateRequest
+	(*SetCertificateResponse)(nil),     // 3: nilfs.node.v1.SetCertificateResponse
+	(*AllowPullRequest)(nil),           // 4: nilfs.node.v1.AllowPullRequest
+	(*AllowPullResponse)(nil),          // 5: nilfs.node.v1.AllowPullResponse
+	(*GetVolumeByNameRequest)(nil),     // 6: nilfs.node.v1.GetVolumeByNameRequest
+	(*GetVolumeByNameResponse)(nil),    // 7: nilfs.node.v1.GetVolumeByNameResponse
+	(*CreateVolumeRequest)(nil),        // 8: nilfs.node.v1.CreateVolumeRequest
+	(*CreateSnapshotRequest)(nil),      // 9: nilfs.node.v1.CreateSnapshotRequest
+	(*Moment)(nil),                     // 10: nilfs.node.v1.Moment
+	(*SourceRequest)(nil),              // 11: nilfs.node.v1.SourceRequest
+	(*Source)(nil),                     // 12: nilfs.node.v1.Source
+	(*OperationRequest)(nil),           // 13: nilfs.node.v1.OperationRequest
+	(*Operation)(nil),                  // 14: nilfs.node.v1.Operation
+	(*Chunk)(nil),                      // 15: nilfs.node.v1.Chunk
+	(*ListDeletedRequest)(nil),         // 16: nilfs.node.v1.ListDeletedRequest
+	(*ListDeletedResponse)(nil),        // 17: nilfs.node.v1.ListDeletedResponse
+	(*DeletedVolume)(nil),              // 18: nilfs.node.v1.DeletedVolume
+	(*UndeleteRequest)(nil),            // 19: nilfs.node.v1.UndeleteRequest
+	(*UndeleteResponse)(nil),           // 20: nilfs.node.v1.UndeleteResponse
+	(*ArchiveWants)(nil),               // 21: nilfs.node.v1.ArchiveWants
+	(*ArchiveWant)(nil),                // 22: nilfs.node.v1.ArchiveWant
+	(*ArchiveGrants)(nil),              // 23: nilfs.node.v1.ArchiveGrants
+	(*ArchiveStore)(nil),               // 24: nilfs.node.v1.ArchiveStore
+	(*ArchiveGrant)(nil),               // 25: nilfs.node.v1.ArchiveGrant
+	(*RestoreArchiveRequest)(nil),      // 26: nilfs.node.v1.RestoreArchiveRequest
+	(*csi.CreateVolumeRequest)(nil),    // 27: csi.v1.CreateVolumeRequest
+	(*csi.CreateSnapshotRequest)(nil),  // 28: csi.v1.CreateSnapshotRequest
+	(*timestamppb.Timestamp)(nil),      // 29: google.protobuf.Timestamp
+	(*csi.CreateVolumeResponse)(nil),   // 30: csi.v1.CreateVolumeResponse
+	(*csi.CreateSnapshotResponse)(nil), // 31: csi.v1.CreateSnapshotResponse
 }
 var file_internal_api_nodeapi_node_proto_depIdxs = []int32{
-	21, // 0: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
-	4,  // 1: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
-	22, // 2: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
-	4,  // 3: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
-	23, // 4: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
-	4,  // 5: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
-	8,  // 6: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
-	12, // 7: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
-	23, // 8: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
-	23, // 9: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
-	16, // 10: nilfs.node.v1.ArchiveWants.volumes:type_name -> nilfs.node.v1.ArchiveWant
-	18, // 11: nilfs.node.v1.ArchiveGrants.stores:type_name -> nilfs.node.v1.ArchiveStore
-	19, // 12: nilfs.node.v1.ArchiveGrants.volumes:type_name -> nilfs.node.v1.ArchiveGrant
-	2,  // 13: nilfs.node.v1.RestoreArchiveRequest.create:type_name -> nilfs.node.v1.CreateVolumeRequest
-	18, // 14: nilfs.node.v1.RestoreArchiveRequest.store:type_name -> nilfs.node.v1.ArchiveStore
-	19, // 15: nilfs.node.v1.RestoreArchiveRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
-	0,  // 16: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
-	2,  // 17: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
-	3,  // 18: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
-	5,  // 19: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
-	5,  // 20: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
-	7,  // 21: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
-	10, // 22: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
-	13, // 23: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
-	17, // 24: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
-	20, // 25: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
-	1,  // 26: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
-	24, // 27: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
-	25, // 28: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
-	6,  // 29: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
-	9,  // 30: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
-	9,  // 31: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
-	11, // 32: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
-	14, // 33: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
-	15, // 34: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
-	24, // 35: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
-	26, // [26:36] is the sub-list for method output_type
-	16, // [16:26] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	11, // 0: nilfs.node.v1.AllowPullRequest.source:type_name -> nilfs.node.v1.SourceRequest
+	27, // 1: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
+	10, // 2: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
+	28, // 3: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
+	10, // 4: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
+	29, // 5: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
+	10, // 6: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
+	14, // 7: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
+	18, // 8: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
+	29, // 9: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
+	29, // 10: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
+	22, // 11: nilfs.node.v1.ArchiveWants.volumes:type_name -> nilfs.node.v1.ArchiveWant
+	24, // 12: nilfs.node.v1.ArchiveGrants.stores:type_name -> nilfs.node.v1.ArchiveStore
+	25, // 13: nilfs.node.v1.ArchiveGrants.volumes:type_name -> nilfs.node.v1.ArchiveGrant
+	8,  // 14: nilfs.node.v1.RestoreArchiveRequest.create:type_name -> nilfs.node.v1.CreateVolumeRequest
+	24, // 15: nilfs.node.v1.RestoreArchiveRequest.store:type_name -> nilfs.node.v1.ArchiveStore
+	25, // 16: nilfs.node.v1.RestoreArchiveRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
+	6,  // 17: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
+	8,  // 18: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
+	9,  // 19: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
+	4,  // 20: nilfs.node.v1.Node.AllowPull:input_type -> nilfs.node.v1.AllowPullRequest
+	11, // 21: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
+	11, // 22: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
+	13, // 23: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
+	16, // 24: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
+	19, // 25: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
+	23, // 26: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
+	26, // 27: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
+	0,  // 28: nilfs.node.v1.Enrolment.GetIdentity:input_type -> nilfs.node.v1.GetIdentityRequest
+	2,  // 29: nilfs.node.v1.Enrolment.SetCertificate:input_type -> nilfs.node.v1.SetCertificateRequest
+	7,  // 30: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
+	30, // 31: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
+	31, // 32: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
+	5,  // 33: nilfs.node.v1.Node.AllowPull:output_type -> nilfs.node.v1.AllowPullResponse
+	12, // 34: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
+	15, // 35: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
+	15, // 36: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
+	17, // 37: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
+	20, // 38: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
+	21, // 39: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
+	30, // 40: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
+	1,  // 41: nilfs.node.v1.Enrolment.GetIdentity:output_type -> nilfs.node.v1.Identity
+	3,  // 42: nilfs.node.v1.Enrolment.SetCertificate:output_type -> nilfs.node.v1.SetCertificateResponse
+	30, // [30:43] is the sub-list for method output_type
+	17, // [17:30] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_api_nodeapi_node_proto_init() }
@@ -1682,8 +1982,8 @@ func file_internal_api_nodeapi_node_proto_init() {
 	if File_internal_api_nodeapi_node_proto != nil {
 		return
 	}
-	file_internal_api_nodeapi_node_proto_msgTypes[2].OneofWrappers = []any{}
-	file_internal_api_nodeapi_node_proto_msgTypes[7].OneofWrappers = []any{
+	file_internal_api_nodeapi_node_proto_msgTypes[8].OneofWrappers = []any{}
+	file_internal_api_nodeapi_node_proto_msgTypes[13].OneofWrappers = []any{
 		(*OperationRequest_Operation)(nil),
 		(*OperationRequest_Upload)(nil),
 	}
@@ -1693,9 +1993,9 @@ func file_internal_api_nodeapi_node_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_api_nodeapi_node_proto_rawDesc), len(file_internal_api_nodeapi_node_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   21,
+			NumMessages:   27,
 			NumExtensions: 0,
-			NumServices:   1,
+			NumServices:   2,
 		},
 		GoTypes:           file_internal_api_nodeapi_node_proto_goTypes,
 		DependencyIndexes: file_internal_api_nodeapi_node_proto_depIdxs,

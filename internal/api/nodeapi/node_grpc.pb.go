@@ -2,6 +2,9 @@
 // over mutual TLS. Beside this service it serves CSI's Controller, GroupController
 // and SnapshotMetadata services, for the calls that need nothing added.
 //
+// The controller may make every call. A node may call GetSource and SendSource,
+// with a request that AllowPull has named, and nothing else.
+//
 // A call names the node that it is meant for in its authority, as
 // NODE.node.csi.nilfs.io, since a pod's address can pass to another node.
 //
@@ -34,6 +37,7 @@ const (
 	Node_GetVolumeByName_FullMethodName = "/nilfs.node.v1.Node/GetVolumeByName"
 	Node_CreateVolume_FullMethodName    = "/nilfs.node.v1.Node/CreateVolume"
 	Node_CreateSnapshot_FullMethodName  = "/nilfs.node.v1.Node/CreateSnapshot"
+	Node_AllowPull_FullMethodName       = "/nilfs.node.v1.Node/AllowPull"
 	Node_GetSource_FullMethodName       = "/nilfs.node.v1.Node/GetSource"
 	Node_SendSource_FullMethodName      = "/nilfs.node.v1.Node/SendSource"
 	Node_RunOperation_FullMethodName    = "/nilfs.node.v1.Node/RunOperation"
@@ -54,6 +58,9 @@ type NodeClient interface {
 	CreateVolume(ctx context.Context, in *CreateVolumeRequest, opts ...grpc.CallOption) (*csi.CreateVolumeResponse, error)
 	// CreateSnapshot is CSI's call, with what the controller knows of the VolumeSnapshot.
 	CreateSnapshot(ctx context.Context, in *CreateSnapshotRequest, opts ...grpc.CallOption) (*csi.CreateSnapshotResponse, error)
+	// AllowPull lets another node make one copy. It holds until the source has been
+	// sent, or for a quarter of an hour, and is not stored.
+	AllowPull(ctx context.Context, in *AllowPullRequest, opts ...grpc.CallOption) (*AllowPullResponse, error)
 	// GetSource describes the source of a restore or clone to the node that makes the copy.
 	GetSource(ctx context.Context, in *SourceRequest, opts ...grpc.CallOption) (*Source, error)
 	// SendSource sends that source as a stream. Until this has succeeded once, a
@@ -105,6 +112,16 @@ func (c *nodeClient) CreateSnapshot(ctx context.Context, in *CreateSnapshotReque
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(csi.CreateSnapshotResponse)
 	err := c.cc.Invoke(ctx, Node_CreateSnapshot_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *nodeClient) AllowPull(ctx context.Context, in *AllowPullRequest, opts ...grpc.CallOption) (*AllowPullResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AllowPullResponse)
+	err := c.cc.Invoke(ctx, Node_AllowPull_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -207,6 +224,9 @@ type NodeServer interface {
 	CreateVolume(context.Context, *CreateVolumeRequest) (*csi.CreateVolumeResponse, error)
 	// CreateSnapshot is CSI's call, with what the controller knows of the VolumeSnapshot.
 	CreateSnapshot(context.Context, *CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error)
+	// AllowPull lets another node make one copy. It holds until the source has been
+	// sent, or for a quarter of an hour, and is not stored.
+	AllowPull(context.Context, *AllowPullRequest) (*AllowPullResponse, error)
 	// GetSource describes the source of a restore or clone to the node that makes the copy.
 	GetSource(context.Context, *SourceRequest) (*Source, error)
 	// SendSource sends that source as a stream. Until this has succeeded once, a
@@ -242,6 +262,9 @@ func (UnimplementedNodeServer) CreateVolume(context.Context, *CreateVolumeReques
 }
 func (UnimplementedNodeServer) CreateSnapshot(context.Context, *CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method CreateSnapshot not implemented")
+}
+func (UnimplementedNodeServer) AllowPull(context.Context, *AllowPullRequest) (*AllowPullResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method AllowPull not implemented")
 }
 func (UnimplementedNodeServer) GetSource(context.Context, *SourceRequest) (*Source, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetSource not implemented")
@@ -335,6 +358,24 @@ func _Node_CreateSnapshot_Handler(srv interface{}, ctx context.Context, dec func
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(NodeServer).CreateSnapshot(ctx, req.(*CreateSnapshotRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Node_AllowPull_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AllowPullRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(NodeServer).AllowPull(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Node_AllowPull_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(NodeServer).AllowPull(ctx, req.(*AllowPullRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -456,6 +497,10 @@ var Node_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Node_CreateSnapshot_Handler,
 		},
 		{
+			MethodName: "AllowPull",
+			Handler:    _Node_AllowPull_Handler,
+		},
+		{
 			MethodName: "GetSource",
 			Handler:    _Node_GetSource_Handler,
 		},
@@ -491,5 +536,155 @@ var Node_ServiceDesc = grpc.ServiceDesc{
 			ClientStreams: true,
 		},
 	},
+	Metadata: "internal/api/nodeapi/node.proto",
+}
+
+const (
+	Enrolment_GetIdentity_FullMethodName    = "/nilfs.node.v1.Enrolment/GetIdentity"
+	Enrolment_SetCertificate_FullMethodName = "/nilfs.node.v1.Enrolment/SetCertificate"
+)
+
+// EnrolmentClient is the client API for Enrolment service.
+//
+// For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
+//
+// Enrolment gives a node its certificate. The node serves it to a controller that
+// has shown its own key, and never to the holder of a shared one.
+type EnrolmentClient interface {
+	// GetIdentity says who the node is. Its key is the one that it shows in TLS.
+	GetIdentity(ctx context.Context, in *GetIdentityRequest, opts ...grpc.CallOption) (*Identity, error)
+	// SetCertificate gives the node a certificate for that key.
+	SetCertificate(ctx context.Context, in *SetCertificateRequest, opts ...grpc.CallOption) (*SetCertificateResponse, error)
+}
+
+type enrolmentClient struct {
+	cc grpc.ClientConnInterface
+}
+
+func NewEnrolmentClient(cc grpc.ClientConnInterface) EnrolmentClient {
+	return &enrolmentClient{cc}
+}
+
+func (c *enrolmentClient) GetIdentity(ctx context.Context, in *GetIdentityRequest, opts ...grpc.CallOption) (*Identity, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Identity)
+	err := c.cc.Invoke(ctx, Enrolment_GetIdentity_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *enrolmentClient) SetCertificate(ctx context.Context, in *SetCertificateRequest, opts ...grpc.CallOption) (*SetCertificateResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(SetCertificateResponse)
+	err := c.cc.Invoke(ctx, Enrolment_SetCertificate_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+// EnrolmentServer is the server API for Enrolment service.
+// All implementations must embed UnimplementedEnrolmentServer
+// for forward compatibility.
+//
+// Enrolment gives a node its certificate. The node serves it to a controller that
+// has shown its own key, and never to the holder of a shared one.
+type EnrolmentServer interface {
+	// GetIdentity says who the node is. Its key is the one that it shows in TLS.
+	GetIdentity(context.Context, *GetIdentityRequest) (*Identity, error)
+	// SetCertificate gives the node a certificate for that key.
+	SetCertificate(context.Context, *SetCertificateRequest) (*SetCertificateResponse, error)
+	mustEmbedUnimplementedEnrolmentServer()
+}
+
+// UnimplementedEnrolmentServer must be embedded to have
+// forward compatible implementations.
+//
+// NOTE: this should be embedded by value instead of pointer to avoid a nil
+// pointer dereference when methods are called.
+type UnimplementedEnrolmentServer struct{}
+
+func (UnimplementedEnrolmentServer) GetIdentity(context.Context, *GetIdentityRequest) (*Identity, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetIdentity not implemented")
+}
+func (UnimplementedEnrolmentServer) SetCertificate(context.Context, *SetCertificateRequest) (*SetCertificateResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetCertificate not implemented")
+}
+func (UnimplementedEnrolmentServer) mustEmbedUnimplementedEnrolmentServer() {}
+func (UnimplementedEnrolmentServer) testEmbeddedByValue()                   {}
+
+// UnsafeEnrolmentServer may be embedded to opt out of forward compatibility for this service.
+// Use of this interface is not recommended, as added methods to EnrolmentServer will
+// result in compilation errors.
+type UnsafeEnrolmentServer interface {
+	mustEmbedUnimplementedEnrolmentServer()
+}
+
+func RegisterEnrolmentServer(s grpc.ServiceRegistrar, srv EnrolmentServer) {
+	// If the following call panics, it indicates UnimplementedEnrolmentServer was
+	// embedded by pointer and is nil.  This will cause panics if an
+	// unimplemented method is ever invoked, so we test this at initialization
+	// time to prevent it from happening at runtime later due to I/O.
+	if t, ok := srv.(interface{ testEmbeddedByValue() }); ok {
+		t.testEmbeddedByValue()
+	}
+	s.RegisterService(&Enrolment_ServiceDesc, srv)
+}
+
+func _Enrolment_GetIdentity_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetIdentityRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(EnrolmentServer).GetIdentity(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Enrolment_GetIdentity_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(EnrolmentServer).GetIdentity(ctx, req.(*GetIdentityRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Enrolment_SetCertificate_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetCertificateRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(EnrolmentServer).SetCertificate(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Enrolment_SetCertificate_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(EnrolmentServer).SetCertificate(ctx, req.(*SetCertificateRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+// Enrolment_ServiceDesc is the grpc.ServiceDesc for Enrolment service.
+// It's only intended for direct use with grpc.RegisterService,
+// and not to be introspected or modified (even as a copy)
+var Enrolment_ServiceDesc = grpc.ServiceDesc{
+	ServiceName: "nilfs.node.v1.Enrolment",
+	HandlerType: (*EnrolmentServer)(nil),
+	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "GetIdentity",
+			Handler:    _Enrolment_GetIdentity_Handler,
+		},
+		{
+			MethodName: "SetCertificate",
+			Handler:    _Enrolment_SetCertificate_Handler,
+		},
+	},
+	Streams:  []grpc.StreamDesc{},
 	Metadata: "internal/api/nodeapi/node.proto",
 }

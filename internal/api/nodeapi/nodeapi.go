@@ -27,6 +27,7 @@ type Service interface {
 	HasVolume(ctx context.Context, name string) (bool, error)
 	CreateVolume(ctx context.Context, r *CreateVolumeRequest) (*csi.CreateVolumeResponse, error)
 	CreateSnapshot(ctx context.Context, r *CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error)
+	AllowPull(ctx context.Context, r *AllowPullRequest) error
 	GetSource(ctx context.Context, r *SourceRequest) (*Source, error)
 	SendSource(ctx context.Context, r *SourceRequest, stream io.Writer) error
 	// RunOperation works on the volume q.Volume. The upload may be nil. The node
@@ -62,7 +63,7 @@ func (m *Moment) Request() when.Request {
 const authoritySuffix = ".node." + api.DriverName
 
 // Addressed gives the options of a connection whose calls are meant for one node.
-// Nodes share a certificate, and a pod's address can pass to another.
+// A pod's address can pass to another node, and a shared key names none.
 func Addressed(node ids.Node) []grpc.DialOption {
 	return append(legacyAddressed(node), grpc.WithAuthority(string(node)+authoritySuffix))
 }

@@ -34,6 +34,10 @@ func (s server) CreateSnapshot(ctx context.Context, r *CreateSnapshotRequest) (*
 	return s.service.CreateSnapshot(ctx, r)
 }
 
+func (s server) AllowPull(ctx context.Context, r *AllowPullRequest) (*AllowPullResponse, error) {
+	return &AllowPullResponse{}, s.service.AllowPull(ctx, r)
+}
+
 func (s server) GetSource(ctx context.Context, r *SourceRequest) (*Source, error) {
 	return s.service.GetSource(ctx, r)
 }

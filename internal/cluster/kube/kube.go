@@ -26,15 +26,12 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
-const (
-	keysEntry    = "keys.json"
-	selectedNode = "volume.kubernetes.io/selected-node"
-)
+const selectedNode = "volume.kubernetes.io/selected-node"
 
 // Config says where the driver's objects are.
 type Config struct {
 	Namespace string
-	// Secret is the name of the Secret with the keys.
+	// Secret is the name of the Secret that every process reads its keys from.
 	Secret string
 	// NodeSelector picks the node plugins' pods, for a controller.
 	NodeSelector string
@@ -44,6 +41,7 @@ type Config struct {
 
 // Client implements cluster.API.
 type Client struct {
+	pki.Store
 	config Config
 	api    *clientset.Clientset
 	// eventAPI is api with eventTimeout on each request.
@@ -76,51 +74,13 @@ func Connect(ctx context.Context, server *rest.Config, config Config) (*Client, 
 	broadcaster := record.NewBroadcaster(record.WithContext(ctx))
 	broadcaster.StartRecordingToSink(eventSink{ctx, eventAPI})
 	recorder := broadcaster.NewRecorder(api.Scheme(), corev1.EventSource{Component: "csi.nilfs.io", Host: config.Host})
-	return &Client{config: config, api: api, eventAPI: eventAPI, recorder: recorder}, nil
+	c := &Client{config: config, api: api, eventAPI: eventAPI, recorder: recorder}
+	c.Store = c.KeyStore(config.Secret)
+	return c, nil
 }
 
 // Clientset gives the typed clients underneath, which share c's rate limit.
 func (c *Client) Clientset() *clientset.Clientset { return c.api }
-
-func (c *Client) secret(ctx context.Context) (*corev1.Secret, error) {
-	secret, err := c.api.Secrets(c.config.Namespace).Get(ctx, c.config.Secret, metav1.GetOptions{})
-	if apierrors.IsNotFound(err) {
-		return &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Name: c.config.Secret}}, nil
-	}
-	return secret, err
-}
-
-// LoadKeys implements cluster.API.
-func (c *Client) LoadKeys(ctx context.Context) (pki.StoredKeys, error) {
-	secret, err := c.secret(ctx)
-	return pki.StoredKeys{Data: secret.Data[keysEntry], Revision: secret.ResourceVersion}, err
-}
-
-// SaveKeys implements cluster.API. It keeps whatever else the Secret has, such
-// as the labels by which Helm knows it.
-func (c *Client) SaveKeys(ctx context.Context, keys pki.StoredKeys) error {
-	secret, err := c.secret(ctx)
-	if err != nil {
-		return err
-	}
-	if secret.ResourceVersion != keys.Revision {
-		return pki.ErrStale
-	}
-	if secret.Data == nil {
-		secret.Data = map[string][]byte{}
-	}
-	secret.Data[keysEntry] = keys.Data
-	secrets := c.api.Secrets(c.config.Namespace)
-	if keys.Revision == "" {
-		_, err = secrets.Create(ctx, secret, metav1.CreateOptions{})
-	} else {
-		_, err = secrets.Update(ctx, secret, metav1.UpdateOptions{})
-	}
-	if apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) {
-		return pki.ErrStale
-	}
-	return err
-}
 
 // Claim implements cluster.API.
 func (c *Client) Claim(ctx context.Context, namespace, name, volumeName string) (cluster.Claim, error) {

@@ -1,14 +1,15 @@
 package pki
 
 import (
+	"bytes"
 	"context"
-	"encoding/json"
+	"crypto/x509"
 	"errors"
-	"net"
+	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
-	"google.golang.org/grpc/credentials"
 	"k8s.io/klog/v2"
 )
 
@@ -22,7 +23,16 @@ var errNoKeys = errors.New("there are no TLS keys yet: the controller makes them
 type Keyring struct {
 	config Config
 	role   Role
-	keys   atomic.Pointer[keySet]
+
+	// reading keeps what was read from the Store from replacing something newer.
+	reading sync.Mutex
+	// Each is nil while there is none.
+	shared    atomic.Pointer[keySet]
+	authority atomic.Pointer[keySet]        // only in a controller
+	bundle    atomic.Pointer[x509.CertPool] // the authority, as every process knows it
+
+	own         ownKey // only in a node
+	connections sharedConnections
 }
 
 // NewKeyring gives a keyring that refuses every connection until Run has
@@ -42,7 +52,7 @@ func (k *Keyring) Run(ctx context.Context) {
 			logged = err.Error()
 			klog.ErrorS(err, "Cannot refresh the TLS keys")
 		}
-		if k.keys.Load() == nil {
+		if k.shared.Load() == nil && k.bundle.Load() == nil {
 			pause = min(pause, 2*time.Second)
 		}
 		select {
@@ -54,6 +64,27 @@ func (k *Keyring) Run(ctx context.Context) {
 }
 
 func (k *Keyring) refresh(ctx context.Context, now time.Time) error {
+	return k.update(ctx, func(ctx context.Context, stored *StoredKeys) (err error) {
+		if k.role != Controller {
+			return nil
+		}
+		if k.config.Authority != nil {
+			if err := k.refreshAuthority(ctx, now); err != nil {
+				return fmt.Errorf("the controller's authority: %w", err)
+			}
+			if stored.Bundle = k.authority.Load().bundle(); len(stored.Data) == 0 {
+				return nil
+			}
+		}
+		stored.Data, err = sharedKind.upToDate(stored.Data, now, k.config.Lifetime)
+		return err
+	})
+}
+
+// update reads the Store, saves what change has made of it, and takes that into use.
+func (k *Keyring) update(ctx context.Context, change func(context.Context, *StoredKeys) error) error {
+	k.reading.Lock()
+	defer k.reading.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, apiTimeout)
 	defer cancel()
 	for {
@@ -61,70 +92,87 @@ func (k *Keyring) refresh(ctx context.Context, now time.Time) error {
 		if err != nil {
 			return err
 		}
-		keys, err := keySet{}, errNoKeys
-		if len(stored.Data) > 0 {
-			keys, err = parseKeys(stored.Data)
+		next := stored
+		if err = change(ctx, &next); err == nil {
+			err = saveChanged(ctx, k.config.Store, stored, next)
 		}
 		if err == nil {
-			k.keys.Store(&keys)
-		}
-		// Keys guard no stored data, so damaged ones are simply replaced.
-		if k.role != Controller || errors.Is(err, errNewerKeys) || !keys.due(now) {
-			return err
-		}
-		if keys, err = keys.renewed(now, k.config.Lifetime); err != nil {
-			return err
-		}
-		if stored.Data, err = json.Marshal(keys); err != nil {
-			return err
-		}
-		if err = k.config.Store.SaveKeys(ctx, stored); err == nil {
-			klog.InfoS("Made new TLS keys", "lifetime", k.config.Lifetime)
-			k.keys.Store(&keys)
+			return k.adopt(next)
 		}
 		if !errors.Is(err, ErrStale) {
+			_ = k.adopt(stored) // err says more
 			return err
 		}
 	}
 }
 
-// Credentials secure the node API, at either end. Each handshake takes the keys
-// of that moment.
-func (k *Keyring) Credentials() credentials.TransportCredentials {
-	return liveTLS{credentials.NewTLS(nil), k}
-}
-
-type liveTLS struct {
-	credentials.TransportCredentials
-	keyring *Keyring
-}
-
-func (l liveTLS) current() (credentials.TransportCredentials, error) {
-	keys := l.keyring.keys.Load()
-	if keys == nil {
-		return nil, errNoKeys
-	}
-	config, err := keys.config(l.keyring.role, time.Now())
+func (k *Keyring) refreshAuthority(ctx context.Context, now time.Time) error {
+	stored, err := k.config.Authority.LoadKeys(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return credentials.NewTLS(config), nil
+	next := stored
+	if next.Data, err = ownKind.upToDate(stored.Data, now, k.config.Lifetime); err != nil {
+		return err
+	}
+	if err := saveChanged(ctx, k.config.Authority, stored, next); err != nil {
+		return err
+	}
+	keys, err := ownKind.parse(next.Data)
+	if err == nil {
+		k.authority.Store(&keys)
+	}
+	return err
 }
 
-func (l liveTLS) ClientHandshake(ctx context.Context, _ string, conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	c, err := l.current()
-	if err != nil {
-		return nil, nil, err
+func saveChanged(ctx context.Context, store Store, old, next StoredKeys) error {
+	sameKeys := bytes.Equal(old.Data, next.Data)
+	if sameKeys && bytes.Equal(old.Bundle, next.Bundle) {
+		return nil
 	}
-	return c.ClientHandshake(ctx, string(Node), conn)
+	err := store.SaveKeys(ctx, next)
+	if err == nil && !sameKeys && len(next.Data) > 0 {
+		klog.InfoS("Made new TLS keys")
+	}
+	return err
 }
 
-func (l liveTLS) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	c, err := l.current()
-	if err != nil {
-		return nil, nil, err
+// adopt takes what the Store has into use. An empty Store changes nothing.
+func (k *Keyring) adopt(stored StoredKeys) error {
+	bundle := x509.NewCertPool()
+	published := bundle.AppendCertsFromPEM(stored.Bundle)
+	if published {
+		k.bundle.Store(bundle)
 	}
-	return c.ServerHandshake(conn)
+	switch {
+	case len(stored.Data) > 0:
+		keys, err := sharedKind.parse(stored.Data)
+		if err == nil {
+			k.shared.Store(&keys)
+		}
+		return err
+	case !published:
+		return errNoKeys
+	case k.shared.Swap(nil) != nil:
+		klog.InfoS("The shared TLS keys are retired")
+		k.connections.closeAll()
+	}
+	return nil
 }
 
-func (l liveTLS) Clone() credentials.TransportCredentials { return l }
+// TrustsSharedKeys reports whether keys that every node can read are still
+// accepted. Until they are retired, any node can pass for the controller.
+func (k *Keyring) TrustsSharedKeys() bool { return k.shared.Load() != nil }
+
+// RetireSharedKeys deletes the shared keys. Every other process drops them at
+// its next refresh.
+func (k *Keyring) RetireSharedKeys(ctx context.Context) error {
+	return k.update(ctx, func(_ context.Context, stored *StoredKeys) error {
+		authority := k.authority.Load()
+		if authority == nil || !bytes.Equal(stored.Bundle, authority.bundle()) {
+			return errors.New("the controller's authority is not published")
+		}
+		stored.Data = nil
+		return nil
+	})
+}

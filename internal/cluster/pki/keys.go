@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -8,6 +9,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/json"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"slices"
@@ -29,6 +31,19 @@ type Role string
 const (
 	Controller Role = "controller.csi.nilfs.io"
 	Node       Role = "node.csi.nilfs.io"
+)
+
+// kind is what sets the two sets of keys apart.
+type kind struct {
+	// name begins those of its authorities. A client chooses its certificate by them.
+	name string
+	// leaves are the roles whose keys are stored beside each authority's.
+	leaves []Role
+}
+
+var (
+	sharedKind = kind{"nilfs-csi", []Role{Controller, Node}}
+	ownKind    = kind{"nilfs-csi controller", []Role{Controller}}
 )
 
 // keySet is the stored form of the keys. Each generation has its own authority,
@@ -55,7 +70,7 @@ type keyPair struct {
 	Key         []byte `json:"key"`
 }
 
-func parseKeys(data []byte) (keySet, error) {
+func (k kind) parse(data []byte) (keySet, error) {
 	var header struct{ Version int }
 	if err := json.Unmarshal(data, &header); err == nil && header.Version > keysVersion {
 		return keySet{}, errNewerKeys
@@ -68,7 +83,11 @@ func parseKeys(data []byte) (keySet, error) {
 		return keySet{}, errors.New("the keys are damaged: they lack a version or a generation")
 	}
 	for _, g := range s.Generations {
-		for _, pair := range []keyPair{g.Authority, g.Leaves[Controller], g.Leaves[Node]} {
+		pairs := []keyPair{g.Authority}
+		for _, role := range k.leaves {
+			pairs = append(pairs, g.Leaves[role])
+		}
+		for _, pair := range pairs {
 			if _, err := pair.parse(); err != nil {
 				return keySet{}, fmt.Errorf("the keys are damaged: %w", err)
 			}
@@ -102,31 +121,34 @@ func (s keySet) due(now time.Time) bool {
 }
 
 // renewed adds a generation, and drops those that have expired.
-func (s keySet) renewed(now time.Time, lifetime time.Duration) (keySet, error) {
+func (s keySet) renewed(k kind, now time.Time, lifetime time.Duration) (keySet, error) {
 	// Certificates count in whole seconds.
 	g := generation{Made: now.UTC(), Expires: now.Add(lifetime).Truncate(time.Second).UTC(), Leaves: map[Role]keyPair{}}
 	var err error
 	g.Authority, err = g.issue(&x509.Certificate{
-		Subject: pkix.Name{CommonName: "nilfs-csi " + g.Made.Format(time.RFC3339Nano)},
+		Subject: pkix.Name{CommonName: k.name + " " + g.Made.Format(time.RFC3339Nano)},
 		IsCA:    true, BasicConstraintsValid: true, MaxPathLenZero: true,
 		KeyUsage: x509.KeyUsageCertSign,
 	})
 	if err != nil {
 		return keySet{}, err
 	}
-	for _, role := range []Role{Controller, Node} {
-		g.Leaves[role], err = g.issue(&x509.Certificate{
-			Subject:     pkix.Name{CommonName: string(role)},
-			DNSNames:    []string{string(role)},
-			KeyUsage:    x509.KeyUsageDigitalSignature,
-			ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
-		})
-		if err != nil {
+	for _, role := range k.leaves {
+		if g.Leaves[role], err = g.issue(leafTemplate(role, string(role))); err != nil {
 			return keySet{}, err
 		}
 	}
 	valid := slices.DeleteFunc(slices.Clone(s.Generations), func(old generation) bool { return now.After(old.Expires) })
 	return keySet{Version: keysVersion, Generations: append(valid, g)}, nil
+}
+
+func leafTemplate(role Role, name string) *x509.Certificate {
+	return &x509.Certificate{
+		Subject:     pkix.Name{CommonName: name},
+		DNSNames:    []string{string(role)},
+		KeyUsage:    x509.KeyUsageDigitalSignature,
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
+	}
 }
 
 // issue makes a key, and has the generation's authority certify it. The
@@ -136,18 +158,23 @@ func (g generation) issue(template *x509.Certificate) (pair keyPair, err error) 
 	if err != nil {
 		return pair, err
 	}
-	template.NotBefore, template.NotAfter = g.Made.Add(-clockSkew), g.Expires
 	signer := tls.Certificate{Leaf: template, PrivateKey: key}
 	if !template.IsCA {
 		if signer, err = g.Authority.parse(); err != nil {
 			return pair, err
 		}
 	}
-	if pair.Certificate, err = x509.CreateCertificate(rand.Reader, template, signer.Leaf, key.Public(), signer.PrivateKey); err != nil {
+	if pair.Certificate, err = g.sign(template, key.Public(), signer); err != nil {
 		return pair, err
 	}
 	pair.Key, err = x509.MarshalPKCS8PrivateKey(key)
 	return pair, err
+}
+
+// sign makes a certificate that lasts as long as the generation.
+func (g generation) sign(template *x509.Certificate, key crypto.PublicKey, signer tls.Certificate) ([]byte, error) {
+	template.NotBefore, template.NotAfter = g.Made.Add(-clockSkew), g.Expires
+	return x509.CreateCertificate(rand.Reader, template, signer.Leaf, key, signer.PrivateKey)
 }
 
 // inUse gives the generation whose certificates are presented now.
@@ -160,26 +187,23 @@ func (s keySet) inUse(now time.Time) generation {
 	return s.Generations[len(s.Generations)-1]
 }
 
-// config gives the TLS settings for either end of a connection made now.
-func (s keySet) config(role Role, now time.Time) (*tls.Config, error) {
-	trusted := x509.NewCertPool()
+// bundle gives the authorities' certificates in PEM.
+func (s keySet) bundle() (bundle []byte) {
 	for _, g := range s.Generations {
-		authority, err := x509.ParseCertificate(g.Authority.Certificate)
-		if err != nil {
-			return nil, err
-		}
-		trusted.AddCert(authority)
+		bundle = append(bundle, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: g.Authority.Certificate})...)
 	}
-	own, err := s.inUse(now).Leaves[role].parse()
-	if err != nil {
-		return nil, err
+	return bundle
+}
+
+// upToDate gives stored keys as they should be now. Keys guard no stored data, so
+// damaged ones are simply replaced.
+func (k kind) upToDate(data []byte, now time.Time, lifetime time.Duration) ([]byte, error) {
+	keys, err := k.parse(data)
+	if errors.Is(err, errNewerKeys) || !keys.due(now) {
+		return data, err
 	}
-	return &tls.Config{
-		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{own},
-		RootCAs:                trusted,
-		ClientCAs:              trusted,
-		ClientAuth:             tls.RequireAndVerifyClientCert,
-		SessionTicketsDisabled: true,
-	}, nil
+	if keys, err = keys.renewed(k, now, lifetime); err != nil {
+		return data, err
+	}
+	return json.Marshal(keys)
 }

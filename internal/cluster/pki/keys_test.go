@@ -3,7 +3,6 @@ package pki
 import (
 	"bytes"
 	"context"
-	"crypto/x509"
 	"errors"
 	"strconv"
 	"testing"
@@ -14,14 +13,15 @@ import (
 
 // secret is a Store in memory.
 type secret struct {
-	data  []byte
-	saves int
+	data   []byte
+	bundle []byte
+	saves  int
 	// meanwhile runs once, between a load and its save.
 	meanwhile func()
 }
 
 func (s *secret) LoadKeys(context.Context) (StoredKeys, error) {
-	return StoredKeys{s.data, strconv.Itoa(s.saves)}, nil
+	return StoredKeys{s.data, s.bundle, strconv.Itoa(s.saves)}, nil
 }
 
 func (s *secret) SaveKeys(_ context.Context, keys StoredKeys) error {
@@ -32,7 +32,7 @@ func (s *secret) SaveKeys(_ context.Context, keys StoredKeys) error {
 	if keys.Revision != strconv.Itoa(s.saves) {
 		return ErrStale
 	}
-	s.data = keys.Data
+	s.data, s.bundle = keys.Data, keys.Bundle
 	s.saves++
 	return nil
 }
@@ -44,11 +44,12 @@ var must = testenv.Must
 // accepts checks what one keyring presents at some time against what another trusts.
 func accepts(t *testing.T, verifier, presenter *Keyring, now time.Time) error {
 	t.Helper()
-	own, err := verifier.keys.Load().config(verifier.role, now)
+	theirs, err := presenter.certificates(now)
 	must(t, err)
-	theirs, err := presenter.keys.Load().config(presenter.role, now)
-	must(t, err)
-	_, err = theirs.Certificates[0].Leaf.Verify(x509.VerifyOptions{Roots: own.RootCAs, DNSName: string(presenter.role), CurrentTime: now})
+	id, err := verifier.identify(theirs[0].Leaf, now)
+	if err == nil && id.Role != presenter.role {
+		t.Errorf("a %s is taken for a %s", presenter.role, id.Role)
+	}
 	return err
 }
 
@@ -66,7 +67,7 @@ func TestRenewalLeavesNoGapForANodeThatSeldomReads(t *testing.T) {
 		if err := errors.Join(accepts(t, node, controller, now), accepts(t, controller, node, now)); err != nil {
 			t.Fatalf("day %d: %v", d, err)
 		}
-		if n := len(controller.keys.Load().Generations); n > 3 {
+		if n := len(controller.shared.Load().Generations); n > 3 {
 			t.Fatalf("day %d: %d generations are kept", d, n)
 		}
 	}

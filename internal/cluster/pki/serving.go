@@ -1,23 +1,25 @@
 package pki
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/pem"
 	"sync"
 	"time"
 )
 
 // Authorities gives every authority that is trusted now, in PEM.
 func (k *Keyring) Authorities() ([]byte, error) {
-	keys := k.keys.Load()
-	if keys == nil {
-		return nil, errNoKeys
-	}
 	var bundle []byte
-	for _, g := range keys.Generations {
-		bundle = append(bundle, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: g.Authority.Certificate})...)
+	for _, keys := range []*keySet{k.shared.Load(), k.authority.Load()} {
+		if keys != nil {
+			bundle = append(bundle, keys.bundle()...)
+		}
+	}
+	if bundle == nil {
+		return nil, errNoKeys
 	}
 	return bundle, nil
 }
@@ -27,16 +29,17 @@ func (k *Keyring) Authorities() ([]byte, error) {
 func (k *Keyring) ServingCertificate(name string) func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	var mu sync.Mutex
 	var cached *tls.Certificate
-	var issuer time.Time
+	var issuer []byte
 	return func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-		keys := k.keys.Load()
+		// An older controller publishes only the shared authorities.
+		keys := cmp.Or(k.shared.Load(), k.authority.Load())
 		if keys == nil {
 			return nil, errNoKeys
 		}
 		g := keys.inUse(time.Now())
 		mu.Lock()
 		defer mu.Unlock()
-		if cached != nil && issuer.Equal(g.Made) {
+		if cached != nil && bytes.Equal(issuer, g.Authority.Certificate) {
 			return cached, nil
 		}
 		pair, err := g.issue(&x509.Certificate{
@@ -52,7 +55,7 @@ func (k *Keyring) ServingCertificate(name string) func(*tls.ClientHelloInfo) (*t
 		if err != nil {
 			return nil, err
 		}
-		cached, issuer = &certificate, g.Made
+		cached, issuer = &certificate, g.Authority.Certificate
 		return cached, nil
 	}
 }

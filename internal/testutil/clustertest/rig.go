@@ -32,6 +32,8 @@ type Rig struct {
 	Cluster cluster.Cluster
 	// Archives describes the controllers' stores, of which there is none at first.
 	Archives string
+	// StopController ends the controller that was started last.
+	StopController func()
 
 	t *testing.T
 }
@@ -41,12 +43,21 @@ func New(t *testing.T, adjust ...func(*cluster.Cluster)) *Rig {
 	t.Helper()
 	r := &Rig{API: newStatic(), Archives: t.TempDir(), t: t}
 	r.Cluster = cluster.New(r.API)
+	r.Cluster.Authority = r.API.Authority
 	r.Cluster.KeyRefresh, r.Cluster.ReportEvery, r.Cluster.Patience = 20*time.Millisecond, 20*time.Millisecond, drivertest.Patience
 	for _, f := range adjust {
 		f(&r.Cluster)
 	}
 	r.Driver = r.AddController()
 	return r
+}
+
+// ClusterOf gives what a node's plugin has of the cluster: its token, and no authority.
+func (r *Rig) ClusterOf(node ids.Node) cluster.Cluster {
+	c := r.Cluster
+	c.Authority, c.TokenFile = nil, filepath.Join(r.t.TempDir(), "token")
+	r.Must(os.WriteFile(c.TokenFile, []byte(tokenPrefix+node+"\n"), 0o600))
+	return c
 }
 
 // AddStore describes a store of archives with a new key, and gives that. Each of more is an AWS_ variable.
@@ -67,8 +78,9 @@ func (r *Rig) AddController() *drivertest.Driver {
 	r.t.Helper()
 	d := drivertest.New(r.t, "", "")
 	config := driver.ControllerConfig{Cluster: r.Cluster, Endpoint: d.Config.Endpoint, Archives: r.Archives}
-	conn, _ := start(r.t, d, func(ctx context.Context) error { return driver.RunController(ctx, config) })
+	conn, stop := start(r.t, d, func(ctx context.Context) error { return driver.RunController(ctx, config) })
 	d.Connect(conn)
+	r.StopController = stop
 	d.Eventually("the controller has the list of nodes", func() bool {
 		_, err := d.GetCapacity(r.t.Context(), &csi.GetCapacityRequest{})
 		return err == nil
@@ -139,7 +151,7 @@ func (n *Node) StartAlone() {
 	t.Helper()
 	api, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	n.Must(err)
-	config := driver.NodeConfig{Config: n.Config, Cluster: n.rig.Cluster, API: api, FUSEHost: n.hostSocket(), PullRate: n.PullRate}
+	config := driver.NodeConfig{Config: n.Config, Cluster: n.rig.ClusterOf(n.Member.Node), API: api, FUSEHost: n.hostSocket(), PullRate: n.PullRate}
 	conn, stop := start(t, n.Driver, func(ctx context.Context) error { return driver.RunNode(ctx, config) })
 	n.NodeClient, n.Stop, n.Member.Address = csi.NewNodeClient(conn), stop, api.Addr().String()
 }

@@ -7,24 +7,25 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
-	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 )
 
 var errDown = errors.New("the API server is down")
 
 // Static is a cluster.API that holds what the test has put in it.
 type Static struct {
+	// Secret is the one that every process reads, and Authority the controller's own.
+	*Secret
+	Authority *Secret
+
 	mu        sync.Mutex
 	down      bool
-	keys      []byte
-	saves     int
 	members   map[ids.Node]cluster.Member
 	watchers  map[*func([]cluster.Member)]bool
 	claims    map[string]cluster.Claim
@@ -37,11 +38,13 @@ type Static struct {
 
 // newStatic gives an empty cluster.
 func newStatic() *Static {
-	return &Static{
+	s := &Static{
 		members: map[ids.Node]cluster.Member{}, watchers: map[*func([]cluster.Member)]bool{},
 		claims: map[string]cluster.Claim{}, snapshots: map[string]cluster.Object{}, owners: map[string]cluster.Owner{},
 		entitled: map[string][]string{},
 	}
+	s.Secret, s.Authority = &Secret{api: s}, &Secret{api: s}
+	return s
 }
 
 func (s *Static) lock() (unlock func()) {
@@ -55,33 +58,20 @@ func (s *Static) SetDown(down bool) {
 	s.down = down
 }
 
-// LoadKeys implements cluster.API.
-func (s *Static) LoadKeys(context.Context) (pki.StoredKeys, error) {
-	defer s.lock()()
-	if s.down {
-		return pki.StoredKeys{}, errDown
-	}
-	return pki.StoredKeys{Data: s.keys, Revision: strconv.Itoa(s.saves)}, nil
-}
+// tokenPrefix is followed by a node's key in the token of its plugin.
+const tokenPrefix = "token of "
 
-// SaveKeys implements cluster.API.
-func (s *Static) SaveKeys(_ context.Context, keys pki.StoredKeys) error {
+// NodeOfToken implements cluster.API.
+func (s *Static) NodeOfToken(_ context.Context, token string) (ids.Node, error) {
 	defer s.lock()()
+	node, valid := strings.CutPrefix(token, tokenPrefix)
 	switch {
 	case s.down:
-		return errDown
-	case keys.Revision != strconv.Itoa(s.saves):
-		return pki.ErrStale
+		return "", errDown
+	case !valid:
+		return "", errors.New("the API server refuses its token")
 	}
-	s.keys = keys.Data
-	s.saves++
-	return nil
-}
-
-// Saves counts how often the keys have changed.
-func (s *Static) Saves() int {
-	defer s.lock()()
-	return s.saves
+	return ids.Node(node), nil
 }
 
 // Set adds or changes a member. The controllers know of it when Set returns.

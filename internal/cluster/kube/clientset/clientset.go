@@ -13,6 +13,7 @@ import (
 
 	groupsnapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumegroupsnapshot/v1"
 	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
+	authenticationv1 "k8s.io/api/authentication/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/runtime"
@@ -27,7 +28,7 @@ type Clientset struct {
 	scheme     *runtime.Scheme
 	parameters runtime.ParameterCodec
 
-	core, authorization, apiRegistration, snapshot, groupSnapshot rest.Interface
+	core, authentication, authorization, apiRegistration, snapshot, groupSnapshot rest.Interface
 }
 
 // New prepares clients that send their requests through httpClient. The API
@@ -44,6 +45,7 @@ func New(config *rest.Config, httpClient *http.Client) (*Clientset, error) {
 		addToScheme func(*runtime.Scheme) error
 	}{
 		{&c.core, "/api", corev1.SchemeGroupVersion, corev1.AddToScheme},
+		{&c.authentication, "/apis", authenticationv1.SchemeGroupVersion, authenticationv1.AddToScheme},
 		{&c.authorization, "/apis", authorizationv1.SchemeGroupVersion, authorizationv1.AddToScheme},
 		{&c.apiRegistration, "/apis", apiregistrationv1.SchemeGroupVersion, apiregistrationv1.AddToScheme},
 		{&c.snapshot, "/apis", snapshotv1.SchemeGroupVersion, snapshotv1.AddToScheme},

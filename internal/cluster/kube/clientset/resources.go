@@ -3,6 +3,7 @@ package clientset
 import (
 	groupsnapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumegroupsnapshot/v1"
 	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
+	authenticationv1 "k8s.io/api/authentication/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/gentype"
@@ -49,6 +50,11 @@ func (c *Clientset) Pods(namespace string) *gentype.ClientWithList[*corev1.Pod, 
 // Secrets gives the client of a namespace's Secrets.
 func (c *Clientset) Secrets(namespace string) *gentype.Client[*corev1.Secret] {
 	return gentype.NewClient("secrets", c.core, c.parameters, namespace, empty[corev1.Secret])
+}
+
+// TokenReviews gives the client of the cluster's TokenReviews.
+func (c *Clientset) TokenReviews() *gentype.Client[*authenticationv1.TokenReview] {
+	return gentype.NewClient("tokenreviews", c.authentication, c.parameters, "", empty[authenticationv1.TokenReview])
 }
 
 // SubjectAccessReviews gives the client of the cluster's SubjectAccessReviews.
