@@ -54,7 +54,7 @@ func incomplete(d kubectlapi.Deleted) error {
 	if len(d.Unreachable) == 0 {
 		return nil
 	}
-	return fmt.Errorf("there may be more on nodes that do not answer: %s", strings.Join(d.Unreachable, ", "))
+	return fmt.Errorf("there may be more on nodes that lack a disk or do not answer: %s", strings.Join(d.Unreachable, ", "))
 }
 
 func deletedTable(w io.Writer, claims []kubectlapi.DeletedClaim, everywhere bool) {

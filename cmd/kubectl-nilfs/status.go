@@ -80,6 +80,10 @@ func statusTable(w io.Writer, all ...claimStatus) {
 	if archived {
 		header += "\tARCHIVE LAG"
 	}
+	pooled := slices.ContainsFunc(all, func(s claimStatus) bool { return s.Pool != "" })
+	if pooled {
+		header += "\tPOOL"
+	}
 	for i, s := range all {
 		if i == 0 {
 			fmt.Fprintln(w, header)
@@ -89,6 +93,9 @@ func statusTable(w io.Writer, all ...claimStatus) {
 			display.Bytes(s.Snapshots), display.Bytes(s.History), display.Bytes(s.Borrowed+s.Charged), formatTime(covered), formatAge(covered))
 		if archived {
 			fmt.Fprint(w, "\t", archiveLag(s.Archive))
+		}
+		if pooled {
+			fmt.Fprint(w, "\t", cmp.Or(s.Pool, "default"))
 		}
 		if fmt.Fprintln(w); s.Archive != nil && s.Archive.Trouble != "" {
 			notes = append(notes, s.Claim+": "+s.Archive.Trouble)

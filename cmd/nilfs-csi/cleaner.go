@@ -45,6 +45,7 @@ func newCleanerCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&config.Pool, "pool", "", "the `DIR` that holds the volumes")
+	flags.Var((*namedPools)(&config.Pools), "pools", poolsHelp)
 	flags.StringVar(&metricsAddress, "metrics-address", "", "serve /metrics and /healthz on `HOST:PORT`")
 	flags.BoolVar(&config.WearLevelling, "wear-levelling", false, wearLevellingHelp)
 	flags.Var((*span)(&config.ScrubPeriod), "scrub-period", "how long verifying every checksum of a volume takes")

@@ -26,6 +26,7 @@ func newFUSEHostCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&config.Socket, "socket", "", "the `SOCKET` to listen on")
 	cmd.Flags().StringVar(&config.Pool, "pool", "", "take over the socket, and the running servers of the pool in `DIR`")
+	cmd.Flags().Var((*namedPools)(&config.Pools), "pools", poolsHelp)
 	cmd.Flags().DurationVar(&config.HandOver, "hand-over", 0, "how long to go on serving after SIGTERM, for another host to take over")
 	addVerbosityFlag(cmd)
 	return cmd

@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"k8s.io/klog/v2"
@@ -49,6 +50,7 @@ func addPoolFlags(cmd *cobra.Command, config *driver.Config) {
 	addServerFlags(cmd, &config.Endpoint, &config.MetricsAddress)
 	flags := cmd.Flags()
 	flags.StringVar(&config.Pool, "pool", "", "the `DIR` that holds the volumes")
+	flags.StringVar(&config.Pools, "pools", "", poolsHelp)
 	flags.StringVar(&config.NodeID, "node-id", "", "this node's `NAME`, which is part of every ID")
 	flags.StringVar(&config.Backend, "backend", "auto", "how to mount volumes that do not choose: auto, kernel or fuse")
 	flags.BoolVar(&config.AllowErrorsPanic, "allow-errors-panic", false, "permit the mount option errors=panic, which can halt this node")
@@ -56,6 +58,26 @@ func addPoolFlags(cmd *cobra.Command, config *driver.Config) {
 	config.MaxInlineSize = 1 << 30
 	flags.Var((*sizeOrZero)(&config.MaxInlineSize), "max-inline-size", "the largest inline volume that a pod may ask for; 0 for none")
 }
+
+const poolsHelp = "further pools, as `NAME=DIR,...`; each is used once its DIR exists"
+
+// namedPools is the value of --pools.
+type namedPools []pool.Named
+
+func (p *namedPools) Set(text string) (err error) {
+	*p, err = pool.ParseNamed(text)
+	return err
+}
+
+func (p namedPools) String() string {
+	var items []string
+	for _, named := range p {
+		items = append(items, named.Name+"="+named.Dir)
+	}
+	return strings.Join(items, ",")
+}
+
+func (namedPools) Type() string { return "pools" }
 
 // sizeOrZero is a byteSize for which 0 has a meaning.
 type sizeOrZero int64

@@ -13,6 +13,12 @@ kubeletDir: /var/lib/kubelet
 # Where each node keeps its volumes. Changing it hides the volumes that exist.
 poolDir: /var/lib/nilfs-csi
 
+# Further disks, by the names that the parameter pool takes. A node has the pool once you have
+# mounted a disk at its path there, and made the directory nilfs-csi on that disk. See docs/pool.md.
+pools: {}
+#  fast:
+#    path: /mnt/nvme
+
 # GKE admits pods of the system priority classes only under a ResourceQuota for them.
 priorityClassQuota:
   enabled: false

@@ -54,12 +54,15 @@ func settingsOf(view pool.View, record pool.Volume) Settings {
 
 // Config describes the cleaner of a node.
 type Config struct {
-	Pool          string
+	Pool string
+	// Pools are further ones, which need not be there yet.
+	Pools         []pool.Named
 	WearLevelling bool
 	ScrubPeriod   time.Duration
 	Metrics       prometheus.Registerer // may be nil
 }
 
+// sidecar looks after one pool, so that a slow disk holds up no other.
 type sidecar struct {
 	Config
 	view      pool.View
@@ -80,18 +83,28 @@ type assignment struct {
 	stop context.CancelFunc
 }
 
-// Run looks after every staged volume of a pool until ctx ends.
+// Run looks after every staged volume of the pools until ctx ends.
 func Run(ctx context.Context, c Config) error {
 	dir, err := filepath.Abs(c.Pool)
 	if err != nil {
 		return err
 	}
-	s := &sidecar{Config: c, view: pool.View(dir), reports: newReports(), running: map[ids.Key]*assignment{}}
+	reports := newReports()
 	if c.Metrics != nil {
-		if err := c.Metrics.Register(s.reports); err != nil {
+		if err := c.Metrics.Register(reports); err != nil {
 			return err
 		}
 	}
+	var pools sync.WaitGroup
+	for _, dir := range pool.Dirs(dir, c.Pools) {
+		s := &sidecar{Config: c, view: pool.View(dir), reports: reports, running: map[ids.Key]*assignment{}}
+		pools.Go(func() { s.run(ctx) })
+	}
+	pools.Wait()
+	return nil
+}
+
+func (s *sidecar) run(ctx context.Context) {
 	s.finished.Go(func() { ThawAbandoned(ctx, s.view) })
 	s.writes = newWriteWatch()
 	defer s.writes.close()
@@ -115,7 +128,6 @@ func Run(ctx context.Context, c Config) error {
 	case <-time.After(stopPatience):
 		klog.InfoS("Leaving a volume that does not answer")
 	}
-	return nil
 }
 
 // stagedAndMounted reads the whole pool only if it is time to, or a volume has

@@ -140,17 +140,17 @@ func (r Router) GetCapacity(ctx context.Context, request *csi.GetCapacityRequest
 	return &csi.GetCapacityResponse{AvailableCapacity: total, MaximumVolumeSize: wrapperspb.Int64(largest)}, nil
 }
 
-// ListDeleted gives the deleted volumes that the nodes keep, and the nodes that did not answer.
+// ListDeleted gives the deleted volumes that the nodes keep, and the nodes that may have more.
 func (n *Nodes) ListDeleted(ctx context.Context) (volumes []*nodeapi.DeletedVolume, silent []string, _ error) {
 	peers, err := n.All()
 	if err != nil {
 		return nil, nil, err
 	}
-	answers, err := survey(ctx, n, peers, func(ctx context.Context, p *cluster.Peer) ([]*nodeapi.DeletedVolume, error) {
+	answers, err := survey(ctx, n, peers, func(ctx context.Context, p *cluster.Peer) (*nodeapi.ListDeletedResponse, error) {
 		return p.API().ListDeleted(ctx)
 	})
 	for _, a := range answers {
-		if volumes = append(volumes, a.Value...); a.Err != nil {
+		if volumes = append(volumes, a.Value.GetVolumes()...); a.Err != nil || a.Value.GetIncomplete() != "" {
 			silent = append(silent, string(a.Peer.Node))
 		}
 	}

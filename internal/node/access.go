@@ -3,6 +3,7 @@ package node
 import (
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -39,14 +40,14 @@ func volumeMode(block bool) string {
 }
 
 // MountPoint checks a path from a caller, and spells it as the mount table does.
-func (n *Node) MountPoint(field, path string) (string, error) {
+func (p *Pools) MountPoint(field, path string) (string, error) {
 	if path == "" {
 		return "", api.Missing(field)
 	}
 	if !filepath.IsAbs(path) || len(path) >= unix.PathMax || strings.ContainsRune(path, 0) {
 		return "", api.Invalidf("%s %.200q is not an absolute path", field, path)
 	}
-	if path = mount.Resolve(path); n.Pool.Overlaps(path) {
+	if path = mount.Resolve(path); slices.ContainsFunc(p.All(), func(n *Node) bool { return n.Pool.Overlaps(path) }) {
 		return "", api.Invalidf("%s %q overlaps the pool", field, path)
 	}
 	return path, nil

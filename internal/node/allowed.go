@@ -35,14 +35,14 @@ type allowedPull struct {
 }
 
 // AllowPull lets another node make one copy.
-func (n *Node) AllowPull(r *nodeapi.AllowPullRequest) {
-	a, now := &n.allowed, time.Now()
+func (p *Pools) AllowPull(r *nodeapi.AllowPullRequest) {
+	a, now := &p.allowed, time.Now()
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.pulls == nil {
 		a.pulls = map[pullKey]allowedPull{}
 	}
-	maps.DeleteFunc(a.pulls, func(_ pullKey, p allowedPull) bool { return now.After(p.until) })
+	maps.DeleteFunc(a.pulls, func(_ pullKey, pull allowedPull) bool { return now.After(pull.until) })
 	// In the form that the other node gives it.
 	source := &nodeapi.SourceRequest{
 		SourceId: r.GetSource().GetSourceId(), CopyName: r.GetSource().GetCopyName(), Moment: nodeapi.MomentOf(r.GetSource().GetMoment().Request()),
@@ -51,23 +51,23 @@ func (n *Node) AllowPull(r *nodeapi.AllowPullRequest) {
 }
 
 // CheckPull fails unless the caller may read that source.
-func (n *Node) CheckPull(ctx context.Context, r *nodeapi.SourceRequest) error {
+func (p *Pools) CheckPull(ctx context.Context, r *nodeapi.SourceRequest) error {
 	caller := pki.Caller(ctx)
 	// An older controller allows nothing, and until it is gone the shared keys open everything.
-	if caller == (pki.Identity{Role: pki.Controller}) || n.puller.keys.TrustsSharedKeys() {
+	if caller == (pki.Identity{Role: pki.Controller}) || p.puller.keys.TrustsSharedKeys() {
 		return nil
 	}
-	n.allowed.mu.Lock()
-	defer n.allowed.mu.Unlock()
-	if p := n.allowed.pulls[pullKey{caller.Node, r.GetCopyName()}]; time.Now().After(p.until) || !proto.Equal(p.source, r) {
+	p.allowed.mu.Lock()
+	defer p.allowed.mu.Unlock()
+	if pull := p.allowed.pulls[pullKey{caller.Node, r.GetCopyName()}]; time.Now().After(pull.until) || !proto.Equal(pull.source, r) {
 		return status.Errorf(codes.PermissionDenied, "the controller has not allowed the node %s this copy", caller.Node)
 	}
 	return nil
 }
 
 // endPull keeps the caller from coming back for a later state of a volume.
-func (n *Node) endPull(ctx context.Context, r *nodeapi.SourceRequest) {
-	n.allowed.mu.Lock()
-	defer n.allowed.mu.Unlock()
-	delete(n.allowed.pulls, pullKey{pki.Caller(ctx).Node, r.GetCopyName()})
+func (p *Pools) endPull(ctx context.Context, r *nodeapi.SourceRequest) {
+	p.allowed.mu.Lock()
+	defer p.allowed.mu.Unlock()
+	delete(p.allowed.pulls, pullKey{pki.Caller(ctx).Node, r.GetCopyName()})
 }

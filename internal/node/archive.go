@@ -25,15 +25,24 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
-// StartArchiving archives volumes until ctx ends, with what ServeGrants gets. Unless it is 0, bytesPerSecond limits them together.
-func (n *Node) StartArchiving(ctx context.Context, bytesPerSecond int64) {
-	n.archiver = archiver.New(n.Pool, n.Key, bytesPerSecond)
-	n.background.Go(func() { n.archiver.Run(ctx) })
+// EnableArchives has volumes archived from Start until ctx ends, with what ServeGrants gets. Unless it is 0, bytesPerSecond limits them together.
+func (p *Pools) EnableArchives(ctx context.Context, bytesPerSecond int64) {
+	rate := replication.NewRate(bytesPerSecond)
+	p.Prepare(func(n *Node) {
+		n.archiver = archiver.New(n.Pool, n.Key, rate)
+		n.background.Go(func() { n.archiver.Run(ctx) })
+	})
 }
 
 // ServeGrants asks one controller for the archives' keys and credentials, for as long as it answers.
-func (n *Node) ServeGrants(ctx context.Context, ask nodeapi.Granter) error {
-	return n.archiver.Serve(ctx, ask)
+func (p *Pools) ServeGrants(ctx context.Context, ask nodeapi.Granter) error {
+	return archiver.Serve(ctx, ask, func(yield func(*archiver.Archiver) bool) {
+		for _, n := range p.All() {
+			if !yield(n.archiver) {
+				return
+			}
+		}
+	})
 }
 
 func (n *Node) checkArchive(s pool.Settings) error {
@@ -45,10 +54,10 @@ func (n *Node) checkArchive(s pool.Settings) error {
 
 // restoreArchive creates v from an archived moment.
 func (n *Node) restoreArchive(ctx context.Context, v pool.Volume, sizes SizeRange, r *nodeapi.RestoreArchiveRequest) (pool.Volume, error) {
-	if err := n.puller.slots.Acquire(ctx, 1); err != nil {
+	if err := n.pools.puller.slots.Acquire(ctx, 1); err != nil {
 		return v, err
 	}
-	defer n.puller.slots.Release(1)
+	defer n.pools.puller.slots.Release(1)
 	a, err := n.archiver.Open(ctx, r.GetStore(), r.GetArchive())
 	if err != nil {
 		return v, fmt.Errorf("the archive is %w: %v", api.ErrUnavailable, err) //nolint:errorlint // the controller has just read it
@@ -58,7 +67,7 @@ func (n *Node) restoreArchive(ctx context.Context, v pool.Volume, sizes SizeRang
 	}
 	v, err = n.Pool.Create(v, func(_ ids.Key, image volume.Image) error {
 		err := image.Fill(ctx, func(b *volume.Assembly) error {
-			return a.Apply(ctx, nilfs.CheckpointNo(r.GetCheckpoint()), b, n.puller.rate.Meter(ctx))
+			return a.Apply(ctx, nilfs.CheckpointNo(r.GetCheckpoint()), b, n.pools.puller.rate.Meter(ctx))
 		})
 		switch {
 		case errors.Is(err, archive.ErrDamaged), errors.Is(err, archive.ErrNewer):

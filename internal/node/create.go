@@ -34,9 +34,7 @@ type CreateRequest struct {
 	Archive *nodeapi.RestoreArchiveRequest
 }
 
-// Create gives the volume of that name, which it makes unless there is one. The
-// work goes on if ctx ends first, and a retry joins it.
-func (n *Node) Create(ctx context.Context, r CreateRequest) (pool.Volume, error) {
+func (n *Node) findOrCreate(ctx context.Context, r CreateRequest) (pool.Volume, error) {
 	want := r.Volume
 	if err := n.checkArchive(want.Settings); err != nil {
 		return want, err
@@ -73,6 +71,9 @@ func (n *Node) Create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 
 func (n *Node) create(ctx context.Context, r CreateRequest) (pool.Volume, error) {
 	v := r.Volume
+	if v.Settings.Pool != n.PoolName { // the one that Create found has been deleted since
+		return v, fmt.Errorf("volume %q %w in %s", v.Name, api.ErrConflict, n.poolTitle())
+	}
 	if !r.AllowedHere {
 		return v, fmt.Errorf("%w: %s is outside the requisite topology", api.ErrNotHere, n.Key)
 	}
@@ -83,8 +84,16 @@ func (n *Node) create(ctx context.Context, r CreateRequest) (pool.Volume, error)
 	if r.Archive != nil {
 		return n.restoreArchive(ctx, v, r.Sizes, r.Archive)
 	}
-	if from := r.SourceNode; from != nil && from.Node != n.Key && n.puller != nil {
+	if from := r.SourceNode; from != nil && from.Node != n.Key && n.pools.puller != nil {
 		return n.pull(ctx, v, r.Moment, r.Sizes, *from)
+	}
+	if v.Source != "" && isSnapshot(v.Source) == r.FromSnapshot {
+		switch other, err := n.pools.sourceHolder(v.Source, v.Name); {
+		case err != nil:
+			return v, err
+		case other != n:
+			return n.receive(ctx, v, r.Moment, r.Sizes, n.pools)
+		}
 	}
 	source, described, err := n.findSource(v.Source, r.FromSnapshot)
 	if err != nil {
@@ -135,9 +144,9 @@ func (n *Node) describe(r pool.Ref) (*nodeapi.Source, error) {
 	return &nodeapi.Source{SizeBytes: r.Size, Block: v.Block}, err
 }
 
-// HasVolume reports whether this node has a volume of that name, even a damaged one,
+// hasVolume reports whether this pool has a volume of that name, even a damaged one,
 // or is making one. A job ends only after its volume is in the pool, hence the order.
-func (n *Node) HasVolume(name string) bool {
+func (n *Node) hasVolume(name string) bool {
 	n.creations.mu.Lock()
 	making := n.creations.jobs[name] != nil
 	n.creations.mu.Unlock()

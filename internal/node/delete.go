@@ -88,7 +88,18 @@ func (n *Node) recordOwner(ctx context.Context, v pool.Volume) error {
 }
 
 // ListDeleted lists the deleted volumes that can still be brought back.
-func (n *Node) ListDeleted() (list []*nodeapi.DeletedVolume) {
+func (p *Pools) ListDeleted() *nodeapi.ListDeletedResponse {
+	response := &nodeapi.ListDeletedResponse{}
+	if err := p.Missing(); err != nil {
+		response.Incomplete = err.Error()
+	}
+	for _, n := range p.All() {
+		response.Volumes = append(response.Volumes, n.listDeleted()...)
+	}
+	return response
+}
+
+func (n *Node) listDeleted() (list []*nodeapi.DeletedVolume) {
 	for _, v := range n.Pool.Kept() {
 		o := cmp.Or(v.Owner, &pool.Owner{Claim: v.Claim})
 		list = append(list, &nodeapi.DeletedVolume{

@@ -30,6 +30,7 @@ type reporter struct {
 
 type topic struct {
 	volume ids.Key
+	pool   string
 	reason string
 	extent int
 }
@@ -74,15 +75,22 @@ func (r *reporter) report(ctx context.Context, now time.Time) error {
 		}
 		delete(r.died, key)
 	}
+	if r.Node == r.pools.Default {
+		for name, missing := range r.pools.Unopened() {
+			if err := r.warn(ctx, pool.Volume{}, missingTrouble(name, missing), now); err != nil {
+				return err
+			}
+		}
+	}
 	if err := r.PoolMissing(); err != nil {
-		return r.warn(ctx, pool.Volume{}, Trouble{Reason: "PoolMissing", Message: sentence(err)}, now)
+		return r.warn(ctx, pool.Volume{}, missingTrouble(r.PoolName, err), now)
 	}
 	if room, err := r.PoolRoom(); err == nil && room.NearlyFull() {
 		if err := r.warn(ctx, pool.Volume{}, room.Trouble(), now); err != nil {
 			return err
 		}
 	}
-	for v, troubles := range r.Troubled(ctx, "") {
+	for v, troubles := range r.troubled(ctx) {
 		for _, t := range troubles {
 			if err := r.warn(ctx, v, t, now); err != nil {
 				return err
@@ -98,6 +106,10 @@ func (r *reporter) report(ctx context.Context, now time.Time) error {
 		}
 	}
 	return nil
+}
+
+func missingTrouble(name string, err error) Trouble {
+	return Trouble{Reason: "PoolMissing", Message: sentence(err), pool: name}
 }
 
 // lossOverAfter without a further step, a loss is taken to be complete.
@@ -120,7 +132,7 @@ func (r *reporter) largeLosses(v pool.Volume, now time.Time) (news []Trouble) {
 
 // warn takes the zero volume for the node.
 func (r *reporter) warn(ctx context.Context, v pool.Volume, t Trouble, now time.Time) error {
-	about := topic{v.Key, t.Reason, t.extent}
+	about := topic{v.Key, t.pool, t.Reason, t.extent}
 	if _, said := r.said[about]; said {
 		return nil
 	}

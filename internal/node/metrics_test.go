@@ -14,9 +14,10 @@ import (
 
 func TestLoanShowsInTheMetrics(t *testing.T) {
 	const loan = 8 << 20
-	n, err := Open(Config{Name: "a", Pool: t.TempDir(), Backend: mount.FUSE, KeepFree: "0"})
+	pools, err := Open(Config{Name: "a", Pool: t.TempDir(), Backend: mount.FUSE, KeepFree: "0"})
 	testenv.Must(t, err)
-	defer n.Close()
+	defer pools.Close()
+	n := pools.Default
 	n.setTerms()
 	record, err := n.Pool.Create(pool.Volume{Name: "v", Size: 16 << 20, Settings: pool.Settings{BlockSize: 4096}}, nil)
 	testenv.Must(t, err)
@@ -27,7 +28,7 @@ func TestLoanShowsInTheMetrics(t *testing.T) {
 	testenv.Must(t, errors.Join(v.Grow(t.Context(), due.Due+loan, n.Pool.View().Lend(false)), v.Close()))
 
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(n.Metrics())
+	registry.MustRegister(pools.Metrics())
 	expect := func(want map[string]float64) {
 		t.Helper()
 		families, err := registry.Gather()

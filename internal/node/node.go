@@ -2,6 +2,7 @@
 // stages, publishes, expands and deletes volumes, copies them from other nodes,
 // and watches their health. Package history answers questions about their past.
 //
+// Pools finds the pool that a call is about, and a Node does the work in it.
 // Methods take the IDs that callers know, and lock the volume themselves. Each is
 // idempotent, and the process may be killed at any moment.
 package node
@@ -31,8 +32,10 @@ import (
 type Config struct {
 	// Name is the node's name in Kubernetes.
 	Name string
-	// Pool is the directory of the volumes.
+	// Pool is the directory of the default pool.
 	Pool string
+	// Pools are the others.
+	Pools []pool.Named
 	// StateDir, if set, is a lasting directory that does not depend on the pool's disk.
 	StateDir string
 	// Backend applies to volumes whose own is mount.Auto.
@@ -50,7 +53,10 @@ type Node struct {
 	Key       ids.Node
 	Pool      *pool.Pool
 	Snapshots *snapshotter.Snapshotter
+	// PoolName is empty for the default pool.
+	PoolName string
 
+	pools      *Pools
 	launcher   host.Launcher
 	keeper     *session.Keeper
 	terms      pool.Terms
@@ -60,9 +66,7 @@ type Node struct {
 	creations  creations
 	inline     keylock.Set[string] // by the ID that the kubelet made up; locked before any volume
 	probes     singleflight.Group
-	puller     *puller            // nil outside a cluster
-	archiver   *archiver.Archiver // likewise
-	allowed    allowedPulls
+	archiver   *archiver.Archiver // nil outside a cluster
 	// deaths gets volumes whose FUSE server has died. It is nil if nobody listens.
 	deaths chan ids.Key
 
@@ -71,10 +75,10 @@ type Node struct {
 	noLoop      func() error // why there can be no block volumes
 }
 
-// Open takes over a pool until Close.
-func Open(config Config) (_ *Node, err error) {
+func (p *Pools) openPool(named pool.Named) (_ *Node, err error) {
+	config := p.config
 	n := &Node{
-		Name: config.Name, Key: ids.NodeOf(config.Name), launcher: config.Launcher,
+		Name: config.Name, Key: p.Key, PoolName: named.Name, pools: p, launcher: config.Launcher,
 		terms:       pool.Terms{KeepFree: cmp.Or(config.KeepFree, pool.DefaultKeepFree)},
 		autoBackend: config.Backend, noKernel: mount.CheckKernel(), noLoop: sync.OnceValue(mount.CheckLoop),
 	}
@@ -82,12 +86,14 @@ func Open(config Config) (_ *Node, err error) {
 	case config.Backend == mount.Kernel && n.noKernel != nil:
 		return nil, n.noKernel
 	case config.Backend == mount.Auto && n.noKernel != nil:
-		klog.InfoS("Using FUSE", "reason", n.noKernel.Error())
+		if named.Name == "" {
+			klog.InfoS("Using FUSE", "reason", n.noKernel.Error())
+		}
 		n.autoBackend = mount.FUSE
 	case config.Backend == mount.Auto:
 		n.autoBackend = mount.Kernel
 	}
-	if n.Pool, err = pool.Open(config.Pool); err != nil {
+	if n.Pool, err = pool.Open(named.Dir); err != nil {
 		return nil, err
 	}
 	for _, problem := range n.Pool.Problems() {
@@ -99,9 +105,7 @@ func Open(config Config) (_ *Node, err error) {
 	return n, nil
 }
 
-// Start begins the work that no call waits for, and that lasts until ctx ends.
-// No volume can be created before.
-func (n *Node) Start(ctx context.Context) {
+func (n *Node) start(ctx context.Context) {
 	n.creations.start = func(job func(context.Context)) { n.background.Go(func() { job(ctx) }) }
 	n.background.Go(func() { n.Snapshots.Recover(ctx) })
 	n.background.Go(func() { n.sweepInline(ctx) })
@@ -110,9 +114,7 @@ func (n *Node) Start(ctx context.Context) {
 	n.background.Go(func() { n.collectLoans(ctx) })
 }
 
-// Close waits for the work of Start, and gives up the pool. Volumes stay mounted.
-func (n *Node) Close() error {
-	n.background.Wait()
+func (n *Node) close() error {
 	n.keeper.Close()
 	return errors.Join(n.Snapshots.Close(), n.Pool.Close())
 }

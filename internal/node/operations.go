@@ -38,7 +38,7 @@ func (n *Node) runOperation(ctx context.Context, key ids.Key, op kubectlapi.Oper
 	switch op {
 	case kubectlapi.OpStatus:
 		s, err := past.Status(ctx, key)
-		s.Node, s.Archive = n.Name, n.archiveStatus(key)
+		s.Node, s.Pool, s.Archive = n.Name, n.PoolName, n.archiveStatus(key)
 		return encode(out, err, s)
 	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx, key)

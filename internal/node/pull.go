@@ -29,33 +29,55 @@ type puller struct {
 
 // EnablePulls lets the node copy at most that many volumes at a time from other
 // nodes. Unless it is 0, bytesPerSecond limits them together.
-func (n *Node) EnablePulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
-	n.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), replication.NewRate(bytesPerSecond)}
+func (p *Pools) EnablePulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
+	p.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), replication.NewRate(bytesPerSecond)}
 }
 
 // pull creates v from a source on another node. If either side is interrupted
 // nothing of v is left, and the provisioner's next try begins again.
 func (n *Node) pull(ctx context.Context, v pool.Volume, m when.Request, sizes SizeRange, from cluster.Member) (pool.Volume, error) {
-	if err := n.puller.slots.Acquire(ctx, 1); err != nil {
+	if err := n.pools.puller.slots.Acquire(ctx, 1); err != nil {
 		return v, err
 	}
-	defer n.puller.slots.Release(1)
-	peer, err := cluster.Dial(from, n.puller.keys)
+	defer n.pools.puller.slots.Release(1)
+	peer, err := cluster.Dial(from, n.pools.puller.keys)
 	if err != nil {
 		return v, err
 	}
 	defer peer.Close()
+	return n.receive(ctx, v, m, sizes, remote{peer, n.pools.puller.rate})
+}
+
+// sender has the source of a copy: another pool of this node, or another node.
+type sender interface {
+	GetSource(context.Context, *nodeapi.SourceRequest) (*nodeapi.Source, error)
+	SendSource(context.Context, *nodeapi.SourceRequest, io.Writer) error
+}
+
+func (n *Node) receive(ctx context.Context, v pool.Volume, m when.Request, sizes SizeRange, from sender) (pool.Volume, error) {
 	request := &nodeapi.SourceRequest{SourceId: v.Source, CopyName: v.Name, Moment: nodeapi.MomentOf(m)}
-	source, err := peer.API().GetSource(ctx, request)
+	source, err := from.GetSource(ctx, request)
 	if err != nil {
-		return v, sourceError(from.Node, err)
+		return v, err
 	}
 	if v.Size, err = chooseSize(sizes, v.Block, source); err != nil {
 		return v, err
 	}
-	return n.Snapshots.Receive(ctx, v, func(ctx context.Context, w io.Writer) error {
-		return sourceError(from.Node, peer.API().SendSource(ctx, request, io.MultiWriter(n.puller.rate.Meter(ctx), w)))
-	})
+	return n.Snapshots.Receive(ctx, v, func(ctx context.Context, w io.Writer) error { return from.SendSource(ctx, request, w) })
+}
+
+type remote struct {
+	peer *cluster.Peer
+	rate replication.Rate
+}
+
+func (r remote) GetSource(ctx context.Context, request *nodeapi.SourceRequest) (*nodeapi.Source, error) {
+	source, err := r.peer.API().GetSource(ctx, request)
+	return source, sourceError(r.peer.Node, err)
+}
+
+func (r remote) SendSource(ctx context.Context, request *nodeapi.SourceRequest, w io.Writer) error {
+	return sourceError(r.peer.Node, r.peer.API().SendSource(ctx, request, io.MultiWriter(r.rate.Meter(ctx), w)))
 }
 
 // sourceError keeps the provisioner from taking trouble on the source's node for
@@ -69,8 +91,25 @@ func sourceError(from ids.Node, err error) error {
 	}
 }
 
-// GetSource describes a source to the node that pulls it.
-func (n *Node) GetSource(r *nodeapi.SourceRequest) (*nodeapi.Source, error) {
+// sourceHolder gives the pool that has the source of a copy, or that keeps it for that copy.
+func (p *Pools) sourceHolder(id, copyName string) (*Node, error) {
+	for _, n := range p.All() {
+		if _, kept := n.Snapshots.Lent(copyName); kept {
+			return n, nil
+		}
+	}
+	if isSnapshot(id) {
+		return p.Of(ids.Snapshot, id)
+	}
+	return p.Of(ids.Volume, id)
+}
+
+// GetSource describes a source to whoever copies it.
+func (p *Pools) GetSource(_ context.Context, r *nodeapi.SourceRequest) (*nodeapi.Source, error) {
+	n, err := p.sourceHolder(r.GetSourceId(), r.GetCopyName())
+	if err != nil {
+		return nil, err
+	}
 	if kept, ok := n.Snapshots.Lent(r.GetCopyName()); ok {
 		return n.describe(kept)
 	}
@@ -78,9 +117,13 @@ func (n *Node) GetSource(r *nodeapi.SourceRequest) (*nodeapi.Source, error) {
 	return described, err
 }
 
-// SendSource writes a source as a stream, for the node that pulls it.
-func (n *Node) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
-	err := n.Snapshots.Lend(ctx, w, r.GetCopyName(), func() (snapshotter.Source, error) {
+// SendSource writes a source as a stream, for whoever copies it.
+func (p *Pools) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
+	n, err := p.sourceHolder(r.GetSourceId(), r.GetCopyName())
+	if err != nil {
+		return err
+	}
+	err = n.Snapshots.Lend(ctx, w, r.GetCopyName(), func() (snapshotter.Source, error) {
 		source, _, err := n.findSource(r.GetSourceId(), isSnapshot(r.GetSourceId()))
 		if err == nil {
 			source.At, err = AwaitMoment(ctx, r.GetMoment().Request())
@@ -88,7 +131,7 @@ func (n *Node) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Wr
 		return source, err
 	})
 	if err == nil {
-		n.endPull(ctx, r)
+		p.endPull(ctx, r)
 	}
 	return err
 }

@@ -6,15 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"iter"
 	"os"
 	"strings"
 	"syscall"
 	"time"
 
-	"k8s.io/klog/v2"
-
-	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
@@ -32,7 +28,8 @@ const (
 	// probeTime is how long a mount gets to answer. One that never does stalls the cleaner.
 	probeTime = 5 * time.Second
 
-	poolNearlyFull = "PoolNearlyFull"
+	// PoolNearlyFull is a reason of both a pool and its thin volumes.
+	PoolNearlyFull = "PoolNearlyFull"
 )
 
 // Severity says how bad a trouble is.
@@ -53,6 +50,8 @@ type Trouble struct {
 	Severity        Severity
 	// extent makes it news again, when it changes.
 	extent int
+	// pool tells the troubles of missing pools apart.
+	pool string
 }
 
 var (
@@ -119,15 +118,14 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 			beat.UTC().Format(time.RFC3339))})
 	}
 	if room, err := n.PoolRoom(); err == nil && room.NearlyFull() && v.Settings.Thin {
-		found = append(found, Trouble{Reason: poolNearlyFull, Message: "The volume is thin, and its node's pool is nearly full. If that fills up, the volume stops taking writes."})
+		found = append(found, Trouble{Reason: PoolNearlyFull, Message: "The volume is thin, and its node's pool is nearly full. If that fills up, the volume stops taking writes."})
 	}
 	return found, nil
 }
 
-func sentence(err error) string {
-	text := err.Error()
-	return strings.ToUpper(text[:1]) + text[1:] + "."
-}
+func capitalised(text string) string { return strings.ToUpper(text[:1]) + text[1:] }
+
+func sentence(err error) string { return capitalised(err.Error()) + "." }
 
 func spaceTroubles(v pool.Volume, s pool.Status, now time.Time) (found []Trouble) {
 	if now.Sub(s.HistoryCut) < remindAfter {
@@ -194,10 +192,14 @@ func engineStopped(dir string, image volume.Image) bool {
 }
 
 // PoolRoom is the space on the pool's disk.
-type PoolRoom struct{ free, total int64 }
+type PoolRoom struct {
+	title       string
+	free, total int64
+}
 
 // PoolRoom measures the pool.
 func (n *Node) PoolRoom() (r PoolRoom, err error) {
+	r.title = n.poolTitle()
 	r.free, r.total, err = n.Pool.Room()
 	return r, err
 }
@@ -207,25 +209,7 @@ func (r PoolRoom) NearlyFull() bool { return r.free < r.total/100*(100-fullPerce
 
 // Trouble describes a pool that is nearly full.
 func (r PoolRoom) Trouble() Trouble {
-	return Trouble{Reason: poolNearlyFull, Message: fmt.Sprintf(
-		"The pool has %s left of %s. Thick volumes go on, but thin ones stop taking writes when it is full. Delete volumes or enlarge the disk.",
-		display.Bytes(r.free), display.Bytes(r.total))}
-}
-
-// Troubled yields the volumes that are in trouble, in order from a key.
-func (n *Node) Troubled(ctx context.Context, from ids.Key) iter.Seq2[pool.Volume, []Trouble] {
-	return func(yield func(pool.Volume, []Trouble) bool) {
-		volumes, _ := n.Pool.Volumes(pool.Page{From: from})
-		for _, v := range volumes {
-			found, err := n.Troubles(ctx, v)
-			if ctx.Err() != nil {
-				return
-			} else if err != nil {
-				klog.ErrorS(err, "Cannot tell all of a volume's health", "volume", v.Key)
-			}
-			if len(found) > 0 && !yield(v, found) {
-				return
-			}
-		}
-	}
+	return Trouble{Reason: PoolNearlyFull, Message: fmt.Sprintf(
+		"%s has %s left of %s. Thick volumes go on, but thin ones stop taking writes when it is full. Delete volumes or enlarge the disk.",
+		capitalised(r.title), display.Bytes(r.free), display.Bytes(r.total))}
 }

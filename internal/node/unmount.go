@@ -76,14 +76,18 @@ func (n *Node) removableAt(key ids.Key, path string) (*mount.Entry, error) {
 		return m, nil
 	}
 	_, isDisk := m.Disks()
-	volumes, _ := n.Pool.Volumes(pool.Page{})
-	if !m.IsVolume() && !isDisk || slices.ContainsFunc(volumes, func(v pool.Volume) bool {
-		_, theirs, _ := n.mountAt(v.Key, path)
-		return theirs
-	}) {
+	if !m.IsVolume() && !isDisk || slices.ContainsFunc(n.pools.All(), func(other *Node) bool { return other.hasMountAt(path) }) {
 		return nil, nil //nolint:nilnil // as for mount.At
 	}
 	return m, nil
+}
+
+func (n *Node) hasMountAt(path string) bool {
+	volumes, _ := n.Pool.Volumes(pool.Page{})
+	return slices.ContainsFunc(volumes, func(v pool.Volume) bool {
+		_, theirs, _ := n.mountAt(v.Key, path)
+		return theirs
+	})
 }
 
 // unmountAll takes the volume off a path, and gives the last mount it removed.

@@ -44,7 +44,7 @@ func (n *Node) Usage(ctx context.Context, id, path string) (u Usage, _ error) {
 // volumeAt checks that the volume works at a caller's volume_path, and gives a
 // mount of its files.
 func (n *Node) volumeAt(v pool.Volume, given string) (string, error) {
-	path, err := n.MountPoint("volume_path", given)
+	path, err := n.pools.MountPoint("volume_path", given)
 	if err != nil {
 		return "", fmt.Errorf("volume %s %w at %.200q", v.Key, api.ErrNotMounted, given)
 	}

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
+	"strings"
 )
 
 // Marker is a copy of a pool's Terms on another disk. It exists while the pool has
@@ -17,6 +19,21 @@ type Marker string
 func (p *Pool) MarkerIn(dir string) Marker {
 	sum := sha256.Sum256([]byte(p.dir))
 	return Marker(filepath.Join(dir, fmt.Sprintf("pool-%x.json", sum[:4])))
+}
+
+// NamedMarker gives the marker of a named pool, wherever its disk is mounted.
+func NamedMarker(dir, name string) Marker { return Marker(filepath.Join(dir, "pool."+name+".json")) }
+
+// MarkedNames lists the named pools that have a marker in a directory.
+func MarkedNames(dir string) (names []string) {
+	entries, _ := os.ReadDir(dir) // then there is no marker to read either
+	for _, e := range entries {
+		name := strings.TrimSuffix(strings.TrimPrefix(e.Name(), "pool."), ".json")
+		if CheckName(name) == nil && NamedMarker("", name) == Marker(e.Name()) {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // Identify gives the ID that the pool has or is to get, and reports whether the marker is of another pool.

@@ -68,6 +68,8 @@ type Settings struct {
 	HistoryLimit Amount `json:"historyLimit,omitempty"`
 	// KeepDeleted is how long the volume can be brought back after its deletion.
 	KeepDeleted Duration `json:"keepDeleted,omitzero"`
+	// Pool names the pool that was asked for, and is empty for the default one.
+	Pool string `json:"pool,omitempty"`
 	// PastDir shows the volume's checkpoints inside its mount.
 	PastDir bool `json:"pastDir,omitempty"`
 	// Archive names the store of the volume's archive, if it has one. The durations are zero for their defaults.
@@ -124,6 +126,13 @@ func (p *Pool) Stored(key ids.Key) (Volume, error) {
 	return e.Volume, nil
 }
 
+// Holds reports whether anything of a volume is here, even if it is deleted or damaged.
+func (p *Pool) Holds(key ids.Key) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.volumes[key] != nil
+}
+
 // AllStored lists the volumes that have an image of their own, deleted or not.
 func (p *Pool) AllStored() (volumes []Volume) {
 	p.mu.Lock()
@@ -167,15 +176,15 @@ func (p *Pool) update(key ids.Key, change func(*Volume)) error {
 // VolumeNamed gives the volume that a request with this name made. Of one whose
 // record is damaged, it still gives the key.
 func (p *Pool) VolumeNamed(name string) (Volume, error) {
-	key, err := p.keyFor(name)
+	key, err := p.KeyFor(name)
 	if err != nil {
 		return Volume{Key: key}, err
 	}
 	return p.Volume(key)
 }
 
-// keyFor gives the key that the named volume has, or will get.
-func (p *Pool) keyFor(name string) (ids.Key, error) {
+// KeyFor gives the key that the named volume has, or will get.
+func (p *Pool) KeyFor(name string) (ids.Key, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if key, ok := p.names[name]; ok {
@@ -228,7 +237,7 @@ func (p *Pool) Share(v Volume, addRef func(key ids.Key) (Ref, error)) (Volume, e
 }
 
 func (p *Pool) create(v Volume, makeImage func(v *Volume, path string) error) (_ Volume, err error) {
-	if v.Key, err = p.keyFor(v.Name); err != nil {
+	if v.Key, err = p.KeyFor(v.Name); err != nil {
 		return Volume{}, err
 	}
 	dir := p.unfinished(v.Key)

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -46,17 +47,19 @@ func (localController) ControllerGetCapabilities(context.Context, *csi.Controlle
 }
 
 func (c localController) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
-	return &csi.DeleteVolumeResponse{}, c.node.Delete(ctx, request.GetVolumeId())
+	return &csi.DeleteVolumeResponse{}, c.inPoolOf(request.GetVolumeId(), func(n *node.Node) error { return n.Delete(ctx, request.GetVolumeId()) })
 }
 
 func (c localController) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
-	return &csi.ControllerModifyVolumeResponse{}, c.node.Modify(ctx, request.GetVolumeId(), func(v pool.Volume) (pool.Settings, error) {
-		return modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
+	return &csi.ControllerModifyVolumeResponse{}, c.inPoolOf(request.GetVolumeId(), func(n *node.Node) error {
+		return n.Modify(ctx, request.GetVolumeId(), func(v pool.Volume) (pool.Settings, error) {
+			return modifySettings(v.Settings, request.GetMutableParameters(), v.Block)
+		})
 	})
 }
 
 func (c localController) ControllerGetVolume(_ context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
-	v, err := c.node.Volume(request.GetVolumeId())
+	_, v, err := c.volume(request.GetVolumeId())
 	if err != nil {
 		return nil, err
 	}
@@ -65,10 +68,10 @@ func (c localController) ControllerGetVolume(_ context.Context, request *csi.Con
 
 func (c localController) ListVolumes(_ context.Context, request *csi.ListVolumesRequest) (*csi.ListVolumesResponse, error) {
 	page, err := parsePage(request.GetStartingToken(), request.GetMaxEntries())
-	if err := cmp.Or(err, c.node.PoolMissing()); err != nil {
+	if err := cmp.Or(err, c.pools.Missing()); err != nil {
 		return nil, err
 	}
-	volumes, next := c.node.Pool.Volumes(page)
+	volumes, next := c.pools.Volumes(page)
 	response := &csi.ListVolumesResponse{NextToken: string(next)}
 	for _, v := range volumes {
 		if v.Inline == "" {
@@ -100,7 +103,7 @@ func (c localController) ValidateVolumeCapabilities(_ context.Context, request *
 	if err != nil && len(request.GetMutableParameters()) == 0 {
 		return nil, err
 	}
-	v, err := c.node.Volume(request.GetVolumeId())
+	_, v, err := c.volume(request.GetVolumeId())
 	if err != nil {
 		return nil, err
 	}
@@ -128,17 +131,22 @@ func (c localController) GetCapacity(_ context.Context, request *csi.GetCapacity
 	if err != nil {
 		return nil, err
 	}
-	possible := c.node.CanServe(settings, false) == nil && c.within(request.GetAccessibleTopology())
+	n, err := c.pools.Named(settings.Pool)
+	// As for any bad parameter, it is CreateVolume that can tell the claim's owner.
+	if errors.Is(err, node.ErrNoSuchPool) {
+		n, err = c.pools.Default, nil
+	}
+	possible := err == nil && n.CanServe(settings, false) == nil && c.within(request.GetAccessibleTopology())
 	for _, capability := range request.GetVolumeCapabilities() {
 		// The provisioner asks with a capability whose access mode is unknown.
 		if capability.GetAccessMode().GetMode() != csi.VolumeCapability_AccessMode_UNKNOWN {
 			a, err := c.parseAccess(capability)
-			possible = possible && err == nil && c.node.CanServe(settings, a.Block) == nil
+			possible = possible && err == nil && n.CanServe(settings, a.Block) == nil
 		}
 	}
 	var size int64
 	if possible {
-		if size, err = c.node.Pool.Capacity(settings); err != nil {
+		if size, err = n.Pool.Capacity(settings); err != nil {
 			return nil, err
 		}
 	}
@@ -147,7 +155,7 @@ func (c localController) GetCapacity(_ context.Context, request *csi.GetCapacity
 
 func (d *driver) csiVolume(v pool.Volume) *csi.Volume {
 	volume := &csi.Volume{
-		VolumeId:           d.node.ID(ids.Volume, v.Key),
+		VolumeId:           d.id(ids.Volume, v.Key),
 		CapacityBytes:      v.Size,
 		AccessibleTopology: []*csi.Topology{d.topology()},
 	}

@@ -40,7 +40,7 @@ func (d *driver) createVolume(ctx context.Context, call *nodeapi.CreateVolumeReq
 	if owner, err := api.SourceNode(source); err == nil && call.SourceAddress != nil {
 		r.SourceNode = &cluster.Member{Node: owner, Address: call.GetSourceAddress()}
 	}
-	v, err := d.node.Create(ctx, r)
+	v, err := d.pools.Create(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +73,7 @@ func (d *driver) parseCreate(request *csi.CreateVolumeRequest) (v pool.Volume, e
 	if v.Settings, err = parseSettings(withoutMoment(given), request.GetMutableParameters(), v.Block); err != nil {
 		return v, err
 	}
-	if err := accesses[0].Options.NeedFUSE(); err != nil && d.node.UsesKernel(v.Settings) {
+	if err := accesses[0].Options.NeedFUSE(); err != nil && d.pools.Default.UsesKernel(v.Settings) {
 		return v, api.Invalidf("%w", err)
 	}
 	return v, nil

@@ -20,6 +20,7 @@ import (
 	"google.golang.org/grpc"
 	"k8s.io/klog/v2"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
@@ -35,6 +36,9 @@ type Config struct {
 	Endpoint string
 	// Pool is the directory of the volumes. It is created if need be.
 	Pool string
+	// Pools are further ones for the parameter pool, as NAME=DIR,NAME=DIR. Each is
+	// used once its directory exists.
+	Pools string
 	// NodeID is the node's name. It is part of every ID, so it must not change.
 	NodeID string
 	// Backend is "auto" (or empty), "kernel" or "fuse". It applies to volumes
@@ -59,7 +63,7 @@ type Config struct {
 // driver is what the services of one node share.
 type driver struct {
 	config Config
-	node   *node.Node
+	pools  *node.Pools
 }
 
 // Run serves and cleans the volumes of one node until ctx ends, and then waits
@@ -69,7 +73,7 @@ func Run(ctx context.Context, config Config) error {
 		csi.RegisterControllerServer(endpoint, localController{driver: d})
 		d.registerSnapshotServices(endpoint)
 		p.run(func(ctx context.Context) error {
-			return cleaner.Run(ctx, cleaner.Config{Pool: string(d.node.Pool.View()), Metrics: p.metrics})
+			return cleaner.Run(ctx, cleaner.Config{Pool: string(d.pools.Default.Pool.View()), Pools: d.pools.Listed(), Metrics: p.metrics})
 		})
 	})
 }
@@ -101,12 +105,12 @@ func runPool(ctx context.Context, config Config, launcher host.Launcher, extend 
 	csi.RegisterNodeServer(endpoint, nodeService{driver: d})
 	extend(p, d, endpoint)
 	n.Start(p.ctx)
-	klog.InfoS("Serving", "endpoint", config.Endpoint, "pool", config.Pool, "node", n.Key, "backend", n.DefaultBackend())
+	klog.InfoS("Serving", "endpoint", config.Endpoint, "pool", config.Pool, "node", n.Key, "backend", n.Default.DefaultBackend())
 	p.listen(endpoint, listener)
 	return p.serve()
 }
 
-func openNode(config Config, stateDir string, launcher host.Launcher) (*node.Node, error) {
+func openNode(config Config, stateDir string, launcher host.Launcher) (*node.Pools, error) {
 	if config.Pool == "" {
 		return nil, errors.New("no pool directory is given")
 	}
@@ -124,15 +128,61 @@ func openNode(config Config, stateDir string, launcher host.Launcher) (*node.Nod
 	if err != nil {
 		return nil, fmt.Errorf("keep-free %q: %w", config.KeepFree, err)
 	}
-	return node.Open(node.Config{KeepFree: keepFree, Name: config.NodeID, Pool: config.Pool, StateDir: stateDir, Backend: backend, Launcher: launcher})
+	named, err := pool.ParseNamed(config.Pools)
+	if err != nil {
+		return nil, err
+	}
+	return node.Open(node.Config{KeepFree: keepFree, Name: config.NodeID, Pool: config.Pool, Pools: named, StateDir: stateDir, Backend: backend, Launcher: launcher})
+}
+
+// id gives the ID of something on this node.
+func (d *driver) id(kind ids.Kind, key ids.Key) string { return d.pools.Default.ID(kind, key) }
+
+// volume gives the record of the volume with a caller's ID, and its pool.
+func (d *driver) volume(id string) (*node.Node, pool.Volume, error) {
+	n, err := d.pools.Of(ids.Volume, id)
+	if err != nil {
+		return nil, pool.Volume{}, err
+	}
+	v, err := n.Volume(id)
+	return n, v, err
+}
+
+// snapshot is volume for a snapshot.
+func (d *driver) snapshot(id string) (*node.Node, pool.Ref, error) {
+	n, err := d.pools.Of(ids.Snapshot, id)
+	if err != nil {
+		return nil, pool.Ref{}, err
+	}
+	r, err := n.Snapshot(id)
+	return n, r, err
+}
+
+// locate checks an ID in a field of a request, and gives its key and its pool. It need not exist.
+func (d *driver) locate(kind ids.Kind, field, id string) (*node.Node, ids.Key, error) {
+	n, err := d.pools.Of(kind, id)
+	if err != nil {
+		return nil, "", err
+	}
+	key, err := n.KeyOf(kind, field, id)
+	return n, key, err
+}
+
+// inPoolOf runs f in the pool of a volume.
+func (d *driver) inPoolOf(id string, f func(*node.Node) error) error {
+	n, err := d.pools.Of(ids.Volume, id)
+	if err != nil {
+		return err
+	}
+	return f(n)
 }
 
 func (d *driver) topology() *csi.Topology {
-	return &csi.Topology{Segments: map[string]string{api.TopologyKey: string(d.node.Key)}}
+	return &csi.Topology{Segments: map[string]string{api.TopologyKey: string(d.pools.Key)}}
 }
 
 // within reports whether this node lies in a topology.
 func (d *driver) within(t *csi.Topology) bool {
 	value, ok := t.GetSegments()[api.TopologyKey]
-	return !ok || value == string(d.node.Key)
+	return !ok || value == string(d.pools.Key)
 }

@@ -26,6 +26,7 @@ import (
 // The refusals that only this package makes. Package api has the others.
 var (
 	errSpread = errors.New("a group snapshot is consistent only within one node, so keep its pods together with pod affinity")
+	errPools  = errors.New("the volumes are in different pools, and a group snapshot works only within one")
 	errRetry  = errors.New("try again")
 	errOffset = errors.New("starting_offset is out of range")
 )
@@ -45,7 +46,7 @@ var codeOf = []struct {
 	// On this code the scheduler tries another node.
 	{codes.ResourceExhausted, []error{api.ErrNotHere, pool.ErrFull, pool.ErrCannotReserve, pool.ErrCharged, undo.ErrNoRoom, syscall.ENOSPC, syscall.EDQUOT}},
 	{codes.FailedPrecondition, []error{
-		api.ErrInUse, api.ErrNotStaged, api.ErrUnfit, errSpread, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk, volume.ErrFrozen,
+		api.ErrInUse, api.ErrNotStaged, api.ErrUnfit, errSpread, errPools, pool.ErrNewer, mount.ErrNoKernel, mount.ErrDiskBusy, pool.ErrShared, volume.ErrWrongDisk, volume.ErrFrozen,
 		undo.ErrNoLoss, undo.ErrInTheWay, undo.ErrNotMounted,
 		nilfs.ErrLocked, nilfs.ErrBusy, nilfs.ErrReadOnly, nilfs.ErrUnsupported,
 	}},

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 )
@@ -18,7 +19,11 @@ func (c localController) ControllerExpandVolume(ctx context.Context, request *cs
 	if err := c.checkExpansion(sizes, request.GetVolumeCapability()); err != nil {
 		return nil, err
 	}
-	size, err := c.node.Expand(ctx, request.GetVolumeId(), sizeRange(sizes))
+	home, err := c.pools.Of(ids.Volume, request.GetVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	size, err := home.Expand(ctx, request.GetVolumeId(), sizeRange(sizes))
 	return &csi.ControllerExpandVolumeResponse{CapacityBytes: size}, err
 }
 
@@ -29,7 +34,11 @@ func (n nodeService) NodeExpandVolume(ctx context.Context, request *csi.NodeExpa
 	if err := n.checkExpansion(request.GetCapacityRange(), request.GetVolumeCapability()); err != nil {
 		return nil, err
 	}
-	size, err := n.node.ExpandAt(ctx, request.GetVolumeId(), request.GetVolumePath(), sizeRange(request.GetCapacityRange()))
+	home, err := n.pools.Of(ids.Volume, request.GetVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	size, err := home.ExpandAt(ctx, request.GetVolumeId(), request.GetVolumePath(), sizeRange(request.GetCapacityRange()))
 	return &csi.NodeExpandVolumeResponse{CapacityBytes: size}, err
 }
 

@@ -64,14 +64,25 @@ func (c groupController) CreateVolumeGroupSnapshot(ctx context.Context, request 
 		return nil, err
 	}
 	var volumes []ids.Key
+	var home *node.Node
 	for _, id := range request.GetSourceVolumeIds() {
-		key, err := c.node.KeyOf(ids.Volume, "source_volume_ids", id)
+		n, key, err := c.locate(ids.Volume, "source_volume_ids", id)
 		if err != nil {
 			return nil, err
 		}
-		volumes = append(volumes, key)
+		// One that is in no pool is for CreateGroup to refuse.
+		if volumes = append(volumes, key); !n.Pool.Holds(key) {
+			continue
+		}
+		if home = cmp.Or(home, n); home != n {
+			return nil, errPools
+		}
 	}
-	g, err := c.node.Snapshots.CreateGroup(ctx, request.GetName(), volumes)
+	home = cmp.Or(home, c.pools.Default)
+	if err := c.checkNameIsFree(ids.Group, request.GetName(), home); err != nil {
+		return nil, err
+	}
+	g, err := home.Snapshots.CreateGroup(ctx, request.GetName(), volumes)
 	if errors.Is(err, nilfs.ErrBusy) {
 		return nil, fmt.Errorf("%w: %w", err, errRetry)
 	} else if err != nil {
@@ -108,23 +119,28 @@ func (c groupController) DeleteVolumeGroupSnapshot(ctx context.Context, request 
 		return nil, err
 	}
 	// Without its record, an earlier try may still have left members.
-	return &csi.DeleteVolumeGroupSnapshotResponse{}, c.node.Snapshots.DeleteGroup(ctx, g.Key)
+	for _, n := range c.pools.All() {
+		if err := n.Snapshots.DeleteGroup(ctx, g.Key); err != nil {
+			return nil, err
+		}
+	}
+	return &csi.DeleteVolumeGroupSnapshotResponse{}, nil
 }
 
 // group checks the members that a caller names, if any. It gives the key even
 // of a group that does not exist.
 func (c groupController) group(id string, members []string) (pool.Group, error) {
-	key, err := c.node.KeyOf(ids.Group, "group_snapshot_id", id)
+	n, key, err := c.locate(ids.Group, "group_snapshot_id", id)
 	if err != nil {
 		return pool.Group{}, err
 	}
-	g, err := c.node.Pool.Group(key)
+	g, err := n.Pool.Group(key)
 	if err != nil {
 		return pool.Group{Key: key}, err
 	}
 	var actual []string
 	for _, member := range g.Snapshots {
-		actual = append(actual, c.node.ID(ids.Snapshot, member))
+		actual = append(actual, c.id(ids.Snapshot, member))
 	}
 	if len(members) > 0 && !sameIDs(actual, members) {
 		return g, api.Invalidf("snapshot_ids are not the members of %s, which are %s", id, actual)
@@ -137,9 +153,9 @@ func sameIDs(a, b []string) bool {
 }
 
 func (c groupController) csiGroup(g pool.Group) (*csi.VolumeGroupSnapshot, error) {
-	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.node.ID(ids.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
+	group := &csi.VolumeGroupSnapshot{GroupSnapshotId: c.id(ids.Group, g.Key), CreationTime: timestamppb.New(g.Created), ReadyToUse: true}
 	for _, key := range g.Snapshots {
-		r, err := c.node.Pool.Snapshot(key)
+		r, err := cmp.Or(c.pools.Holder(ids.Snapshot, key), c.pools.Default).Pool.Snapshot(key)
 		if node.Absent(err) {
 			continue
 		} else if err != nil {

@@ -3,6 +3,8 @@ package driver
 import (
 	"cmp"
 	"context"
+	"slices"
+	"strings"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
@@ -28,11 +30,11 @@ func csiHealth(id string, found []node.Trouble) *csi.VolumeHealth {
 
 // health takes no lock, so as not to wait behind a long call.
 func (d *driver) health(ctx context.Context, id string) (*csi.VolumeHealth, error) {
-	v, err := d.node.Volume(id)
+	n, v, err := d.volume(id)
 	if err != nil {
 		return nil, err
 	}
-	found, err := d.node.Troubles(ctx, v)
+	found, err := n.Troubles(ctx, v)
 	return csiHealth(id, found), err
 }
 
@@ -52,26 +54,41 @@ func (c localController) ControllerListVolumeHealth(ctx context.Context, request
 		return nil, err
 	}
 	response := &csi.ControllerListVolumeHealthResponse{}
-	for v, found := range c.node.Troubled(ctx, page.From) {
+	for v, found := range c.pools.Troubled(ctx, page.From) {
 		if page.Limit > 0 && len(response.GetEntries()) == page.Limit {
 			response.NextToken = string(v.Key)
 			break
 		}
 		if v.Inline == "" {
-			response.Entries = append(response.Entries, csiHealth(c.node.ID(ids.Volume, v.Key), found))
+			response.Entries = append(response.Entries, csiHealth(c.id(ids.Volume, v.Key), found))
 		}
 	}
 	return response, ctx.Err()
 }
 
 func (n nodeService) NodeGetStorageHealth(context.Context, *csi.NodeGetStorageHealthRequest) (*csi.NodeGetStorageHealthResponse, error) {
-	type health = csi.NodeGetStorageHealthResponse_StorageBackendHealth
-	var found []*health
-	room, err := n.node.PoolRoom()
-	if err := cmp.Or(n.node.PoolMissing(), err); err != nil {
-		found = append(found, &health{Status: csi.StorageHealthErrorType_STORAGE_UNREACHABLE, Reason: "PoolUnreachable", Message: err.Error()})
-	} else if t := room.Trouble(); room.NearlyFull() {
-		found = append(found, &health{Status: csi.StorageHealthErrorType_STORAGE_DEGRADED, Reason: t.Reason, Message: t.Message})
+	var unreachable, degraded []string
+	for _, err := range n.pools.Unopened() {
+		unreachable = append(unreachable, err.Error())
 	}
-	return &csi.NodeGetStorageHealthResponse{BackendHealth: found}, nil
+	for _, open := range n.pools.All() {
+		room, err := open.PoolRoom()
+		if err := cmp.Or(open.PoolMissing(), err); err != nil {
+			unreachable = append(unreachable, err.Error())
+		} else if room.NearlyFull() {
+			degraded = append(degraded, room.Trouble().Message)
+		}
+	}
+	response := &csi.NodeGetStorageHealthResponse{}
+	// A status and a reason may appear together only once.
+	add := func(status csi.StorageHealthErrorType, reason string, messages []string) {
+		if slices.Sort(messages); len(messages) > 0 {
+			response.BackendHealth = append(response.BackendHealth, &csi.NodeGetStorageHealthResponse_StorageBackendHealth{
+				Status: status, Reason: reason, Message: strings.Join(messages, "\n"),
+			})
+		}
+	}
+	add(csi.StorageHealthErrorType_STORAGE_UNREACHABLE, "PoolUnreachable", unreachable)
+	add(csi.StorageHealthErrorType_STORAGE_DEGRADED, node.PoolNearlyFull, degraded)
+	return response, nil
 }

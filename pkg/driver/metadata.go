@@ -10,6 +10,7 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
@@ -65,11 +66,11 @@ func (s snapshotMetadata) blockSnapshot(field, id string) (pool.Ref, error) {
 	if id == "" {
 		return pool.Ref{}, api.Missing(field)
 	}
-	r, err := s.node.Snapshot(id)
+	n, r, err := s.snapshot(id)
 	if err != nil {
 		return r, err
 	}
-	of, err := s.node.Pool.Stored(r.Volume)
+	of, err := n.Pool.Stored(r.Volume)
 	if err == nil && !of.Block {
 		err = api.Invalidf("snapshot %s is not of a block volume: kubectl nilfs diff and backup tell what changed in files", id)
 	}
@@ -86,7 +87,7 @@ func (s snapshotMetadata) sendRanges(ctx context.Context, base, at pool.Ref, req
 		return fmt.Errorf("%w: it is %d, and the snapshot has %d bytes", errOffset, from, at.Size)
 	}
 	sent := false
-	err := s.node.Snapshots.Changes(ctx, base, at, from, min(cmp.Or(limit, maxRanges), maxRanges), func(ranges []nilfs.Range) error {
+	err := cmp.Or(s.pools.Holder(ids.Volume, at.Volume), s.pools.Default).Snapshots.Changes(ctx, base, at, from, min(cmp.Or(limit, maxRanges), maxRanges), func(ranges []nilfs.Range) error {
 		list := make([]*csi.BlockMetadata, len(ranges))
 		for i, r := range ranges {
 			list[i] = &csi.BlockMetadata{ByteOffset: r.Start, SizeBytes: r.End - r.Start}

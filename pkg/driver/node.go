@@ -10,6 +10,8 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
@@ -41,24 +43,26 @@ func (nodeService) NodeGetCapabilities(context.Context, *csi.NodeGetCapabilities
 }
 
 func (n nodeService) NodeStageVolume(ctx context.Context, request *csi.NodeStageVolumeRequest) (*csi.NodeStageVolumeResponse, error) {
-	path, pathErr := n.node.MountPoint("staging_target_path", request.GetStagingTargetPath())
+	path, pathErr := n.pools.MountPoint("staging_target_path", request.GetStagingTargetPath())
 	a, accessErr := n.parseAccess(request.GetVolumeCapability())
 	if err := cmp.Or(pathErr, accessErr); err != nil {
 		return nil, err
 	}
-	return &csi.NodeStageVolumeResponse{}, n.node.Stage(ctx, request.GetVolumeId(), path, a)
+	return &csi.NodeStageVolumeResponse{}, n.inPoolOf(request.GetVolumeId(), func(home *node.Node) error {
+		return home.Stage(ctx, request.GetVolumeId(), path, a)
+	})
 }
 
 func (n nodeService) NodeUnstageVolume(ctx context.Context, request *csi.NodeUnstageVolumeRequest) (*csi.NodeUnstageVolumeResponse, error) {
-	path, err := n.node.MountPoint("staging_target_path", request.GetStagingTargetPath())
+	path, err := n.pools.MountPoint("staging_target_path", request.GetStagingTargetPath())
 	if err != nil {
 		return nil, err
 	}
-	return &csi.NodeUnstageVolumeResponse{}, n.node.Unstage(ctx, request.GetVolumeId(), path)
+	return &csi.NodeUnstageVolumeResponse{}, n.pools.ForUnmounting(request.GetVolumeId()).Unstage(ctx, request.GetVolumeId(), path)
 }
 
 func (n nodeService) NodePublishVolume(ctx context.Context, request *csi.NodePublishVolumeRequest) (*csi.NodePublishVolumeResponse, error) {
-	path, pathErr := n.node.MountPoint("target_path", request.GetTargetPath())
+	path, pathErr := n.pools.MountPoint("target_path", request.GetTargetPath())
 	a, accessErr := n.parseAccess(request.GetVolumeCapability())
 	switch err := cmp.Or(pathErr, accessErr); {
 	case err != nil:
@@ -67,33 +71,39 @@ func (n nodeService) NodePublishVolume(ctx context.Context, request *csi.NodePub
 		return nil, api.Missing("volume_id")
 	case request.GetVolumeContext()[inlineKey] == "true":
 		parse := func() (pool.Volume, error) { return n.parseInline(request, path, a) }
-		return &csi.NodePublishVolumeResponse{}, n.node.PublishInline(ctx, request.GetVolumeId(), path, a.Options, parse)
+		return &csi.NodePublishVolumeResponse{}, n.pools.Default.PublishInline(ctx, request.GetVolumeId(), path, a.Options, parse)
 	case request.GetStagingTargetPath() == "":
 		return nil, fmt.Errorf("%w: staging_target_path is missing", api.ErrNotStaged)
 	}
-	staging, err := n.node.MountPoint("staging_target_path", request.GetStagingTargetPath())
+	staging, err := n.pools.MountPoint("staging_target_path", request.GetStagingTargetPath())
 	if err != nil {
 		return nil, err
 	}
 	if strings.HasPrefix(path+"/", staging+"/") || strings.HasPrefix(staging, path+"/") {
 		return nil, api.Invalidf("target_path and staging_target_path overlap")
 	}
-	return &csi.NodePublishVolumeResponse{}, n.node.Publish(ctx, request.GetVolumeId(), staging, path, a, request.GetReadonly())
+	return &csi.NodePublishVolumeResponse{}, n.inPoolOf(request.GetVolumeId(), func(home *node.Node) error {
+		return home.Publish(ctx, request.GetVolumeId(), staging, path, a, request.GetReadonly())
+	})
 }
 
 func (n nodeService) NodeUnpublishVolume(ctx context.Context, request *csi.NodeUnpublishVolumeRequest) (*csi.NodeUnpublishVolumeResponse, error) {
-	path, err := n.node.MountPoint("target_path", request.GetTargetPath())
+	path, err := n.pools.MountPoint("target_path", request.GetTargetPath())
 	if err != nil {
 		return nil, err
 	}
-	return &csi.NodeUnpublishVolumeResponse{}, n.node.Unpublish(ctx, request.GetVolumeId(), path)
+	return &csi.NodeUnpublishVolumeResponse{}, n.pools.ForUnmounting(request.GetVolumeId()).Unpublish(ctx, request.GetVolumeId(), path)
 }
 
 func (n nodeService) NodeGetVolumeStats(ctx context.Context, request *csi.NodeGetVolumeStatsRequest) (*csi.NodeGetVolumeStatsResponse, error) {
 	if request.GetVolumePath() == "" {
 		return nil, api.Missing("volume_path")
 	}
-	u, err := n.node.Usage(ctx, request.GetVolumeId(), request.GetVolumePath())
+	home, err := n.pools.Of(ids.Volume, request.GetVolumeId())
+	if err != nil {
+		return nil, err
+	}
+	u, err := home.Usage(ctx, request.GetVolumeId(), request.GetVolumePath())
 	if err != nil {
 		return nil, err
 	}

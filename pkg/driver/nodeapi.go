@@ -14,6 +14,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
 	"github.com/nilfs-csi/nilfs-csi/internal/node/history"
 )
 
@@ -31,7 +32,7 @@ type nodeAPI struct {
 }
 
 func (a *nodeAPI) HasVolume(_ context.Context, name string) (bool, error) {
-	return a.node.HasVolume(name), nil
+	return a.pools.HasVolume(name), nil
 }
 
 func (a *nodeAPI) CreateVolume(ctx context.Context, r *nodeapi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
@@ -43,12 +44,12 @@ func (a *nodeAPI) RestoreArchive(ctx context.Context, r *nodeapi.RestoreArchiveR
 }
 
 func (a *nodeAPI) GrantArchives(ctx context.Context, ask nodeapi.Granter) error {
-	if err := nodeapi.CheckAddressee(ctx, a.node.Key); err != nil {
+	if err := nodeapi.CheckAddressee(ctx, a.pools.Key); err != nil {
 		return toStatus(err)
 	}
 	// Returning cancels the stream, and so ends a wait for a controller that does not answer.
 	ended := make(chan error, 1)
-	go func() { ended <- a.node.ServeGrants(ctx, ask) }()
+	go func() { ended <- a.pools.ServeGrants(ctx, ask) }()
 	select {
 	case err := <-ended:
 		return err
@@ -62,38 +63,40 @@ func (a *nodeAPI) CreateSnapshot(ctx context.Context, r *nodeapi.CreateSnapshotR
 }
 
 func (a *nodeAPI) AllowPull(_ context.Context, r *nodeapi.AllowPullRequest) error {
-	a.node.AllowPull(r)
+	a.pools.AllowPull(r)
 	return nil
 }
 
 func (a *nodeAPI) GetSource(ctx context.Context, r *nodeapi.SourceRequest) (source *nodeapi.Source, err error) {
-	if err := a.node.CheckPull(ctx, r); err != nil {
+	if err := a.pools.CheckPull(ctx, r); err != nil {
 		return nil, err
 	}
 	err = a.limited(ctx, r.GetSourceId(), func(context.Context) (err error) {
-		source, err = a.node.GetSource(r)
+		source, err = a.pools.GetSource(ctx, r)
 		return err
 	})
 	return source, err
 }
 
 func (a *nodeAPI) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.Writer) error {
-	if err := a.node.CheckPull(ctx, r); err != nil {
+	if err := a.pools.CheckPull(ctx, r); err != nil {
 		return err
 	}
-	return a.limited(ctx, r.GetSourceId(), func(ctx context.Context) error { return a.node.SendSource(ctx, r, w) })
+	return a.limited(ctx, r.GetSourceId(), func(ctx context.Context) error { return a.pools.SendSource(ctx, r, w) })
 }
 
 func (a *nodeAPI) RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
-	return a.limited(ctx, q.Volume, func(ctx context.Context) error { return a.node.RunOperation(ctx, op, q, upload, reply) })
+	return a.limited(ctx, q.Volume, func(ctx context.Context) error {
+		return a.inPoolOf(q.Volume, func(n *node.Node) error { return n.RunOperation(ctx, op, q, upload, reply) })
+	})
 }
 
-func (a *nodeAPI) ListDeleted(context.Context) ([]*nodeapi.DeletedVolume, error) {
-	return a.node.ListDeleted(), a.node.PoolMissing()
+func (a *nodeAPI) ListDeleted(context.Context) (*nodeapi.ListDeletedResponse, error) {
+	return a.pools.ListDeleted(), nil
 }
 
 func (a *nodeAPI) Undelete(ctx context.Context, r *nodeapi.UndeleteRequest) error {
-	return a.node.Undelete(ctx, r)
+	return a.inPoolOf(r.GetVolumeId(), func(n *node.Node) error { return n.Undelete(ctx, r) })
 }
 
 // limited runs one of at most callsPerVolume calls about an ID, and gives its error a code.

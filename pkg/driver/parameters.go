@@ -70,6 +70,14 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 		}
 		return nil
 	},
+	"pool": func(s *pool.Settings, value string) error {
+		if s.Pool = strings.ToLower(value); s.Pool == pool.DefaultName {
+			s.Pool = ""
+		} else if pool.CheckName(s.Pool) != nil {
+			return errors.New("allowed is " + pool.DefaultName + ", or the name of one of the chart's pools")
+		}
+		return nil
+	},
 	"archiveInterval": func(s *pool.Settings, value string) error {
 		return parseAtLeast(&s.ArchiveInterval, value, time.Second)
 	},

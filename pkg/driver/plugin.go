@@ -11,6 +11,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
 )
 
 // NodeConfig describes a node plugin.
@@ -35,17 +36,19 @@ type NodeConfig struct {
 func RunNode(ctx context.Context, config NodeConfig) error {
 	defer config.API.Close()
 	return runPool(ctx, config.Config, host.Client(config.FUSEHost), func(p *process, d *driver, _ *grpc.Server) {
-		d.node.StartArchiving(p.ctx, config.ArchiveRate)
-		d.node.StartEvents(p.ctx, config.Cluster)
-		go cleaner.ThawAbandoned(p.ctx, d.node.Pool.View())
+		d.pools.EnableArchives(p.ctx, config.ArchiveRate)
+		d.pools.Prepare(func(n *node.Node) {
+			n.StartEvents(p.ctx, config.Cluster)
+			go cleaner.ThawAbandoned(p.ctx, n.Pool.View())
+		})
 
 		keys := config.Cluster.NewKeyring(pki.Node)
 		p.background(keys.Run)
-		d.node.EnablePulls(keys, config.MaxPulls, config.PullRate)
+		d.pools.EnablePulls(keys, config.MaxPulls, config.PullRate)
 		server := p.newServer(cluster.ServerOptions(keys)...)
 		nodeapi.Register(server, &nodeAPI{driver: d, running: p.ctx, calls: map[string]int{}}, localController{driver: d})
 		d.registerSnapshotServices(server)
-		config.Cluster.RegisterEnrolment(server, keys, d.node.Key)
+		config.Cluster.RegisterEnrolment(server, keys, d.pools.Key)
 		p.listen(server, config.API)
 	})
 }

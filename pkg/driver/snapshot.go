@@ -27,8 +27,11 @@ func (d *driver) createSnapshot(ctx context.Context, call *nodeapi.CreateSnapsho
 	if names := ownParameters(withoutMoment(request.GetParameters())); len(names) > 0 {
 		return nil, api.Invalidf("unknown parameter %.80q: a snapshot takes only %s", names[0], api.AtParameter)
 	}
-	volume, err := d.node.KeyOf(ids.Volume, "source_volume_id", request.GetSourceVolumeId())
+	n, volume, err := d.locate(ids.Volume, "source_volume_id", request.GetSourceVolumeId())
 	if err != nil {
+		return nil, err
+	}
+	if err := d.checkNameIsFree(ids.Snapshot, request.GetName(), n); err != nil {
 		return nil, err
 	}
 	m := momentOf(call.GetMoment(), request.GetParameters())
@@ -36,12 +39,12 @@ func (d *driver) createSnapshot(ctx context.Context, call *nodeapi.CreateSnapsho
 	if err != nil {
 		return nil, err
 	}
-	r, err := d.node.Snapshots.Create(ctx, request.GetName(), volume, at)
+	r, err := n.Snapshots.Create(ctx, request.GetName(), volume, at)
 	if err != nil {
 		return nil, err
 	}
 	if r.Volume != volume {
-		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, api.ErrConflict, d.node.ID(ids.Volume, r.Volume))
+		return nil, fmt.Errorf("snapshot %q %w, of volume %s", r.Name, api.ErrConflict, d.id(ids.Volume, r.Volume))
 	}
 	if !m.Matches(r.At) {
 		return nil, fmt.Errorf("snapshot %q %w, of another moment", r.Name, api.ErrConflict)
@@ -49,18 +52,26 @@ func (d *driver) createSnapshot(ctx context.Context, call *nodeapi.CreateSnapsho
 	return &csi.CreateSnapshotResponse{Snapshot: d.csiSnapshot(r)}, nil
 }
 
+// checkNameIsFree fails if another pool than n has a snapshot or a group of that name, and so its ID.
+func (d *driver) checkNameIsFree(kind ids.Kind, name string, n *node.Node) error {
+	if other := d.pools.Holder(kind, ids.KeyOf(kind, name, 0)); other != nil && other != n {
+		return fmt.Errorf("snapshot %q %w, in another pool", name, api.ErrConflict)
+	}
+	return nil
+}
+
 func (c localController) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
-	key, err := c.node.KeyOf(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+	n, key, err := c.locate(ids.Snapshot, "snapshot_id", request.GetSnapshotId())
 	if node.Absent(err) {
 		return &csi.DeleteSnapshotResponse{}, nil
 	} else if err != nil {
 		return nil, err
 	}
-	return &csi.DeleteSnapshotResponse{}, c.node.Snapshots.Delete(ctx, key)
+	return &csi.DeleteSnapshotResponse{}, n.Snapshots.Delete(ctx, key)
 }
 
 func (c localController) GetSnapshot(_ context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
-	r, err := c.node.Snapshot(request.GetSnapshotId())
+	_, r, err := c.snapshot(request.GetSnapshotId())
 	if err != nil {
 		return nil, err
 	}
@@ -84,20 +95,21 @@ func (c localController) findSnapshots(request *csi.ListSnapshotsRequest) (refs 
 	if err != nil {
 		return nil, "", err
 	}
-	if err := c.node.PoolMissing(); err != nil {
+	// With an ID, the list is whole if that one's pool is there.
+	if err := c.pools.Missing(); err != nil && request.GetSourceVolumeId() == "" && request.GetSnapshotId() == "" {
 		return nil, "", err
 	}
 	var volume ids.Key
 	if id := request.GetSourceVolumeId(); id != "" {
-		if volume, err = c.node.KeyOf(ids.Volume, "source_volume_id", id); err != nil {
+		if _, volume, err = c.locate(ids.Volume, "source_volume_id", id); err != nil {
 			return nil, "", err
 		}
 	}
 	if request.GetSnapshotId() == "" {
-		refs, next = c.node.Pool.Snapshots(volume, page)
+		refs, next = c.pools.Snapshots(volume, page)
 		return refs, next, nil
 	}
-	r, err := c.node.Snapshot(request.GetSnapshotId())
+	_, r, err := c.snapshot(request.GetSnapshotId())
 	if err != nil || volume != "" && r.Volume != volume {
 		return nil, "", err
 	}
@@ -108,8 +120,8 @@ func (c localController) findSnapshots(request *csi.ListSnapshotsRequest) (refs 
 // one, though a backup tool has taken it out of its group.
 func (d *driver) csiSnapshot(r pool.Ref) *csi.Snapshot {
 	return &csi.Snapshot{
-		SnapshotId:     d.node.ID(ids.Snapshot, r.Key),
-		SourceVolumeId: d.node.ID(ids.Volume, r.Volume),
+		SnapshotId:     d.id(ids.Snapshot, r.Key),
+		SourceVolumeId: d.id(ids.Volume, r.Volume),
 		SizeBytes:      r.Size,
 		CreationTime:   timestamppb.New(r.Created),
 		ReadyToUse:     true,

@@ -120,6 +120,18 @@ func TestNoNodeMayReadTheAuthority(t *testing.T) {
 	}
 }
 
+func TestEveryProcessOfANodeGetsThePools(t *testing.T) {
+	const pools = "--set=pools.fast.path=/mnt/nvme/,pools.slow.path=/mnt/hdd,fuse.legacyPods=remove"
+	all := render(t, pools)
+	for text, want := range map[string]int{
+		"--pools=fast=/mnt/nvme/nilfs-csi,slow=/mnt/hdd/nilfs-csi": 3, `mountPath: "/mnt/nvme"`: 3, ` path: "/mnt/hdd"`: 2,
+	} {
+		if got := strings.Count(all, text); got != want {
+			t.Errorf("%s is there %d times, want %d", text, got, want)
+		}
+	}
+}
+
 func TestOneValueMovesTheKubeletDirectory(t *testing.T) {
 	want := strings.ReplaceAll(render(t), "/var/lib/kubelet", "/srv/k")
 	for _, dir := range []string{"/srv/k", "/srv/k/", "/srv//k//"} {
@@ -177,16 +189,20 @@ func TestNumericParametersBecomeStrings(t *testing.T) {
 
 func TestBadValuesAreNamed(t *testing.T) {
 	for value, want := range map[string]string{
-		"kubeletDir=var/lib/kubelet":      "kubeletDir",
-		"kubeletdir=/var/lib/kubelet":     "kubeletdir",
-		"poolDir=/":                       "poolDir",
-		"poolDir=/var/lib/kubelet/pool":   "poolDir must lie outside kubeletDir",
-		"snapshotMetadata.enabled=true":   "snapshotMetadata.",
-		"node.maxInlineSize=large":        "maxInlineSize",
-		"node.backend=zfs":                "backend",
-		"sidecars.timeout=soon":           "timeout",
-		"storageClass.reclaimPolicy=Keep": "reclaimPolicy",
-		"archives.a.url=s3://b":           "secret",
+		"kubeletDir=var/lib/kubelet":        "kubeletDir",
+		"kubeletdir=/var/lib/kubelet":       "kubeletdir",
+		"poolDir=/":                         "poolDir",
+		"poolDir=/var/lib/kubelet/pool":     "poolDir must lie outside kubeletDir",
+		"snapshotMetadata.enabled=true":     "snapshotMetadata.",
+		"node.maxInlineSize=large":          "maxInlineSize",
+		"node.backend=zfs":                  "backend",
+		"sidecars.timeout=soon":             "timeout",
+		"storageClass.reclaimPolicy=Keep":   "reclaimPolicy",
+		"pools.a.path=/var/lib":             "pools.a.path overlaps",
+		"pools.a.path=/m,pools.b.path=/m/n": "pools.b.path overlaps pools.a.path",
+		"pools.default.path=/m":             "default",
+		"pools.a.dir=/m":                    "path",
+		"archives.a.url=s3://b":             "secret",
 
 		"archives.a.secret=s,archives.a.url=https://b":    "url",
 		"archives.a.secret=s,archives.a.url=s3://i:s@b":   "url",

@@ -43,6 +43,7 @@ var scenarios = []struct {
 	{"disk_pressure", onEachNode(diskPressure)},
 	{"power_cut", powerCut},
 	{"node_gone", nodeGone},
+	{"pools", severalPools},
 	{"archive", archiveOutlivesThePools},
 	{"uninstall", uninstall},
 	{"nothing_left", nothingLeft},

@@ -33,8 +33,15 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The pool on {{ $labels.node }} is nearly full."
+          summary: "The pool {{ with $labels.pool }}{{ . }} {{ end }}on {{ $labels.node }} is nearly full."
           description: Thin volumes stop taking writes when it fills up. Delete volumes, or enlarge the disk.
+      - alert: NilfsPoolMissing
+        expr: nilfs_pool_missing == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The pool {{ with $labels.pool }}{{ . }} {{ end }}on {{ $labels.node }} had volumes, and is not there."
+          description: Its claims cannot be mounted. Mount its disk; the Node's Event PoolMissing says more.
       - alert: NilfsSnapshotsFillVolume
         expr: >-
           nilfs_volume_snapshot_bytes > 0

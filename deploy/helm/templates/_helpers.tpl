@@ -112,7 +112,21 @@ httpGet: {path: /healthz, port: {{ index . 1 }}}
   mountPropagation: {{ index . 1 }}
 - name: pool
   mountPath: {{ clean (first .).Values.poolDir | quote }}
+{{- range $name, $pool := (first .).Values.pools }}
+- name: pool-{{ $name }}
+  mountPath: {{ clean $pool.path | quote }}
+  mountPropagation: HostToContainer
+{{- end }}
 - {name: dev, mountPath: /dev}
+{{- end }}
+
+{{/* The flag for the named pools, if there are any. Each is a directory that the administrator makes on its disk. */}}
+{{- define "nilfs.poolsFlag" -}}
+{{- $pools := list }}
+{{- range $name, $pool := .Values.pools }}
+{{- $pools = append $pools (printf "%s=%s/nilfs-csi" $name (clean $pool.path)) }}
+{{- end }}
+{{- with $pools }}--pools={{ join "," . }}{{ end }}
 {{- end }}
 
 {{- define "nilfs.hostVolumes" -}}
@@ -128,6 +142,12 @@ httpGet: {path: /healthz, port: {{ index . 1 }}}
   hostPath:
     path: {{ clean .Values.poolDir | quote }}
     type: DirectoryOrCreate
+{{- range $name, $pool := .Values.pools }}
+- name: pool-{{ $name }}
+  hostPath:
+    path: {{ clean $pool.path | quote }}
+    type: DirectoryOrCreate
+{{- end }}
 - name: dev
   hostPath: {path: /dev, type: Directory}
 {{- end }}

@@ -44,7 +44,7 @@ spec:
       maxSurge: {{ .Values.node.maxUnavailable }}
       maxUnavailable: 0
   template:
-    {{- $args := list "--socket=/csi/fuse-servers.sock" (printf "--pool=%s" (clean .Values.poolDir)) "--hand-over=270s" }}
+    {{- $args := list "--socket=/csi/fuse-servers.sock" (printf "--pool=%s" (clean .Values.poolDir)) "--hand-over=270s" (include "nilfs.poolsFlag" .) | compact }}
     {{- include "nilfs.fusePod" (append $self $args) | nindent 4 }}
 {{- $legacy := list . "fuse" }}
 {{- $policy := .Values.fuse.legacyPods | default "auto" }}

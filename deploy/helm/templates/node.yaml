@@ -1,6 +1,17 @@
 {{- $self := list . "node" -}}
 {{- if hasPrefix (printf "%s/" (clean .Values.kubeletDir)) (printf "%s/" (clean .Values.poolDir)) }}
 {{- fail "poolDir must lie outside kubeletDir, which tools such as `kubeadm reset` empty" }}
+{{- end }}
+{{- $taken := dict "kubeletDir" .Values.kubeletDir "poolDir" .Values.poolDir }}
+{{- range $name, $pool := .Values.pools }}
+{{- $path := printf "%s/" (clean $pool.path) }}
+{{- range $value, $dir := $taken }}
+{{- $other := printf "%s/" (clean $dir) }}
+{{- if or (hasPrefix $path $other) (hasPrefix $other $path) }}
+{{- fail (printf "pools.%s.path overlaps %s: it must be where a disk of its own is mounted" $name $value) }}
+{{- end }}
+{{- end }}
+{{- $_ := set $taken (printf "pools.%s.path" $name) $pool.path }}
 {{- end -}}
 apiVersion: apps/v1
 kind: DaemonSet
@@ -29,6 +40,9 @@ spec:
             - node
             - --endpoint=unix:///csi/csi.sock
             - {{ printf "--pool=%s" (clean .Values.poolDir) | quote }}
+            {{- with include "nilfs.poolsFlag" . }}
+            - {{ quote . }}
+            {{- end }}
             - --node-id=$(NODE_NAME)
             - --namespace={{ .Release.Namespace }}
             - --tls-secret=nilfs-csi-tls
@@ -70,6 +84,9 @@ spec:
           args:
             - cleaner
             - {{ printf "--pool=%s" (clean .Values.poolDir) | quote }}
+            {{- with include "nilfs.poolsFlag" . }}
+            - {{ quote . }}
+            {{- end }}
             - --wear-levelling={{ .Values.cleaner.wearLevelling }}
             - --metrics-address=:9810
           ports:

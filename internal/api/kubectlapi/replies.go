@@ -14,6 +14,8 @@ const ReasonMounted = "VolumeMounted"
 // Status says where a volume is and what it holds.
 type Status struct {
 	Node string `json:"node"`
+	// Pool is absent for the node's default pool.
+	Pool string `json:"pool,omitempty"`
 	// Backend is "kernel", "fuse" or "not mounted".
 	Backend string `json:"backend"`
 	Size    int64  `json:"sizeBytes"`

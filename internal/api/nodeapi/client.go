@@ -63,9 +63,8 @@ func (c client) RunOperation(ctx context.Context, op kubectlapi.Operation, q kub
 	return exchange(call, first, upload, wrap, reply, (*Chunk).GetData)
 }
 
-func (c client) ListDeleted(ctx context.Context) ([]*DeletedVolume, error) {
-	response, err := c.node.ListDeleted(ctx, &ListDeletedRequest{})
-	return response.GetVolumes(), err
+func (c client) ListDeleted(ctx context.Context) (*ListDeletedResponse, error) {
+	return c.node.ListDeleted(ctx, &ListDeletedRequest{})
 }
 
 func (c client) Undelete(ctx context.Context, r *UndeleteRequest) error {

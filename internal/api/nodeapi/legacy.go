@@ -139,11 +139,11 @@ func (f fallback) RunOperation(ctx context.Context, op kubectlapi.Operation, q k
 }
 
 // ListDeleted gives nothing for an older node, which keeps no deleted volume.
-func (f fallback) ListDeleted(ctx context.Context) ([]*DeletedVolume, error) {
-	if volumes, err := f.current.ListDeleted(ctx); !unknown(err) {
-		return volumes, err
+func (f fallback) ListDeleted(ctx context.Context) (*ListDeletedResponse, error) {
+	if response, err := f.current.ListDeleted(ctx); !unknown(err) {
+		return response, err
 	}
-	return nil, nil
+	return &ListDeletedResponse{}, nil
 }
 
 func (f fallback) Undelete(ctx context.Context, r *UndeleteRequest) error {

@@ -959,8 +959,10 @@ func (*ListDeletedRequest) Descriptor() ([]byte, []int) {
 }
 
 type ListDeletedResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volumes       []*DeletedVolume       `protobuf:"bytes,1,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Volumes []*DeletedVolume       `protobuf:"bytes,1,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	// Why there may be more, if a pool is missing.
+	Incomplete    string `protobuf:"bytes,2,opt,name=incomplete,proto3" json:"incomplete,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1000,6 +1002,13 @@ func (x *ListDeletedResponse) GetVolumes() []*DeletedVolume {
 		return x.Volumes
 	}
 	return nil
+}
+
+func (x *ListDeletedResponse) GetIncomplete() string {
+	if x != nil {
+		return x.Incomplete
+	}
+	return ""
 }
 
 type DeletedVolume struct {
@@ -1795,9 +1804,12 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\toverwrite\x18\x06 \x01(\tR\toverwrite\"\x1b\n" +
 	"\x05Chunk\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"\x14\n" +
-	"\x12ListDeletedRequest\"M\n" +
+	"\x12ListDeletedRequest\"m\n" +
 	"\x13ListDeletedResponse\x126\n" +
-	"\avolumes\x18\x01 \x03(\v2\x1c.nilfs.node.v1.DeletedVolumeR\avolumes\"\xce\x03\n" +
+	"\avolumes\x18\x01 \x03(\v2\x1c.nilfs.node.v1.DeletedVolumeR\avolumes\x12\x1e\n" +
+	"\n" +
+	"incomplete\x18\x02 \x01(\tR\n" +
+	"incomplete\"\xce\x03\n" +
 	"\rDeletedVolume\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1d\n" +

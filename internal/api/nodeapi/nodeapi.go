@@ -33,7 +33,7 @@ type Service interface {
 	// RunOperation works on the volume q.Volume. The upload may be nil. The node
 	// sees it end only if it ends well.
 	RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error
-	ListDeleted(ctx context.Context) ([]*DeletedVolume, error)
+	ListDeleted(ctx context.Context) (*ListDeletedResponse, error)
 	Undelete(ctx context.Context, r *UndeleteRequest) error
 	// GrantArchives calls grant whenever the node wants something, until either end fails.
 	GrantArchives(ctx context.Context, grant Granter) error

@@ -60,8 +60,7 @@ func (s server) RunOperation(call Node_RunOperationServer) error {
 }
 
 func (s server) ListDeleted(ctx context.Context, _ *ListDeletedRequest) (*ListDeletedResponse, error) {
-	volumes, err := s.service.ListDeleted(ctx)
-	return &ListDeletedResponse{Volumes: volumes}, err
+	return s.service.ListDeleted(ctx)
 }
 
 func (s server) Undelete(ctx context.Context, r *UndeleteRequest) (*UndeleteResponse, error) {

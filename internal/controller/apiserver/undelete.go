@@ -80,14 +80,17 @@ func (s *server) prepare(ctx context.Context, q question, id ids.ID, pvc *corev1
 	if err != nil {
 		return nil, err
 	}
-	kept, err := s.nodes.Peer(id.Node).API().ListDeleted(ctx)
+	listed, err := s.nodes.Peer(id.Node).API().ListDeleted(ctx)
 	if err != nil {
 		return nil, fromNode(id.Node, err)
 	}
+	kept := listed.GetVolumes()
 	i := slices.IndexFunc(kept, func(v *nodeapi.DeletedVolume) bool {
 		return v.GetVolumeId() == id.String() && entitled.To(v.GetNamespaceUid(), v.GetVolumeId())
 	})
-	if i < 0 {
+	if i < 0 && listed.GetIncomplete() != "" {
+		return nil, apierrors.NewServiceUnavailable(listed.GetIncomplete())
+	} else if i < 0 {
 		return nil, failure(http.StatusNotFound, metav1.StatusReasonNotFound, "the namespace %s has no deleted volume %s", q.claim.namespace, id)
 	}
 	v, old := kept[i], describe(kept[i])

@@ -32,6 +32,8 @@ type Config struct {
 	// Pool, if set, makes the host a successor: it takes the socket from the host
 	// that has it, and replaces the servers of that pool with its own.
 	Pool string
+	// Pools are further ones, whose servers a successor replaces too.
+	Pools []pool.Named
 	// HandOver is how long the host goes on serving after it was told to stop, so that a successor can come.
 	HandOver time.Duration
 }
@@ -116,7 +118,10 @@ func (h *host) lead(ctx context.Context, listener net.Listener) net.Listener {
 
 // replaceServers goes one by one, so that each pause is as short as it can be.
 func (h *host) replaceServers(ctx context.Context) {
-	images := session.Offered(pool.View(h.Pool))
+	var images []volume.Image
+	for _, dir := range pool.Dirs(h.Pool, h.Pools) {
+		images = append(images, session.Offered(pool.View(dir))...)
+	}
 	for _, image := range images {
 		_ = h.keeper.Keep(image) // the loop below reports it
 	}

@@ -53,9 +53,9 @@ type Archiver struct {
 	stores  map[string]*store
 }
 
-// New gives an archiver whose pushes together send at most bytesPerSecond, unless that is 0.
-func New(p *pool.Pool, node ids.Node, bytesPerSecond int64) *Archiver {
-	a := &Archiver{pool: p, node: node, rate: replication.NewRate(bytesPerSecond), workers: map[ids.Key]*worker{}, stores: map[string]*store{}}
+// New gives an archiver whose pushes keep to a rate, which others may share.
+func New(p *pool.Pool, node ids.Node, rate replication.Rate) *Archiver {
+	a := &Archiver{pool: p, node: node, rate: rate, workers: map[ids.Key]*worker{}, stores: map[string]*store{}}
 	a.stopped, a.stop = context.WithCancel(context.Background())
 	return a
 }

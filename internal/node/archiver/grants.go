@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"sync/atomic"
@@ -49,17 +50,19 @@ type grant struct {
 	claim     archive.Claim
 }
 
-// Serve asks one controller for all that the volumes need, until that fails or ctx ends.
-func (a *Archiver) Serve(ctx context.Context, ask nodeapi.Granter) error {
-	var renewed time.Time
+// Serve asks one controller for all that the archivers' volumes need, until that fails or ctx ends.
+func Serve(ctx context.Context, ask nodeapi.Granter, archivers iter.Seq[*Archiver]) error {
+	renewed := map[*Archiver]time.Time{}
 	for ticks := time.Tick(tick); ; {
-		if wants := a.wants(); len(wants.GetVolumes()) > 0 || len(wants.GetStores()) > 0 && time.Since(renewed) > renewCredentials {
-			grants, err := ask(wants)
-			if err != nil {
-				return err
+		for a := range archivers {
+			if wants := a.wants(); len(wants.GetVolumes()) > 0 || len(wants.GetStores()) > 0 && time.Since(renewed[a]) > renewCredentials {
+				grants, err := ask(wants)
+				if err != nil {
+					return err
+				}
+				a.accept(grants)
+				renewed[a] = time.Now()
 			}
-			a.accept(grants)
-			renewed = time.Now()
 		}
 		select {
 		case <-ctx.Done():

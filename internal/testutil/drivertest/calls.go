@@ -95,7 +95,7 @@ func (d *Driver) TryCreate(s Spec) (Volume, error) {
 func (d *Driver) Volume(id string, access Access) Volume {
 	key := KeyOf(id)
 	return Volume{
-		ID: id, Image: filepath.Join(d.Config.Pool, "volumes", key, "volume.img"), d: d, Access: access,
+		ID: id, Image: d.imageOf(key), d: d, Access: access,
 		Staging: filepath.Join(d.Dir, "stage", key), Target: filepath.Join(d.Dir, "pod", key),
 	}
 }

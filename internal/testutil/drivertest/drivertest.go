@@ -22,6 +22,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/driver"
@@ -130,6 +131,9 @@ func (d *Driver) runProcess(ctx context.Context) error {
 	if c.KeepFree != "" {
 		cmd.Args = append(cmd.Args, "--keep-free", c.KeepFree)
 	}
+	if c.Pools != "" {
+		cmd.Args = append(cmd.Args, "--pools", c.Pools)
+	}
 	cmd.Stderr = log
 	// The whole group dies, as it does under a service manager.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
@@ -170,12 +174,38 @@ func (d *Driver) Mounts() []string {
 	return paths
 }
 
+// AddPool names another pool for the next start, and gives its directory, which it does not make.
+func (d *Driver) AddPool(name string) string {
+	dir := filepath.Join(d.Dir, "pool-"+name)
+	d.Config.Pools += "," + name + "=" + dir
+	return dir
+}
+
+func (d *Driver) poolDirs() []string {
+	named, _ := pool.ParseNamed(d.Config.Pools) // the driver refuses to start
+	return pool.Dirs(d.Config.Pool, named)
+}
+
+// imageOf gives the path of a volume's image, in the default pool unless another has it.
+func (d *Driver) imageOf(key string) string {
+	for _, dir := range d.poolDirs() {
+		if _, err := os.Stat(filepath.Join(dir, "volumes", key)); err == nil {
+			return filepath.Join(dir, "volumes", key, "volume.img")
+		}
+	}
+	return filepath.Join(d.Config.Pool, "volumes", key, "volume.img")
+}
+
 // UnmountAll takes every volume off its mount points behind the driver's back,
 // and waits until their servers and loop devices have let go.
 func (d *Driver) UnmountAll() {
 	d.t.Helper()
-	images, err := filepath.Glob(filepath.Join(d.Config.Pool, "volumes", "*", "*.img"))
-	d.Must(err)
+	var images []string
+	for _, dir := range d.poolDirs() {
+		found, err := filepath.Glob(filepath.Join(dir, "volumes", "*", "*.img"))
+		d.Must(err)
+		images = append(images, found...)
+	}
 	d.unmountWhere(mount.Entry.IsLoop)
 	for _, image := range images {
 		disks, err := volume.Image(image).Disks()

@@ -61,8 +61,11 @@ func (d *Driver) Servers() (servers []string) {
 	d.Must(err)
 	for _, file := range files {
 		// A process may end meanwhile.
-		if command, _ := os.ReadFile(file); strings.HasPrefix(string(command), "nilfs-csi\x00serve-fuse\x00"+d.Config.Pool+"/") {
-			servers = append(servers, strings.ReplaceAll(string(command), "\x00", " "))
+		command, _ := os.ReadFile(file)
+		for _, dir := range d.poolDirs() {
+			if strings.HasPrefix(string(command), "nilfs-csi\x00serve-fuse\x00"+dir+"/") {
+				servers = append(servers, strings.ReplaceAll(string(command), "\x00", " "))
+			}
 		}
 	}
 	return servers
@@ -104,7 +107,7 @@ func (v Volume) AwaitKept() {
 func (d *Driver) HandOver() {
 	d.t.Helper()
 	socket, old := filepath.Join(d.Dir, "host.sock"), d.host
-	d.host = exec.Command(d.Config.Executable, "fuse-host", "--socket", socket, "--pool", d.Config.Pool, "--hand-over=1m") //nolint:noctx // it is stopped below
+	d.host = exec.Command(d.Config.Executable, "fuse-host", "--socket", socket, "--pool", d.Config.Pool, "--pools", d.Config.Pools, "--hand-over=1m") //nolint:noctx // it is stopped below
 	log, err := d.host.StderrPipe()
 	d.Must(err)
 	waiting := len(d.Servers())

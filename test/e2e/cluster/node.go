@@ -34,7 +34,7 @@ func (c *cluster) startNode(ctx context.Context, n lab.Node) error {
 	}
 	machine := qemu.Machine{
 		Kernel: kernel, MemoryMiB: 3072, Dir: n.Dir(), Script: script.String(), KeepScratch: true,
-		Modules: []string{"virtio_net", "veth", "overlay", "loop", "fuse"},
+		Modules: []string{"virtio_net", "veth", "overlay", "loop", "fuse", "dm_crypt", "xts", "ecb"},
 		// Go programs take tiny naps all the time, and each switch of process is
 		// dear under emulation. Coarse timers make them fewer.
 		KernelArgs: "highres=off preempt=none audit=0",
