@@ -110,6 +110,7 @@ func (n *Node) start(ctx context.Context) {
 	n.background.Go(func() { n.Snapshots.Recover(ctx) })
 	n.background.Go(func() { n.sweepInline(ctx) })
 	n.background.Go(func() { n.keeper.KeepPool(ctx, n.Pool.View()) })
+	n.background.Go(func() { n.Pool.UnshareClones(ctx) })
 	n.setTerms()
 	n.background.Go(func() { n.collectLoans(ctx) })
 }

@@ -61,6 +61,8 @@ type Pool struct {
 	demanding keylock.Set[struct{}]
 	// grouping keeps the writers of groupsDir from sharing its temporary file.
 	grouping sync.Mutex
+	// cloned wakes UnshareClones.
+	cloned chan struct{}
 
 	mu              sync.Mutex // never held during I/O
 	volumes         map[ids.Key]*entry
@@ -101,6 +103,7 @@ func newEntry(v Volume) *entry {
 // were left half made or half removed. Damage does not stop it: see Problems.
 func Open(dir string) (*Pool, error) {
 	p := &Pool{
+		cloned:    make(chan struct{}, 1),
 		volumes:   map[ids.Key]*entry{},
 		names:     map[string]ids.Key{},
 		snapshots: map[ids.Key]*entry{},

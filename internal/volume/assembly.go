@@ -75,20 +75,7 @@ func (a *Assembly) Check(ctx context.Context) error {
 
 // keepLast leaves the last state alone, in an image of its own size.
 func (a *Assembly) keepLast(ctx context.Context, v *Volume) error {
-	list, err := List(v)
-	var older []nilfs.CheckpointNo
-	for i := 0; err == nil && i < len(list); i++ {
-		if err = v.SetSnapshot(list[i].No, false); list[i].No < a.last {
-			older = append(older, list[i].No)
-		}
-	}
-	if err == nil {
-		err = v.Control.DeleteCheckpoints(older)
-	}
-	if err == nil {
-		err = v.Settle()
-	}
-	if err != nil {
+	if err := v.dropBefore(a.last); err != nil {
 		return err
 	}
 	return v.SetSize(ctx, a.size)

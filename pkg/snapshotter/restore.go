@@ -7,6 +7,8 @@ import (
 	"io"
 	"time"
 
+	"k8s.io/klog/v2"
+
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -23,16 +25,27 @@ type Source struct {
 // it. It copies under a reference of its own, so that the source may be deleted
 // meanwhile. As with pool.Create, the caller sees to it that v is new.
 func (s *Snapshotter) Copy(ctx context.Context, v pool.Volume, source Source) (pool.Volume, error) {
-	return s.pool.Create(v, func(key ids.Key, image volume.Image) error {
+	withSource := func(key ids.Key, use func(pool.Ref) error) error {
 		r, err := s.addSourceRef(ctx, pool.Ref{Kind: pool.Copy, Key: key}, source)
 		if err != nil {
 			return err
 		}
-		err = fill(ctx, image, func(ctx context.Context, w io.Writer) error { return s.send(ctx, w, r, stream.Source{Plain: true}) })
-		if err != nil {
+		if err = use(r); err != nil {
 			err = fmt.Errorf("copy checkpoint %d of volume %s: %w", r.Checkpoint, r.Volume, err)
 		}
 		return errors.Join(err, s.release(ctx, r))
+	}
+	if s.pool.MayClone(v) {
+		made, err := s.pool.Clone(ctx, v, withSource)
+		if !errors.Is(err, pool.ErrMustCopy) {
+			return made, err
+		}
+		klog.InfoS("Copying a volume's files", "name", v.Name, "reason", err.Error())
+	}
+	return s.pool.Create(v, func(key ids.Key, image volume.Image) error {
+		return withSource(key, func(r pool.Ref) error {
+			return fill(ctx, image, func(ctx context.Context, w io.Writer) error { return s.send(ctx, w, r, stream.Source{Plain: true}) })
+		})
 	})
 }
 

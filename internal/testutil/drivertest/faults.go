@@ -197,6 +197,16 @@ func (d *Driver) PoolOf(mebibytes int, dir string) {
 	}
 }
 
+// PoolOn is PoolOf for xfs or btrfs, which have reflinks.
+func (d *Driver) PoolOn(fileSystem string, mebibytes int, dir string) {
+	d.t.Helper()
+	testenv.Need(d.t, testenv.Loop, testenv.Program("mkfs."+fileSystem))
+	const script = `truncate -s "$1M" "$0/disk"; "mkfs.$2" -q "$0/disk"; mkdir "$3"; mount -o loop "$0/disk" "$3"`
+	if out, err := exec.CommandContext(d.t.Context(), "sh", "-ec", script, dir, fmt.Sprint(mebibytes), fileSystem, d.Config.Pool).CombinedOutput(); err != nil {
+		d.t.Fatalf("%v: %s", err, out)
+	}
+}
+
 // Fill makes a file that takes all the room left on its file system, which
 // must be a small one of the test's own.
 func (d *Driver) Fill(path string) {

@@ -52,7 +52,7 @@ func InVM(t *testing.T, kernelArgs ...string) bool {
 		t.Fatal(err)
 	}
 	dir := t.TempDir()
-	machine := qemu.Machine{Kernel: kernel, Modules: []string{"nilfs2", "loop", "fuse"}, MemoryMiB: 2048, Dir: dir, Script: guestScript(ctx, t, dir)}
+	machine := qemu.Machine{Kernel: kernel, Modules: []string{"nilfs2", "loop", "fuse", "xfs"}, MemoryMiB: 2048, Dir: dir, Script: guestScript(ctx, t, dir)}
 	machine.KernelArgs = strings.Join(kernelArgs, " ")
 	console, runErr := machine.Run(ctx)
 	output, _ := os.ReadFile(filepath.Join(dir, "output")) // missing if the boot failed, as is the status

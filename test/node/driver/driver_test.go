@@ -65,6 +65,7 @@ var onBothBackends = []scenario{
 	settingsChangeUnderAWriter,
 	strayCopyOfAMountKeepsNoPodOut,
 	unmountingNeedsOnlyThePath,
+	quickClonesTakeWritesWhileTheyGetTheirBlocks,
 }
 
 func TestFUSE(t *testing.T) {
@@ -73,6 +74,7 @@ func TestFUSE(t *testing.T) {
 		deadServerIsReplaced, deadServerDoesNotBlockTeardown, deadServerUnderADevice, deadServerIsReported, damagedNewestCheckpointIsNotMounted,
 		thinVolumeInAFullPoolIsReported, secretsStayOutOfTheLog, demoPasses,
 		stoppedServerKeepsNoPodTerminating, inlineVolumeNeverLeavesABareDirectory, thickVolumeOnAFullBtrfsPool,
+		quickClonesStayReservedOnXFS, thinClonesShareBlocksOnBtrfs, quickClonesYieldToCopies,
 		claimSizeIsAQuota, whatDFOffersFitsBesideSnapshots, flippedBitIsAnErrorAndANamedTrouble, pastDirComesAndGoes))
 }
 

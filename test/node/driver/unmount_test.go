@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -17,7 +16,6 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
-	"github.com/nilfs-csi/nilfs-csi/internal/testutil/testenv"
 )
 
 // A container that has the kubelet's directory without propagation keeps such a copy.
@@ -136,11 +134,7 @@ func serversAreIOFlushers(t *testing.T, d *drivertest.Driver) {
 }
 
 func thickVolumeOnAFullBtrfsPool(t *testing.T, d *drivertest.Driver) {
-	testenv.Need(t, testenv.Loop, testenv.Program("mkfs.btrfs"))
-	const script = `truncate -s 320M "$0/disk"; mkfs.btrfs -q "$0/disk"; mkdir "$1"; mount -o loop "$0/disk" "$1"`
-	if out, err := exec.CommandContext(t.Context(), "sh", "-ec", script, t.TempDir(), d.Config.Pool).CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, out)
-	}
+	d.PoolOn("btrfs", 320, t.TempDir())
 	v := d.Start().Mounted(spec{Name: "data", Parameters: map[string]string{"history": "0"}})
 	d.Fill(filepath.Join(d.Config.Pool, "filler"))
 	// The log goes round three times.
