@@ -93,7 +93,10 @@ func upgradeFromRelease(t *testing.T) {
 	}, func(r *resident) {
 		r.useWhatTheReleaseLeft()
 	})
-	stage("keys_retired", func(d client) { d.awaitRetired(shared) }, func(r *resident) {
+	stage("keys_retired", func(d client) {
+		d.awaitRetired(shared)
+		usePlugin(d.T)
+	}, func(r *resident) {
 		r.restore("keys-retired", "released", otherNode[r.home], r.released)
 		r.checkWriter()
 		r.moveOut()
