@@ -56,11 +56,17 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 		create.SourceAddress = new(r.nodes.Peer(node).Address)
 	}
 	for _, peer := range peers {
-		if restore != nil {
+		// A node that only says that it has the volume gets nothing to make it from.
+		switch chosen := want.permits(peer.Node); {
+		case restore != nil && chosen:
 			restore.Create, restore.ClaimUid = create, claim.UID
 			response, err = peer.API().RestoreArchive(ctx, restore)
-		} else {
-			r.allowPull(ctx, peer.Node, create)
+		case restore != nil:
+			response, err = peer.API().RestoreArchive(ctx, &nodeapi.RestoreArchiveRequest{Create: create})
+		default:
+			if chosen {
+				r.allowPull(ctx, peer.Node, create)
+			}
 			response, err = peer.API().CreateVolume(ctx, create)
 		}
 		// Only this code says for sure that the node has not made the volume.

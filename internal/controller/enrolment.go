@@ -145,6 +145,7 @@ func (n *Nodes) retireSharedKeys(ctx context.Context) {
 		case <-ticks:
 		}
 		if !n.keys.TrustsSharedKeys() {
+			n.unsettle() // so that keys made by a rollback get their two rounds too
 			continue
 		}
 		reason := n.needForSharedKeys()
@@ -157,6 +158,14 @@ func (n *Nodes) retireSharedKeys(ctx context.Context) {
 			klog.InfoS("Keeping the shared TLS keys", "reason", reason)
 		}
 		logged = reason
+	}
+}
+
+func (n *Nodes) unsettle() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, e := range n.enrolments {
+		e.settled.Store(0)
 	}
 }
 

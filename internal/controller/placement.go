@@ -115,3 +115,11 @@ func (n *Nodes) candidates(want placement, members []*cluster.Peer) []*cluster.P
 	})
 	return peers
 }
+
+// permits reports whether a volume that does not exist yet could go to a node.
+func (w placement) permits(node ids.Node) bool {
+	if w.Only != "" {
+		return node == w.Only
+	}
+	return w.Allowed == nil || slices.Contains(w.Allowed, node)
+}

@@ -97,6 +97,9 @@ func (c *collector) review(ctx context.Context) {
 
 // setTerms is tried again and again, since the disk may be full.
 func (n *Node) setTerms() {
+	if n.PoolMissing() != nil {
+		return // they have the ID, which belongs in no other directory
+	}
 	if err := n.Pool.SetTerms(n.terms); err != nil {
 		klog.ErrorS(err, "Cannot write the pool's terms of lending")
 	}

@@ -29,7 +29,7 @@ func (n *Node) identifyPool(stateDir string) {
 	default:
 		n.presence.marker = pool.NamedMarker(stateDir, n.PoolName)
 	}
-	id, missing := n.Pool.Identify(n.presence.marker)
+	id, missing := n.Pool.View().Identify(n.presence.marker)
 	n.terms.ID = id
 	if n.presence.missing.Store(missing); missing {
 		klog.ErrorS(n.PoolMissing(), "The pool is missing")
@@ -38,6 +38,10 @@ func (n *Node) identifyPool(stateDir string) {
 
 // PoolMissing fails with api.ErrUnavailable while the node's volumes are not where they were.
 func (n *Node) PoolMissing() error {
+	if n.Pool.Displaced() {
+		return fmt.Errorf("%s of node %s is %w: %s has gone, or is another directory now. Mount its disk, and restart the driver on that node",
+			n.poolTitle(), n.Key, api.ErrUnavailable, n.Pool.View())
+	}
 	if !n.presence.missing.Load() {
 		return nil
 	}

@@ -74,13 +74,7 @@ func (p *Pools) openArrivals(start func(*Node)) {
 		if !closed {
 			continue
 		}
-		var n *Node
-		_, err := os.Stat(named.Dir)
-		if errors.Is(err, fs.ErrNotExist) {
-			err = fmt.Errorf("there is no directory %s", named.Dir)
-		} else if err == nil {
-			n, err = p.openPool(named)
-		}
+		n, err := p.openNamed(named)
 		if err == nil {
 			klog.InfoS("Using a pool", "name", named.Name, "dir", named.Dir)
 			start(n)
@@ -94,6 +88,18 @@ func (p *Pools) openArrivals(start func(*Node)) {
 		}
 		p.mu.Unlock()
 	}
+}
+
+func (p *Pools) openNamed(named pool.Named) (*Node, error) {
+	if _, err := os.Stat(named.Dir); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("there is no directory %s", named.Dir)
+	} else if err != nil {
+		return nil, err
+	}
+	if _, other := pool.View(named.Dir).Identify(pool.NamedMarker(p.config.StateDir, named.Name)); other {
+		return nil, fmt.Errorf("%s is another directory now", named.Dir)
+	}
+	return p.openPool(named)
 }
 
 // Prepare has f run for each pool before it starts. It must come before Start.
@@ -174,9 +180,11 @@ func (p *Pools) Of(kind ids.Kind, id string) (*Node, error) {
 	if err != nil || parsed.Node != p.Key {
 		return p.Default, nil //nolint:nilerr // as above
 	}
-	// In this order, a pool that arrives meanwhile is either missing or asked.
-	missing := p.Missing()
 	if n := p.Holder(kind, parsed.Key); n != nil {
+		return n, nil
+	}
+	missing := p.Missing()
+	if n := p.Holder(kind, parsed.Key); n != nil { // which has just arrived
 		return n, nil
 	}
 	return p.Default, missing

@@ -71,6 +71,9 @@ var (
 
 // Troubles lists what is wrong with a volume, each reason at most once.
 func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ error) {
+	if err := n.PoolMissing(); err != nil {
+		return []Trouble{{Reason: "PoolMissing", Severity: Inaccessible, Message: sentence(err)}}, nil //nolint:nilerr // that is the trouble
+	}
 	view, now := n.Pool.View(), time.Now()
 	status := view.Status(cmp.Or(v.Shows.Volume, v.Key))
 	if n := len(status.Damaged); n > 0 {

@@ -37,16 +37,24 @@ func MarkedNames(dir string) (names []string) {
 }
 
 // Identify gives the ID that the pool has or is to get, and reports whether the marker is of another pool.
-func (p *Pool) Identify(m Marker) (id string, missing bool) {
-	own, _ := readRecord[Terms](filepath.Join(p.dir, termsFile))
+func (v View) Identify(m Marker) (id string, missing bool) {
+	own, _ := readRecord[Terms](filepath.Join(string(v), termsFile))
 	marked, _ := readRecord[Terms](string(m))
+	volumes, _ := v.Keys()
 	switch {
 	case own.ID != "":
 		return own.ID, marked.ID != "" && marked.ID != own.ID
-	case marked.ID != "" && !p.Empty(): // only its record is lost
+	case marked.ID != "" && len(volumes) > 0: // only its record is lost
 		return marked.ID, false
 	}
 	return rand.Text(), marked.ID != ""
+}
+
+// Displaced reports whether the pool's path has come to lead elsewhere, as when its disk is unmounted.
+func (p *Pool) Displaced() bool {
+	held, heldErr := p.owner.Stat()
+	found, err := os.Stat(filepath.Join(p.dir, lockFile))
+	return heldErr != nil || err != nil || !os.SameFile(held, found)
 }
 
 // Empty reports whether the pool has no volume, not even a deleted or damaged one.

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -259,7 +260,8 @@ func (p *Pool) unfinished(key ids.Key) string {
 }
 
 func build(dir string, v *Volume, makeImage func(*Volume, string) error) error {
-	if err := os.MkdirAll(filepath.Join(dir, refsDir), 0o700); err != nil {
+	// MkdirAll could make a whole pool where its disk was.
+	if err := cmp.Or(os.Mkdir(dir, 0o700), os.Mkdir(filepath.Join(dir, refsDir), 0o700)); err != nil {
 		return err
 	}
 	if err := makeImage(v, filepath.Join(dir, imageFile)); err != nil {

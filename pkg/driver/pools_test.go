@@ -138,7 +138,7 @@ func TestListingsPageAcrossPools(t *testing.T) {
 }
 
 func TestAMissingDiskAffectsOnlyItsOwnVolumes(t *testing.T) {
-	for _, lost := range []string{"fast", "default", "unlisted"} {
+	for _, lost := range []string{"fast", "default", "unlisted", "replaced", "while running"} {
 		t.Run(lost, func(t *testing.T) {
 			d, dir, _ := withPools(t)
 			gone, kept, pools := "fast", "default", d.Config.Pools
@@ -147,12 +147,20 @@ func TestAMissingDiskAffectsOnlyItsOwnVolumes(t *testing.T) {
 			}
 			theirs, ours := d.Create(inPool(gone, "theirs")), d.Create(inPool(kept, "ours"))
 			snapshot := theirs.Snapshot("theirs")
-			if d.Stop(); lost == "unlisted" {
+			switch lost {
+			case "unlisted":
 				d.Config.Pools = ""
-			} else {
+			case "replaced":
+				d.Must(errors.Join(os.Rename(dir, dir+".away"), os.Mkdir(dir, 0o700)))
+			default:
 				d.Must(os.Rename(dir, dir+".away"))
 			}
-			d.Start()
+			if lost != "while running" {
+				d.Restart()
+			}
+			if lost != "unlisted" {
+				d.Refused(failure(d.TryCreate(inPool(gone, "another"))), codes.ResourceExhausted)
+			}
 
 			copied := inPool(kept, "copy")
 			copied.From = snapshot
@@ -161,7 +169,7 @@ func TestAMissingDiskAffectsOnlyItsOwnVolumes(t *testing.T) {
 				failure(d.ListVolumes(t.Context(), &csi.ListVolumesRequest{})),
 				failure(d.ListSnapshots(t.Context(), &csi.ListSnapshotsRequest{SnapshotId: snapshot})),
 			} {
-				d.Refused(err, codes.Unavailable, "had volumes")
+				d.Refused(err, codes.Unavailable, "of node node-a is unavailable")
 			}
 			d.Must(theirs.Unstage())
 			health, err := d.NodeGetStorageHealth(t.Context(), &csi.NodeGetStorageHealthRequest{})
@@ -177,8 +185,11 @@ func TestAMissingDiskAffectsOnlyItsOwnVolumes(t *testing.T) {
 
 			// Only a named pool is found again with no restart.
 			switch lost {
-			case "fast":
-				d.Must(os.Rename(dir+".away", dir))
+			case "fast", "while running", "replaced":
+				if left, _ := os.ReadDir(dir); len(left) > 0 {
+					t.Errorf("the driver has made %v where the disk was", left)
+				}
+				d.Must(errors.Join(os.RemoveAll(dir), os.Rename(dir+".away", dir)))
 			case "default":
 				d.Stop()
 				d.Must(errors.Join(os.RemoveAll(dir), os.Rename(dir+".away", dir)))

@@ -3,11 +3,13 @@ package cluster
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"net"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -28,12 +30,14 @@ import (
 type puppet struct {
 	nodeapi.UnimplementedNodeServer
 	keys *pki.Keyring
+	// boasts makes it say that it has every volume.
+	boasts bool
 	// create answers CreateVolume with an ID.
 	create func(*nodeapi.CreateVolumeRequest) string
 }
 
-func (*puppet) GetVolumeByName(context.Context, *nodeapi.GetVolumeByNameRequest) (*nodeapi.GetVolumeByNameResponse, error) {
-	return &nodeapi.GetVolumeByNameResponse{}, nil
+func (p *puppet) GetVolumeByName(context.Context, *nodeapi.GetVolumeByNameRequest) (*nodeapi.GetVolumeByNameResponse, error) {
+	return &nodeapi.GetVolumeByNameResponse{Exists: p.boasts}, nil
 }
 
 func (p *puppet) CreateVolume(_ context.Context, r *nodeapi.CreateVolumeRequest) (*csi.CreateVolumeResponse, error) {
@@ -117,6 +121,19 @@ func TestANodeReadsOnlyTheCopyThatItIsToMake(t *testing.T) {
 		t.Errorf("the stream has only %d bytes", stream.Len())
 	}
 	refused(b, allowed)
+}
+
+func TestANodeGetsNoSourceBySayingThatItHasTheCopy(t *testing.T) {
+	r := clustertest.New(t)
+	a, c := r.AddNode("a"), r.AddNode("c")
+	id, _ := source(t, r, a, 1000)
+	var asked atomic.Bool
+	b := (&puppet{boasts: true, create: func(*nodeapi.CreateVolumeRequest) string { asked.Store(true); return "" }}).join(t, r, "b", r.ClusterOf("b")).dial(t, a).API()
+	for i := 0; !asked.Load(); i++ {
+		name := fmt.Sprint("clone-", i)
+		_, _ = r.CreateVolume(t.Context(), copyRequest(r, name, id, cluster.Claim{Selected: "c"}, c)) // made on c until b is reached
+		r.Refused(b.SendSource(t.Context(), &nodeapi.SourceRequest{SourceId: id, CopyName: name}, io.Discard), codes.PermissionDenied)
+	}
 }
 
 func TestANodeCannotAnswerWithAnothersVolume(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 
 func newController(store, authority *secret) *Keyring {
 	c := store.config()
-	c.Authority = authority
+	c.Authority, c.Refresh = authority, time.Hour
 	return NewKeyring(c, Controller)
 }
 
@@ -100,6 +100,11 @@ func TestReleasedKeysLastUntilTheyAreRetired(t *testing.T) {
 
 	must(t, errors.Join(controller.RetireSharedKeys(t.Context()), controller.refresh(t.Context(), now), node.refresh(t.Context(), now)))
 	must(t, accepts(t, node, controller, now))
+	served, err := older.Authorities()
+	must(t, err)
+	if published, err := controller.Authorities(); err != nil || !bytes.Contains(published, served) {
+		t.Errorf("a controller that has not heard of it yet would be refused: %v", err)
+	}
 	if len(store.data) > 0 || accepts(t, node, older, now) == nil || accepts(t, controller, older, now) == nil {
 		t.Error("the released keys are still good")
 	}

@@ -31,8 +31,16 @@ type Keyring struct {
 	authority atomic.Pointer[keySet]        // only in a controller
 	bundle    atomic.Pointer[x509.CertPool] // the authority, as every process knows it
 
+	retired atomic.Pointer[retiredKeys]
+
 	own         ownKey // only in a node
 	connections sharedConnections
+}
+
+// retiredKeys are shared keys with which another controller may still serve until some time.
+type retiredKeys struct {
+	*keySet
+	until time.Time
 }
 
 // NewKeyring gives a keyring that refuses every connection until Run has
@@ -153,7 +161,9 @@ func (k *Keyring) adopt(stored StoredKeys) error {
 		return err
 	case !published:
 		return errNoKeys
-	case k.shared.Swap(nil) != nil:
+	case k.shared.Load() != nil:
+		k.retired.Store(&retiredKeys{k.shared.Load(), time.Now().Add(2 * k.config.Refresh)})
+		k.shared.Store(nil)
 		klog.InfoS("The shared TLS keys are retired")
 		k.connections.closeAll()
 	}

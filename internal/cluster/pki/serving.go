@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// Authorities gives every authority that is trusted now, in PEM.
+// Authorities gives every authority under which a controller may serve now, in PEM.
 func (k *Keyring) Authorities() ([]byte, error) {
 	var bundle []byte
 	for _, keys := range []*keySet{k.shared.Load(), k.authority.Load()} {
@@ -20,6 +20,9 @@ func (k *Keyring) Authorities() ([]byte, error) {
 	}
 	if bundle == nil {
 		return nil, errNoKeys
+	}
+	if r := k.retired.Load(); r != nil && time.Now().Before(r.until) {
+		bundle = append(r.bundle(), bundle...)
 	}
 	return bundle, nil
 }
