@@ -79,7 +79,7 @@ func severalPools(t *testing.T) {
 	d.awaitDriver()
 	d.awaitRoom("nilfs-encrypted", 0)
 	for _, u := range users {
-		client{t, "default"}.awaitEvent(u.node.Name, "PoolMissing", "The pool encrypted")
+		client{t, ""}.awaitEvent(u.node.Name, "PoolMissing", "The pool encrypted")
 		u.awaitEvent("secret", "FailedMount", "had volumes")
 		u.awaitField("pod/plain", ".status.containerStatuses[0].restartCount", "1")
 		u.awaitReady("plain")
