@@ -68,7 +68,7 @@ func runDemo(ctx context.Context, n *narrator) error {
 	files := demoFiles()
 	shelf, err := newDemoShelf()
 	if err == nil {
-		defer os.RemoveAll(shelf.dir)
+		defer func() { _ = os.RemoveAll(shelf.dir) }() // it is in the temporary directory
 		err = demoStory(ctx, n, c, shelf, files)
 	}
 	n.step("Destroy the pool")

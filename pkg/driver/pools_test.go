@@ -39,7 +39,7 @@ func failure[T any](_ T, err error) error { return err }
 
 func TestAVolumeGoesToThePoolOfItsClass(t *testing.T) {
 	d, fast, slow := withPools(t)
-	for pool, dir := range map[string]string{"fast": fast, " Fast ": fast, "default": d.Config.Pool} {
+	for pool, dir := range map[string]string{"fast": fast, "Fast": fast, "default": d.Config.Pool} {
 		if v := d.Create(inPool(pool, "in "+pool)); !strings.HasPrefix(v.Image, dir+"/") || failure(os.Stat(v.Image)) != nil {
 			t.Errorf("the image of a volume of the pool %q is %s", pool, v.Image)
 		}

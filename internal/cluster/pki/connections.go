@@ -45,7 +45,7 @@ func (s *sharedConnections) closeAll() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.open {
-		go c.Close() // which waits for a peer that reads nothing
+		go func() { _ = c.Close() }() // which waits for a peer that reads nothing
 	}
 }
 

@@ -67,7 +67,10 @@ func (k Key) Text() string {
 func ParseKey(file string) (Key, error) {
 	var text string
 	// Windows writes a mark at the start, and in UTF-16 a zero after each of these characters.
-	for line := range strings.Lines(strings.ReplaceAll(strings.TrimLeft(file, "\xef\xbb\xbf\xff\xfe"), "\x00", "")) {
+	for _, mark := range []string{"\xef\xbb\xbf", "\xff\xfe", "\xfe\xff"} {
+		file = strings.TrimPrefix(file, mark)
+	}
+	for line := range strings.Lines(strings.ReplaceAll(file, "\x00", "")) {
 		line, _, _ = strings.Cut(line, "#")
 		text += strings.ToUpper(strings.Join(strings.Fields(line), ""))
 	}

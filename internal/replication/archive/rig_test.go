@@ -196,7 +196,7 @@ func (g *rig) open() *Archive {
 func (g *rig) restore(a *Archive, no nilfs.CheckpointNo) error {
 	g.t.Helper()
 	dir := g.t.TempDir()
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }() // sooner than the test would
 	image := volume.Image(filepath.Join(dir, "restored"))
 	if err := a.Restore(g.t.Context(), no, image, io.Discard); err != nil {
 		if left, _ := os.ReadDir(dir); len(left) > 0 {
