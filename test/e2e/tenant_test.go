@@ -41,7 +41,7 @@ metadata:
   annotations: {scheduler.alpha.kubernetes.io/node-selector: %q}`, u.namespace, selector))
 	t.Cleanup(func() {
 		if !t.Failed() {
-			u.kubectl("delete", "namespace", u.namespace, "--wait=false")
+			u.kubectl("delete", "namespace", u.namespace, "--wait=false", "--ignore-not-found")
 		}
 	})
 	u.kubectl("wait", timeoutFlag, "--for=create", "serviceaccount/default")
