@@ -116,6 +116,7 @@ func (n *Node) start(ctx context.Context) {
 }
 
 func (n *Node) close() error {
+	n.markPool() // a snapshot's deletion may just have emptied it
 	n.keeper.Close()
 	return errors.Join(n.Snapshots.Close(), n.Pool.Close())
 }

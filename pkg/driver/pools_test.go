@@ -213,3 +213,13 @@ func TestAPoolThatIsLostForGoodCanBeGivenUp(t *testing.T) {
 	d.Refused(v.Delete(), codes.Unavailable, "delete the file pool.fast.json")
 	d.Must(errors.Join(os.Remove(filepath.Join(d.Dir, "pool.fast.json")), v.Delete()))
 }
+
+func TestAPoolThatHasJustBeenEmptiedCanBeTakenAway(t *testing.T) {
+	d, _, _ := withPools(t)
+	v := d.Create(inPool("fast", "last"))
+	snapshot := v.Snapshot("holds the image")
+	d.Must(errors.Join(v.Delete(), d.DropSnapshot(snapshot)))
+	d.Config.Pools = ""
+	d.Restart()
+	d.Must(failure(d.ListVolumes(t.Context(), &csi.ListVolumesRequest{})))
+}

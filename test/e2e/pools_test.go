@@ -99,6 +99,7 @@ func severalPools(t *testing.T) {
 	d.deploy(d.deployedTag())
 	d.awaitDriver()
 	for _, n := range lab.Nodes {
+		d.equal("the notes that a named pool has volumes", d.onNode(n, "find "+lab.KubeletDir+"/plugins/csi.nilfs.io -name 'pool.*.json'"), "")
 		d.equal("the volumes that are left", d.onNode(n, "ls "+diskPath+"/nilfs-csi/volumes"), "")
 		d.onNode(n, "umount "+diskPath+"; "+cryptsetup+"close encrypted; rm "+diskFile)
 	}
