@@ -77,7 +77,7 @@ func archiveOutlivesThePools(t *testing.T) {
 
 	for _, n := range lab.Nodes {
 		// The second path is the note that the node had a pool, which the manual says to delete after such a loss.
-		d.onNode(n, "pkill -STOP -f nilfs-cs[i]; rm -rf "+poolDir+"/* "+poolDir+"/.??* "+lab.KubeletDir+"/plugins/csi.nilfs.io/pool-*.json; sync -f "+poolDir)
+		d.onNode(n, "pkill -STOP -f '^(/usr/bin/)?nilfs-csi '; rm -rf "+poolDir+"/* "+poolDir+"/.??* "+lab.KubeletDir+"/plugins/csi.nilfs.io/pool-*.json; sync -f "+poolDir)
 		d.must("", n.Halt(t.Context()))
 	}
 	d.remove("namespaces", "--selector=e2e=tenant", "--wait=false")
