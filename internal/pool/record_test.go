@@ -79,12 +79,12 @@ const someStatusFields = `"updated":"2026-01-05T10:02:00Z","liveBytes":0,"snapsh
 func TestVolumeKeepsUnknownFields(t *testing.T) {
 	f := newRecordFixture(t)
 	f.put(volumeFile, `{"writer":"later","version":1,"record":{"epoch":18446744073709551615,"name":"v","size":1,
-		"settings":{"archive":{"to":["a"]},"blockSize":4096,"blocksPerSegment":64},"claim":{"uid":"u"}}}`)
+		"settings":{"someDay":{"to":["a"]},"blockSize":4096,"blocksPerSegment":64},"claim":{"uid":"u"}}}`)
 	f.restart()
 	f.must(f.SetSize(f.key, 2))
 	f.must(f.SetSettings(f.key, Settings{BlockSize: 4096, History: Duration(time.Hour)}))
 	f.expect(volumeFile, `{"version":1,"record":{"name":"v","size":2,"settings":{"history":"1h0m0s","minHistory":"0s",
-		"historyReservePercent":0,"cleanerPolicy":"","thin":false,"backend":"","blockSize":4096,"archive":{"to":["a"]}},
+		"historyReservePercent":0,"cleanerPolicy":"","thin":false,"backend":"","blockSize":4096,"someDay":{"to":["a"]}},
 		"created":"0001-01-01T00:00:00Z","epoch":18446744073709551615,"claim":{"uid":"u"}},"writer":"later"}`)
 }
 
