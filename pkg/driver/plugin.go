@@ -8,6 +8,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/heap"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/host"
@@ -35,6 +36,7 @@ type NodeConfig struct {
 // only to learn the keys.
 func RunNode(ctx context.Context, config NodeConfig) error {
 	defer config.API.Close()
+	heap.KeepTight() // transfers have large buffers
 	return runPool(ctx, config.Config, host.Client(config.FUSEHost), func(p *process, d *driver, _ *grpc.Server) {
 		d.pools.EnableArchives(p.ctx, config.ArchiveRate)
 		d.pools.Prepare(func(n *node.Node) {

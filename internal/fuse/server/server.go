@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/cleaner"
+	"github.com/nilfs-csi/nilfs-csi/internal/cli/heap"
 	"github.com/nilfs-csi/nilfs-csi/internal/fuse/session"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -149,7 +150,7 @@ func mayBeInline(image volume.Image) bool {
 func (m *Mount) Run(signals <-chan os.Signal) error {
 	ended := make(chan error, 1)
 	go func() { ended <- m.server.Wait() }()
-	keepHeapTight()
+	heap.KeepTight()
 	var leave, unkept <-chan struct{}
 	if offer := m.offer.Load(); offer != nil {
 		leave, unkept = offer.Leave, offer.Unkept

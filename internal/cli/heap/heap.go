@@ -1,4 +1,5 @@
-package server
+// Package heap keeps the memory of a long-running process close to what it uses.
+package heap
 
 import (
 	"os"
@@ -9,10 +10,11 @@ import (
 )
 
 // garbageBytes is about how far a large heap grows between collections, where
-// Go would let it double. A fixed limit would stall a server that outgrows it.
+// Go would let it double. A fixed limit would stall a process that outgrows it.
 const garbageBytes = 32 << 20
 
-var keepHeapTight = sync.OnceFunc(func() {
+// KeepTight paces the collector of the whole process from now on, unless GOGC is set.
+var KeepTight = sync.OnceFunc(func() {
 	if os.Getenv("GOGC") == "" {
 		paceCollector()
 	}
