@@ -30,6 +30,7 @@ type account struct {
 // borrower is what a worker remembers about its volume's loan.
 type borrower struct {
 	loan     pool.Loan   // at the last look
+	undoing  bool        // then, if the loan was charged
 	segments uint64      // that the volume had then
 	surveyed snapshotSet // that it had at the last survey
 	lending  pool.Lending
@@ -56,7 +57,10 @@ func (w *worker) lookAtLoan(s *session) error {
 	w.loan = a.record.LoanFor(size, w.geo, int64(w.last.newest.Blocks)*int64(w.geo.BlockSize)+w.snapshotBytes+w.requiredBytes)
 	w.segments, w.borrowed = w.last.Segments, cmp.Or(w.borrowed, time.Now())
 	w.lookAtPool()
-	return nil
+	if w.undoing = false; w.loan.Charged > 0 {
+		w.undoing, err = s.volume.Undoing()
+	}
+	return err
 }
 
 func (w *worker) lookAtPool() {
@@ -69,7 +73,12 @@ func (w *worker) lookAtPool() {
 
 // credit gives the bytes that the volume could borrow now, in whole segments.
 func (w *worker) credit() int64 {
-	credit := w.loan.Credit(w.lending.Spare)
+	loan := w.loan
+	// An undo has counted on all of the credit, and its own files are what gets charged.
+	if w.undoing {
+		loan.Borrowed, loan.Charged = loan.Borrowed+loan.Charged, 0
+	}
+	credit := loan.Credit(w.lending.Spare)
 	return credit - credit%w.geo.SegmentBytes()
 }
 

@@ -235,6 +235,7 @@ func (w *worker) makeRoom(ctx context.Context, s *session, level func(watermarks
 // gain is a pass in which history gives way only if the volume cannot borrow.
 // Its result is Crowded if the volume has grown instead.
 func (w *worker) gain(ctx context.Context, s *session, goal gc.Goal) (gc.Result, error) {
+	segments := w.last.Segments
 	if err := w.lookAtLoan(s); err != nil {
 		return gc.Result{}, err
 	}
@@ -242,6 +243,10 @@ func (w *worker) gain(ctx context.Context, s *session, goal gc.Goal) (gc.Result,
 		if result, err := w.pass(ctx, s, goal); err != nil || !result.Crowded || w.borrow(ctx, s, goal.Bytes) {
 			return result, err
 		}
+	}
+	// A FUSE volume has two cleaners. If the other has just taken the last of the credit, the goal is out of date.
+	if _, err := w.look(s, 0); err != nil || w.last.Segments > segments {
+		return gc.Result{Crowded: true}, err
 	}
 	goal.KeepHistory = false
 	return w.pass(ctx, s, goal)

@@ -16,6 +16,7 @@
 //	the next   held to change the image's Notes
 //	2^62 + 2   exclusive while the file is shortened
 //	2^62 + 3   the engine's: held by the writer, whose redo log readers then leave alone
+//	2^62 + 4   shared while an undo writes
 //
 // docs/architecture.md gives the order of all locks.
 package volume

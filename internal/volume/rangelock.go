@@ -30,6 +30,7 @@ const (
 	queueByte    = 1 << 62
 	notesByte    = queueByte + 1
 	cuttingByte  = queueByte + 2
+	undoingByte  = queueByte + 4
 )
 
 // lockFile is one holder of locks on an image.
@@ -136,7 +137,12 @@ func (l *lockFile) pinned(no nilfs.CheckpointNo) (bool, error) {
 	if !pinnable(no) {
 		return false, nil
 	}
-	lock := oneByte(int64(no), exclusive)
+	return l.held(int64(no))
+}
+
+// held reports whether another holder has locked a byte.
+func (l *lockFile) held(offset int64) (bool, error) {
+	lock := oneByte(offset, exclusive)
 	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_GETLK, lock); err != nil {
 		return false, &os.PathError{Op: "test lock", Path: l.path, Err: err}
 	}

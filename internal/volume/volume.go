@@ -161,6 +161,18 @@ func (v *Volume) LiftQuota() (restore func() error, _ error) {
 	return func() error { return nil }, nil // neither the kernel nor an older server has one
 }
 
+// BeginUndo makes Undoing true until the Past is closed.
+func (p *Past) BeginUndo() error { return p.reader.locks.set(undoingByte, shared) }
+
+// Undoing reports whether files are being put back that were promised the rest of the volume's credit.
+func (v *Volume) Undoing() (bool, error) {
+	image, err := v.locks()
+	if err != nil {
+		return false, err
+	}
+	return image.held(undoingByte)
+}
+
 // Pinned reports whether a Past is reading the checkpoint. Inside Exclusive,
 // no new pin appears.
 func (v *Volume) Pinned(no nilfs.CheckpointNo) (bool, error) {

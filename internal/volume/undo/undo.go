@@ -81,6 +81,9 @@ func Run(ctx context.Context, v *volume.Volume, dir string, r Request) (result k
 	}
 	// Without notes, the pins serve while it runs, and landmarks afterwards.
 	_ = past.Hold(ctx, j.source.No, j.present.No)
+	if err := past.BeginUndo(); err != nil {
+		return result, err
+	}
 	// What comes back may stand beside what an accident has left, and it has been found to fit the image.
 	restoreQuota, err := v.LiftQuota()
 	if err != nil {

@@ -17,6 +17,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -125,6 +126,25 @@ func (r rig) run(args ...string) string {
 		r.t.Fatalf("%q: %v\n%.2000s", args, err, out)
 	}
 	return out
+}
+
+// runSlowly lets the command run for a tenth of the time. A slow writer borrows in small steps.
+func (r rig) runSlowly(args ...string) {
+	r.t.Helper()
+	var out bytes.Buffer
+	cmd := exec.CommandContext(r.t.Context(), r.Config.Executable, args...)
+	cmd.Stdout, cmd.Stderr = &out, &out
+	r.Must(cmd.Start())
+	ended := make(chan error, 1)
+	go func() { ended <- cmd.Wait() }()
+	for cmd.Process.Signal(syscall.SIGSTOP) == nil {
+		time.Sleep(90 * time.Millisecond)
+		_ = cmd.Process.Signal(syscall.SIGCONT) // the next signal tells of its end
+		time.Sleep(10 * time.Millisecond)
+	}
+	if err := <-ended; err != nil {
+		r.t.Fatalf("%q: %v\n%.2000s", args, err, &out)
+	}
 }
 
 func (r rig) match(pattern, text string) []string {

@@ -159,7 +159,7 @@ func undoMayExceedTheQuota(r rig) {
 	v := r.claim("data", claimSize)
 	content, at := r.fill(v, fileCount), r.sync(v)
 	r.shell(v, `for f in reports/*; do cp $f $f.locked; rm $f; done`)
-	r.run("undo", v.Target, "--at", at)
+	r.runSlowly("undo", v.Target, "--at", at)
 	r.expectAll(v, fileCount, content)
 
 	// A volume that holds more than its size goes on with what it has.
