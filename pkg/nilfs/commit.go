@@ -12,7 +12,18 @@ import (
 const defaultCommitInterval = 5 * time.Second
 
 // nextCheckpoint is the number of the checkpoint that will contain the present changes.
-func (v *Volume) nextCheckpoint() CheckpointNo { return v.newest + 1 }
+func (v *Volume) nextCheckpoint() CheckpointNo {
+	switch {
+	case v.copying != nil:
+		return v.copying.no
+	case v.amending():
+		return v.newest
+	}
+	return v.newest + 1
+}
+
+// nextNewest is the newest checkpoint once the present changes are committed.
+func (v *Volume) nextNewest() CheckpointNo { return max(v.newest, v.nextCheckpoint()) }
 
 // scheduleCommit schedules a checkpoint, unless one is scheduled.
 func (v *Volume) scheduleCommit() {
@@ -99,11 +110,11 @@ func (v *Volume) commit() error {
 		return errors.New("an editor's transaction is unfinished")
 	}
 	v.cancelCommit()
-	err := inOrder(v.present.flush, v.addCheckpoint, v.cpfile.flush, v.dat.enterRetired, v.writeRoot)
+	err := inOrder(v.present.flush, v.addCheckpoint, v.cpfile.flush, v.dat.enterRetired, v.finishInsertion, v.writeRoot)
 	if err != nil {
 		return v.stop(err)
 	}
-	v.newest++
+	v.newest, v.copying = v.nextNewest(), nil
 	v.committed, v.present.changed = v.edits, false
 	if v.Recording() {
 		v.redo.committed, v.redo.synced = v.redo.Head(), time.Time{}
@@ -112,6 +123,9 @@ func (v *Volume) commit() error {
 }
 
 func (v *Volume) addCheckpoint() error {
+	if v.amending() {
+		return nil
+	}
 	t := v.present
 	cp := ondisk.Checkpoint{
 		No: v.nextCheckpoint(), Time: v.opts.Now().Unix(), NewBlocks: v.log.newBlocks + uint64(v.dirty),
@@ -119,6 +133,9 @@ func (v *Volume) addCheckpoint() error {
 	}
 	if !v.redo.synced.IsZero() {
 		cp.Time = v.redo.synced.Unix()
+	}
+	if v.copying != nil {
+		cp.Time = v.copying.time.Unix()
 	}
 	if !t.changed {
 		cp.Flags = ondisk.CheckpointMinor

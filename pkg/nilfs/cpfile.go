@@ -200,25 +200,30 @@ func (v *Volume) CheckpointStat() (stat CheckpointStat, err error) {
 
 // Checkpoints implements Control.
 func (v *Volume) Checkpoints(from CheckpointNo, limit int) (list []Checkpoint, err error) {
-	err = v.view(func() error {
-		per := CheckpointNo(v.geo.CheckpointsPerBlock())
-		var readErr error
-		scanErr := v.cpfile.blocks.Scan(BlockOff(from/per), func(e ondisk.Entry) bool {
-			var b []byte
-			if b, readErr = v.cpfile.block(e.Key); b == nil {
-				return false
-			}
-			first := CheckpointNo(e.Key) * per
-			for no := max(from, first, 1); no < first+per && no <= v.newest && len(list) < limit; no++ {
-				if cp := ondisk.DecodeCheckpoint(b[v.geo.CheckpointSlot(no).Byte:]); cp.Valid() {
-					list = append(list, describe(no, &cp))
-				}
-			}
-			return len(list) < limit
-		})
-		return cmp.Or(readErr, scanErr)
+	err = v.view(func() (err error) {
+		list, err = v.cpfile.list(from, limit)
+		return err
 	})
 	return list, err
+}
+
+func (c cpfile) list(from CheckpointNo, limit int) (list []Checkpoint, readErr error) {
+	v := c.v
+	per := CheckpointNo(v.geo.CheckpointsPerBlock())
+	scanErr := c.blocks.Scan(BlockOff(from/per), func(e ondisk.Entry) bool {
+		var b []byte
+		if b, readErr = c.block(e.Key); b == nil {
+			return false
+		}
+		first := CheckpointNo(e.Key) * per
+		for no := max(from, first, 1); no < first+per && no <= v.newest && len(list) < limit; no++ {
+			if cp := ondisk.DecodeCheckpoint(b[v.geo.CheckpointSlot(no).Byte:]); cp.Valid() {
+				list = append(list, describe(no, &cp))
+			}
+		}
+		return len(list) < limit
+	})
+	return list, cmp.Or(readErr, scanErr)
 }
 
 // Snapshots implements Control.

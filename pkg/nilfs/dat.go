@@ -105,7 +105,12 @@ func (d *dat) enterRetired() error {
 }
 
 func (d *dat) enterWord(base VBlockNo) error {
-	end := func(e *ondisk.DATEntry) { e.End = d.v.nextCheckpoint() }
+	no, inserting := d.v.nextCheckpoint(), d.v.inserting()
+	end := func(e *ondisk.DATEntry) {
+		if !inserting || e.Start == no { // later checkpoints may have the others
+			e.End = no
+		}
+	}
 	for word := d.retired[base]; word != 0; word &= word - 1 {
 		if err := d.update(base+VBlockNo(bits.TrailingZeros64(word)), end); err != nil {
 			return err

@@ -34,17 +34,21 @@ type editorMemo struct {
 // Edit begins a transaction on a volume that was opened with Manual. It starts
 // from the given checkpoint, as Rollback would, or for 0 from the present.
 func (v *Volume) Edit(from CheckpointNo) (*Editor, error) {
+	return v.edit(func() error {
+		if from == 0 {
+			return nil
+		}
+		return v.startRollback(from)
+	})
+}
+
+func (v *Volume) edit(start func() error) (*Editor, error) {
 	err := v.view(func() error {
 		if !v.opts.Manual || v.opts.Redo || v.present.editing {
 			return errors.New("editing needs a volume opened with Manual and without Redo, and one editor at a time")
 		}
-		if err := inOrder(v.writable, v.commit); err != nil {
+		if err := inOrder(v.writable, v.commit, start); err != nil {
 			return err
-		}
-		if from != 0 {
-			if err := v.startRollback(from); err != nil {
-				return err
-			}
 		}
 		v.present.editing, v.present.storeAt = true, storePlace{}
 		return nil

@@ -111,9 +111,7 @@ func Format(dev Device, o FormatOptions) error {
 
 // populate builds the first checkpoint in memory.
 func (v *Volume) populate() error {
-	empty := ondisk.Inode{Mode: ondisk.ModeRegular, Links: 1, CTime: v.supers.template.CreateTime}
-	empty.MTime = empty.CTime
-	t, w := v.present, &v.log
+	empty, t, w := v.emptyInode(), v.present, &v.log
 	return inOrder(
 		func() error { return v.openMetadata(&ondisk.SuperRoot{DAT: empty, CPFile: empty, SUFile: empty}) },
 		func() error { return t.load(&ondisk.Checkpoint{IFile: empty}) },
@@ -131,21 +129,30 @@ func (v *Volume) populate() error {
 		},
 		func() error { return v.dat.setAllocated(0, true) }, // 0 is the pointer of a hole
 		func() error { return v.dat.set(0, ondisk.DATEntry{}) },
-		func() error {
-			for ino := range ondisk.FirstUserIno {
-				if err := t.ifile.setAllocated(uint64(ino), true); err != nil {
-					return err
-				}
-				if ino == 1 || ino > ondisk.IFileIno {
-					if err := t.store(ino, &empty); err != nil {
-						return err
-					}
-				}
-			}
-			root := empty
-			root.Mode = ondisk.ModeDir | 0o755
-			_, err := t.initFile(RootIno, root, RootIno)
-			return err
-		},
+		t.addRoot,
 	)
+}
+
+func (v *Volume) emptyInode() ondisk.Inode {
+	created := v.supers.template.CreateTime
+	return ondisk.Inode{Mode: ondisk.ModeRegular, Links: 1, CTime: created, MTime: created}
+}
+
+// addRoot gives a tree with an empty inode file its reserved inodes and its root directory.
+func (t *Tree) addRoot() error {
+	empty := t.v.emptyInode()
+	for ino := range ondisk.FirstUserIno {
+		if err := t.ifile.setAllocated(uint64(ino), true); err != nil {
+			return err
+		}
+		if ino == 1 || ino > ondisk.IFileIno {
+			if err := t.store(ino, &empty); err != nil {
+				return err
+			}
+		}
+	}
+	root := empty
+	root.Mode = ondisk.ModeDir | 0o755
+	_, err := t.initFile(RootIno, root, RootIno)
+	return err
 }

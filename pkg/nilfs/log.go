@@ -105,7 +105,7 @@ func (w *logWriter) openLog() error {
 		}
 	}
 	v := w.v
-	w.open = &log{start: w.pos, buf: v.logBuffers.Get()[:0], header: ondisk.Summary{Flags: w.kind, Seq: w.seq, Checkpoint: v.nextCheckpoint()}}
+	w.open = &log{start: w.pos, buf: v.logBuffers.Get()[:0], header: ondisk.Summary{Flags: w.kind, Seq: w.seq, Checkpoint: v.nextNewest()}}
 	w.open.header.Next, _ = v.geo.SegmentRange(w.next)
 	w.open.summary = ondisk.NewSummaryWriter(w.grow().data)
 	if !w.begun {

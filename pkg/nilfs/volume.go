@@ -26,6 +26,10 @@ type Options struct {
 	Strict bool
 	// Manual makes no checkpoint that the caller has not asked for.
 	Manual bool
+	// Replica is for a volume whose checkpoints have the numbers of another's. A
+	// change that leaves the files alone, such as cleaning, then uses up no number.
+	// After a crash, the engine must have closed such a volume before the kernel mounts it.
+	Replica bool
 	// Grow extends the file system over the whole device before anything is
 	// written, which opens even a volume that is too full to recover.
 	Grow bool
@@ -78,6 +82,7 @@ type Volume struct {
 	readers  map[CheckpointNo]int // open trees
 	log      logWriter
 	newest   CheckpointNo
+	copying  *copying // what the open editor's result will be, if EditAs began it
 
 	redo       recorder
 	replaying  bool      // the changes come from the redo log
@@ -232,7 +237,7 @@ func (v *Volume) Refresh() error {
 			return v.refreshPreview(size)
 		}
 		head, err := v.head.Advance(v.dev, size)
-		if err != nil || head.Checkpoint == v.newest && len(head.Replay) == len(v.head.Replay) {
+		if err != nil || head.Checkpoint == v.newest && head.Log.Start == v.head.Log.Start && len(head.Replay) == len(v.head.Replay) {
 			return err
 		}
 		return v.load(head)

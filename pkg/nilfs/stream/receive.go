@@ -42,13 +42,18 @@ type Options struct {
 	// Unmarked leaves the result an ordinary checkpoint, on which no later
 	// stream can build.
 	Unmarked bool
+	// Replica is for a destination that has its source's UUID, and its source's
+	// numbers for all checkpoints. The result gets the source's number and time, as
+	// with [nilfs.Volume.EditAs], and any such checkpoint can be a base.
+	Replica bool
 }
 
 // Apply applies the stream to the unmounted volume on dev, and gives the number
 // of the resulting snapshot. It is all or nothing, also if the process dies. A
 // full stream needs a volume with no files.
 func (r *Reader) Apply(ctx context.Context, dev nilfs.Device, o Options) (nilfs.CheckpointNo, error) {
-	v, err := nilfs.Open(dev, nilfs.Options{Manual: true})
+	options := nilfs.Options{Manual: true, Replica: o.Replica}
+	v, err := nilfs.Open(dev, options)
 	if err != nil {
 		return 0, err
 	}
@@ -62,7 +67,7 @@ func (r *Reader) Apply(ctx context.Context, dev nilfs.Device, o Options) (nilfs.
 	}
 	v.Abort()
 	// Recovery flags the volume as clean again. If it fails, the next open does it.
-	if v, openErr := nilfs.Open(dev, nilfs.Options{Manual: true}); openErr == nil {
+	if v, openErr := nilfs.Open(dev, options); openErr == nil {
 		err = errors.Join(err, v.Close())
 	}
 	return 0, err
@@ -70,6 +75,9 @@ func (r *Reader) Apply(ctx context.Context, dev nilfs.Device, o Options) (nilfs.
 
 // findStart gives the checkpoint to roll back to, or 0 if the present will do.
 func (r *Reader) findStart(v *nilfs.Volume, o Options) (nilfs.CheckpointNo, error) {
+	if o.Replica {
+		return r.From.Checkpoint, r.checkReplica(v)
+	}
 	if !r.Incremental() {
 		v.Present().ShowStore()
 		for e, err := range v.Present().ReadDir(nilfs.RootIno, 0) {
@@ -93,6 +101,19 @@ func (r *Reader) findStart(v *nilfs.Volume, o Options) (nilfs.CheckpointNo, erro
 		return 0, fmt.Errorf("%w, which is its snapshot %d", ErrChanged, base)
 	}
 	return base, nil
+}
+
+func (r *Reader) checkReplica(v *nilfs.Volume) error {
+	if r.At.Volume != v.UUID() {
+		return fmt.Errorf("%w: it is of another volume", ErrWrongBase)
+	} else if !r.Incremental() {
+		return nil
+	}
+	list, err := v.Checkpoints(r.From.Checkpoint, 1)
+	if err == nil && (len(list) == 0 || r.From != Point{v.UUID(), list[0].No, list[0].Time.Unix()}) {
+		err = fmt.Errorf("%w: it builds on checkpoint %d, which the replica lacks", ErrWrongBase, r.From.Checkpoint)
+	}
+	return err
 }
 
 func (r *Reader) findBase(v *nilfs.Volume) (base nilfs.CheckpointNo, err error) {
@@ -145,7 +166,13 @@ type receiver struct {
 }
 
 func (r *Reader) apply(ctx context.Context, v *nilfs.Volume, from nilfs.CheckpointNo, o Options) (nilfs.CheckpointNo, error) {
-	editor, err := v.Edit(from)
+	begin := v.Edit
+	if o.Replica {
+		begin = func(from nilfs.CheckpointNo) (*nilfs.Editor, error) {
+			return v.EditAs(r.At.Checkpoint, time.Unix(r.At.Time, 0), from)
+		}
+	}
+	editor, err := begin(from)
 	if err != nil {
 		return 0, err
 	}
@@ -156,6 +183,8 @@ func (r *Reader) apply(ctx context.Context, v *nilfs.Volume, from nilfs.Checkpoi
 		switch {
 		case err != nil:
 			return 0, err
+		case t == typeEnd && o.Replica:
+			return r.At.Checkpoint, classifyError(editor.Commit(!o.Unmarked), at)
 		case t == typeEnd:
 			no := editor.Checkpoint()
 			return no, classifyError(to.finish(r.At.tag(no), !o.Unmarked), at)

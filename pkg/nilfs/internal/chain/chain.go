@@ -200,7 +200,7 @@ func (h Head) Advance(r io.ReaderAt, size int64) (_ *Head, err error) {
 			continue
 		}
 		// Once a superblock has passed h, the cleaner may have taken its log.
-		if s.Err == nil && (s.LastCheckpoint > h.Checkpoint || s.Segments != h.Geometry.Segments) {
+		if s.Err == nil && (s.LastCheckpoint > h.Checkpoint || s.LastSeq > h.Log.Seq || s.Segments != h.Geometry.Segments) {
 			return Salvage(r, size)
 		}
 	}
@@ -233,8 +233,8 @@ func (h *Head) next(logs *Reader, last Log) (Log, error) {
 	return log, err
 }
 
-// walk follows the logs after h.Log. Like the kernel, it numbers checkpoints
-// by counting super roots.
+// walk follows the logs after h.Log. Like the kernel, it numbers checkpoints by
+// counting super roots, except where a replica's log says that it repeats or skips a number.
 func (h *Head) walk(logs *Reader) error {
 	var open []Log
 	h.Replay = nil
@@ -247,7 +247,11 @@ func (h *Head) walk(logs *Reader) error {
 		}
 		switch {
 		case log.Flags&ondisk.LogSuperRoot != 0:
-			h.Checkpoint++
+			if log.Checkpoint < h.Checkpoint || log.Checkpoint >= maxCheckpoint {
+				h.Checkpoint++
+			} else {
+				h.Checkpoint = log.Checkpoint
+			}
 			h.Log, h.Replay, open = log, nil, nil
 		case log.Flags&ondisk.LogDataSync == 0:
 			open = nil
