@@ -116,7 +116,7 @@ $(E2E_RELEASE):
 
 # Nothing can be downloaded from inside the cluster's network namespace.
 e2e-setup: $(E2E_RELEASE)
-	@.ci/install-packages buildah containernetworking-plugins cryptsetup-bin iproute2 runc
+	@.ci/install-packages buildah containernetworking-plugins cryptsetup-bin iproute2 runc sqlite3
 	go mod download
 	go -C $(E2E_RELEASE) mod download
 	$(if $(E2E_SOURCE),go -C '$(E2E_SOURCE)' mod download)
@@ -127,6 +127,7 @@ deps:
 	@.ci/install-packages
 	@.ci/install-samba
 	@.ci/install-seaweedfs
+	@.ci/install-apiserver
 
 clean:
 	rm -rf bin

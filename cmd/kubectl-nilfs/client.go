@@ -26,6 +26,7 @@ var roles = map[kubectlapi.Grant]string{
 	kubectlapi.ReadTimeline:  "nilfs-csi-view-history",
 	kubectlapi.ReadFiles:     "nilfs-csi-read-files",
 	kubectlapi.ChangeHistory: "nilfs-csi-change-history",
+	kubectlapi.MoveClaims:    "nilfs-csi-move-claims",
 }
 
 // client talks to the API server, about one namespace.

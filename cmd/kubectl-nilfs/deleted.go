@@ -66,7 +66,11 @@ func deletedTable(w io.Writer, claims []kubectlapi.DeletedClaim, everywhere bool
 		if i == 0 {
 			fmt.Fprintln(w, header+"NAME\tSIZE\tDELETED\tKEPT UNTIL\tVOLUME")
 		}
-		fmt.Fprintf(w, "%s%s\t%s\t%s ago\t%s\t%s\n", row, c.Name, display.Bytes(c.Size), formatAge(c.Deleted), formatTime(c.Until), c.Volume)
+		until := formatTime(c.Until)
+		if c.SetAside {
+			until = "set aside by a failover"
+		}
+		fmt.Fprintf(w, "%s%s\t%s\t%s ago\t%s\t%s\n", row, c.Name, display.Bytes(c.Size), formatAge(c.Deleted), until, c.Volume)
 	}
 }
 

@@ -59,6 +59,7 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 		p.statusCommand(), p.historyCommand(), p.diffCommand(), p.cpCommand(), p.undoCommand(),
 		p.snapshotCommand(), p.restoreCommand(), p.rollbackCommand(), p.forgetCommand(),
 		p.backupCommand(), p.importCommand(), p.deletedCommand(), p.undeleteCommand(), p.archivesCommand(),
+		p.moveCommand(), p.failoverCommand(), p.releaseNodeCommand(),
 	} {
 		check := cmd.Args
 		cmd.Args = func(cmd *cobra.Command, args []string) error {

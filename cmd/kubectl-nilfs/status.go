@@ -80,6 +80,10 @@ func statusTable(w io.Writer, all ...claimStatus) {
 	if archived {
 		header += "\tARCHIVE LAG"
 	}
+	replicated := slices.ContainsFunc(all, func(s claimStatus) bool { return s.Standby != nil })
+	if replicated {
+		header += "\tSTANDBY LAG"
+	}
 	pooled := slices.ContainsFunc(all, func(s claimStatus) bool { return s.Pool != "" })
 	if pooled {
 		header += "\tPOOL"
@@ -93,6 +97,12 @@ func statusTable(w io.Writer, all ...claimStatus) {
 			display.Bytes(s.Snapshots), display.Bytes(s.History), display.Bytes(s.Borrowed+s.Charged), formatTime(covered), formatAge(covered))
 		if archived {
 			fmt.Fprint(w, "\t", archiveLag(s.Archive))
+		}
+		if replicated {
+			fmt.Fprint(w, "\t", standbyLag(s.Standby))
+		}
+		if s.Standby != nil && s.Standby.Trouble != "" {
+			notes = append(notes, s.Claim+": "+s.Standby.Trouble)
 		}
 		if pooled {
 			fmt.Fprint(w, "\t", cmp.Or(s.Pool, "default"))
@@ -120,4 +130,14 @@ func archiveLag(a *kubectlapi.ArchiveStatus) string {
 		return "no copy yet"
 	}
 	return duration.HumanDuration(time.Duration(a.Lag) * time.Second)
+}
+
+func standbyLag(s *kubectlapi.StandbyStatus) string {
+	switch {
+	case s == nil:
+		return "no standby"
+	case s.Current.IsZero():
+		return "no copy yet"
+	}
+	return fmt.Sprintf("%s on %s", duration.HumanDuration(time.Duration(s.Lag)*time.Second), s.Node)
 }

@@ -20,6 +20,7 @@ func newControllerCommand() *cobra.Command {
 	config := driver.ControllerConfig{Version: cli.Version()}
 	var objects kube.Config
 	var service, address, authority string
+	var placements bool
 	cmd := &cobra.Command{
 		Use:   "controller --endpoint unix:///PATH --namespace NS --node-selector LABELS --tls-secret NAME",
 		Short: "Serve a cluster's CSI sidecars, passing each call to its node",
@@ -35,6 +36,9 @@ func newControllerCommand() *cobra.Command {
 			config.Cluster = cluster.New(api)
 			if authority != "" {
 				config.Cluster.Authority = api.KeyStore(authority)
+			}
+			if placements {
+				config.Placements = api
 			}
 			if service != "" {
 				config.PluginAPI = apiserver.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.Clientset(), Events: api}
@@ -52,6 +56,7 @@ func newControllerCommand() *cobra.Command {
 	cmd.Flags().StringVar(&service, "plugin-api-service", "", "serve kubectl nilfs, behind the Service of this `NAME`")
 	cmd.Flags().StringVar(&address, "plugin-api-address", ":9443", "serve kubectl nilfs on `HOST:PORT`")
 	cmd.Flags().StringVar(&config.Archives, "archives", "", "the `DIR` that describes the stores of archives, each in a directory")
+	cmd.Flags().BoolVar(&placements, "placements", false, "let volumes move and have standbys, with a ConfigMap in NS for each that does")
 	return cmd
 }
 

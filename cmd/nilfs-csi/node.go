@@ -27,7 +27,7 @@ func newNodeCommand() *cobra.Command {
 				return err
 			}
 			config.Cluster = cluster.New(api)
-			config.Cluster.TokenFile = tokenFile
+			config.Cluster.TokenFile, config.Cluster.Placements = tokenFile, api
 			if config.API, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", apiAddress); err != nil {
 				return fmt.Errorf("--api-address: %w", err)
 			}
@@ -41,7 +41,7 @@ func newNodeCommand() *cobra.Command {
 	cmd.Flags().StringVar(&config.FUSEHost, "fuse-host", "", "the `SOCKET` of this node's fuse-host")
 	cmd.Flags().IntVar(&config.MaxPulls, "max-pulls", 2, "how many volumes are copied from other nodes or archives at a time")
 	config.PullRate = 200 << 20
-	cmd.Flags().Var((*sizeOrZero)(&config.PullRate), "pull-rate", "the most that they take from the network in a second, together; 0 for no limit")
+	cmd.Flags().Var((*sizeOrZero)(&config.PullRate), "pull-rate", "the most that they, standbys and moves take from the network in a second, together; 0 for no limit")
 	config.ArchiveRate = 200 << 20
 	cmd.Flags().Var((*sizeOrZero)(&config.ArchiveRate), "archive-rate", "the most that is sent to archives in a second; 0 for no limit")
 	return cmd

@@ -125,6 +125,11 @@ pluginAPI:
   enabled: true
   port: 9443
 
+# Moves, drains, standbys and failovers. For these the controller may watch, patch and
+# delete pods in every namespace. Never switch it off once a volume has moved.
+moves:
+  enabled: true
+
 # The selector, tolerations and priority also hold for the FUSE servers.
 node:
   # For volumes whose class does not say: auto, kernel or fuse.

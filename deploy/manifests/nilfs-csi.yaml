@@ -182,6 +182,21 @@ rules:
   - {apiGroups: [csi.nilfs.io], resources: [rewrites/proxy], verbs: [create]}
 
 ---
+# Source: nilfs-csi/templates/plugin-api.yaml
+# Moving claims between nodes, and failing them over. Nobody has this until it is bound.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-move-claims
+  labels:
+    app.kubernetes.io/name: nilfs-csi
+    app.kubernetes.io/component: api
+    app.kubernetes.io/instance: "nilfs-csi"
+rules:
+  - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy], verbs: [get]}
+  - {apiGroups: [csi.nilfs.io], resources: [moves/proxy], verbs: [create]}
+
+---
 # Source: nilfs-csi/templates/rbac-controller.yaml
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -197,6 +212,10 @@ rules:
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # A node plugin proves its name with a token.
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  # A finalizer holds a pod until its claims have moved, and a failover deletes the pods of the lost node.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
+  # A node's last heartbeat says how much a failover has lost.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get]}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -317,6 +336,8 @@ rules:
   # Finding the node plugins, and keeping their keys.
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls, nilfs-csi-ca], verbs: [get, update]}
+  # Where the volumes belong that can move.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, list, watch, create, update, delete]}
   # The sidecars.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
   - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [get, list, watch, create, update, patch, delete]}
@@ -335,6 +356,8 @@ metadata:
     app.kubernetes.io/instance: "nilfs-csi"
 rules:
   - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls], verbs: [get]}
+  # A volume that can fail over is staged only where its placement says.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get]}
 
 ---
 # Source: nilfs-csi/templates/rbac-controller.yaml
@@ -731,6 +754,7 @@ spec:
             - --ca-secret=nilfs-csi-ca
             - --metrics-address=:9808
             - -v=0
+            - --placements
             - --plugin-api-service=nilfs-csi-api
             - --plugin-api-address=:9443
           ports:
@@ -886,6 +910,9 @@ metadata:
     app.kubernetes.io/name: nilfs-csi
     app.kubernetes.io/component: driver
     app.kubernetes.io/instance: "nilfs-csi"
+  annotations:
+    # Where release-node finds out which volumes have moved.
+    csi.nilfs.io/namespace: "nilfs-csi"
 spec:
   attachRequired: false
   # Only so does the kubelet say that a volume is inline.

@@ -30,17 +30,16 @@ const (
 	GroupNamespaceKey    = SidecarPrefix + "volumegroupsnapshot/namespace"
 )
 
-// SourceNode gives the node that has the source of a restore or clone.
-func SourceNode(source *csi.VolumeContentSource) (ids.Node, error) {
+// SourceID gives the source of a restore or clone.
+func SourceID(source *csi.VolumeContentSource) (ids.ID, error) {
 	kind, id := ids.Volume, source.GetVolume().GetVolumeId()
 	if source.GetSnapshot() != nil {
 		kind, id = ids.Snapshot, source.GetSnapshot().GetSnapshotId()
 	}
 	if id == "" {
-		return "", Missing("the ID in volume_content_source")
+		return ids.ID{}, Missing("the ID in volume_content_source")
 	}
-	parsed, err := ids.Parse(kind, id)
-	return parsed.Node, err
+	return ids.Parse(kind, id)
 }
 
 // CheckPageSize checks the max_entries of a listing.

@@ -17,6 +17,8 @@ type Cluster struct {
 	// Authority keeps a controller's certificate authority where no node can read it.
 	// Without it, the controller makes keys that all share.
 	Authority pki.Store
+	// Placements, if set, knows of the volumes that can have another owner than their IDs name.
+	Placements Placements
 	// TokenFile has the token with which a node proves its name.
 	TokenFile string
 	// KeyLifetime is how long new keys are valid.
@@ -69,6 +71,12 @@ type API interface {
 	Owner(ctx context.Context, volumeName string, volume ids.ID) (Owner, error)
 	// Entitlements is kubectlapi.Entitlements for the namespace of that name.
 	Entitlements(ctx context.Context, namespace string) ([]string, error)
+}
+
+// Placements says who has a volume that can move.
+type Placements interface {
+	// CurrentOwner asks the API server, and no cache. The node is empty for a volume that has no placement.
+	CurrentOwner(ctx context.Context, volume ids.ID) (ids.Node, ids.Epoch, error)
 }
 
 // Member is one node's plugin.

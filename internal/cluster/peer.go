@@ -63,6 +63,8 @@ type link struct {
 	conn       *grpc.ClientConn // nil if there is no address
 	addresses  *manual.Resolver
 	reconnects atomic.Int64
+	// Adopted, if set, reports whether an ID of another node has come to this one.
+	Adopted func(ids.ID) bool
 	// silent is set when the node has kept a caller waiting in vain, until it answers.
 	silent atomic.Bool
 }
@@ -97,6 +99,9 @@ func (p *Peer) Reconnect() {
 
 // API gives the calls that the node has beside those of CSI.
 func (p *Peer) API() nodeapi.Service { return nodeapi.NewClient(p) }
+
+// Replication gives the calls about copies and moves.
+func (p *Peer) Replication() nodeapi.Replication { return nodeapi.NewReplication(p) }
 
 // SetSilent notes that the node has kept a caller waiting in vain.
 func (p *Peer) SetSilent() { p.silent.Store(true) }
@@ -149,7 +154,7 @@ func (p *Peer) checkMade(reply any) error {
 		}
 	}
 	for text, kind := range made {
-		if id, err := ids.Parse(kind, text); err != nil || id.Node != p.Node {
+		if id, err := ids.Parse(kind, text); err != nil || id.Node != p.Node && (p.Adopted == nil || !p.Adopted(id)) {
 			return status.Errorf(codes.Internal, "node %s: it has answered with the ID %.140q, which is not its own", p.Node, text)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"path"
+	"slices"
 	"strings"
 	"time"
 
@@ -40,6 +41,12 @@ func ServerOptions(keys *pki.Keyring) []grpc.ServerOption {
 	}
 }
 
+// betweenNodes are the calls that check what the controller has allowed their caller.
+var betweenNodes = []string{
+	nodeapi.Node_GetSource_FullMethodName, nodeapi.Node_SendSource_FullMethodName, nodeapi.Replication_ResumeSource_FullMethodName,
+	nodeapi.Replication_UpdateCopy_FullMethodName, nodeapi.Replication_SendToCopy_FullMethodName,
+}
+
 func authorize(ctx context.Context, keys *pki.Keyring, method string) error {
 	switch caller := pki.Caller(ctx); {
 	case caller == pki.Identity{Role: pki.Controller}:
@@ -48,8 +55,7 @@ func authorize(ctx context.Context, keys *pki.Keyring, method string) error {
 	// An older node pulls with calls of the controller's, whose key it can read anyway.
 	case keys.TrustsSharedKeys():
 		return nil
-	// These two check that the pull is allowed.
-	case caller.Node != "" && (method == nodeapi.Node_GetSource_FullMethodName || method == nodeapi.Node_SendSource_FullMethodName):
+	case caller.Node != "" && slices.Contains(betweenNodes, method):
 		return nil
 	}
 	return status.Errorf(codes.PermissionDenied, "only the controller may call %s", path.Base(method))

@@ -23,10 +23,11 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	if err != nil {
 		return nil, err
 	}
-	want, err := placementOf(request, claim)
+	source, err := r.sourceNode(request.GetVolumeContentSource())
 	if err != nil {
 		return nil, err
 	}
+	want := placementOf(request, claim, source)
 	peers, err := r.nodes.place(ctx, want)
 	if err != nil {
 		return nil, err
@@ -52,8 +53,8 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 	if err != nil {
 		return nil, err
 	}
-	if node, err := api.SourceNode(request.GetVolumeContentSource()); err == nil {
-		create.SourceAddress = new(r.nodes.Peer(node).Address)
+	if source != "" {
+		create.SourceNode, create.SourceAddress = string(source), new(r.nodes.Peer(source).Address)
 	}
 	for _, peer := range peers {
 		// A node that only says that it has the volume gets nothing to make it from.
@@ -88,8 +89,8 @@ func (r Router) CreateVolume(ctx context.Context, request *csi.CreateVolumeReque
 // pull, with the reason. But the copy may be whole already, and its source's node gone.
 func (r Router) allowPull(ctx context.Context, to ids.Node, create *nodeapi.CreateVolumeRequest) {
 	source := create.GetRequest().GetVolumeContentSource()
-	from, err := api.SourceNode(source)
-	if err != nil || from == to {
+	from := ids.Node(create.GetSourceNode())
+	if from == "" || from == to {
 		return
 	}
 	allowed := &nodeapi.AllowPullRequest{Node: string(to), Source: &nodeapi.SourceRequest{
@@ -117,7 +118,19 @@ func (r Router) claim(ctx context.Context, request *csi.CreateVolumeRequest) (cl
 	return cluster.Claim{}, nil
 }
 
-func placementOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w placement, err error) {
+// sourceNode gives the node that has the source of a restore or clone, and "" for no source.
+func (r Router) sourceNode(source *csi.VolumeContentSource) (ids.Node, error) {
+	if source == nil {
+		return "", nil
+	}
+	id, err := api.SourceID(source)
+	if err != nil {
+		return "", err
+	}
+	return r.nodes.Owner(id)
+}
+
+func placementOf(request *csi.CreateVolumeRequest, claim cluster.Claim, source ids.Node) (w placement) {
 	w.Name = request.GetName()
 	topology := request.GetAccessibilityRequirements()
 	w.Preferred = nodesOf(topology.GetPreferred())
@@ -127,15 +140,11 @@ func placementOf(request *csi.CreateVolumeRequest, claim cluster.Claim) (w place
 	}
 	// The request alone does not tell the scheduler's choice from a mere preference.
 	w.Only, w.Since = claim.Selected, claim.Created
-	if source := request.GetVolumeContentSource(); source != nil {
-		node, err := api.SourceNode(source)
-		// Given the choice, a copy stays off the network.
-		if w.Only == "" && (w.Allowed == nil || slices.Contains(w.Allowed, node)) {
-			w.Only = node
-		}
-		return w, err
+	// Given the choice, a copy stays off the network.
+	if w.Only == "" && (w.Allowed == nil || slices.Contains(w.Allowed, source)) {
+		w.Only = source
 	}
-	return w, nil
+	return w
 }
 
 func nodesOf(topologies []*csi.Topology) (nodes []ids.Node) {

@@ -98,7 +98,9 @@ func (r Router) grant(ctx context.Context, node ids.Node, wants *nodeapi.Archive
 
 func (r Router) grantVolume(ctx context.Context, node ids.Node, store *catalog.Store, want *nodeapi.ArchiveWant) (*nodeapi.ArchiveGrant, error) {
 	id, err := ids.Parse(ids.Volume, want.GetVolumeId())
-	if err != nil || id.Node != node {
+	if owner, ownerErr := r.nodes.Owner(id); ownerErr != nil {
+		return nil, ownerErr
+	} else if err != nil || owner != node {
 		return nil, fmt.Errorf("it is not a volume of the node %s", node)
 	}
 	var o cluster.Owner

@@ -1,12 +1,15 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 )
@@ -45,5 +48,24 @@ func (r Router) DeleteVolumeGroupSnapshot(ctx context.Context, request *csi.Dele
 	} else if err != nil {
 		return nil, err
 	}
-	return csi.NewGroupControllerClient(peer).DeleteVolumeGroupSnapshot(ctx, request)
+	// A member that has moved with its volume has left the group, whose node may be gone by now.
+	stayed := len(request.GetSnapshotIds()) == 0
+	for _, member := range request.GetSnapshotIds() {
+		id, err := ids.Parse(ids.Snapshot, member)
+		if owner, _ := r.nodes.Owner(id); err != nil || id.Node != peer.Node || owner == peer.Node {
+			stayed = true
+		}
+	}
+	response, err := csi.NewGroupControllerClient(peer).DeleteVolumeGroupSnapshot(ctx, request)
+	if err != nil && (stayed || status.Code(err) != codes.Unavailable) {
+		return nil, err
+	}
+	for _, member := range request.GetSnapshotIds() {
+		if id, err := ids.Parse(ids.Snapshot, member); err == nil && r.nodes.HasMoved(id) {
+			if _, err := r.DeleteSnapshot(ctx, &csi.DeleteSnapshotRequest{SnapshotId: member}); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return cmp.Or(response, &csi.DeleteVolumeGroupSnapshotResponse{}), nil
 }

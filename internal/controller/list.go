@@ -54,7 +54,9 @@ func listAll[Entry any](ctx context.Context, r Router, kind ids.Kind, token stri
 			continue
 		}
 		if page.entries = append(page.entries, a.Value.entries...); limit > 0 && len(page.entries) > int(limit) {
-			return listing[Entry]{page.entries[:limit], idOf(page.entries[limit])}, nil
+			next, err := ids.Parse(kind, idOf(page.entries[limit]))
+			next.Node = a.Peer.Node // where it is, which need not be where it was made
+			return listing[Entry]{page.entries[:limit], next.String()}, err
 		}
 		if a.Value.next != "" {
 			page.next = ids.ID{Kind: kind, Node: a.Peer.Node, Key: ids.Key(a.Value.next)}.String()
@@ -88,9 +90,9 @@ func (r Router) ControllerListVolumeHealth(ctx context.Context, request *csi.Con
 func (r Router) ListSnapshots(ctx context.Context, request *csi.ListSnapshotsRequest) (response *csi.ListSnapshotsResponse, err error) {
 	switch {
 	case request.GetSnapshotId() != "":
-		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Snapshot, "snapshot_id")
 	case request.GetSourceVolumeId() != "":
-		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Volume, "source_volume_id", request.GetSourceVolumeId())
+		response, err = forward(ctx, r, csi.ControllerClient.ListSnapshots, request, ids.Volume, "source_volume_id")
 	default:
 		return r.listAllSnapshots(ctx, request)
 	}

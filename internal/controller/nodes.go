@@ -22,6 +22,7 @@ import (
 type Nodes struct {
 	cluster cluster.Cluster
 	keys    *pki.Keyring
+	moved   Moved // may be nil
 
 	background sync.WaitGroup
 
@@ -30,6 +31,37 @@ type Nodes struct {
 	peers      map[ids.Node]*cluster.Peer
 	listed     time.Time // when the members were first known
 	left       map[ids.Node]time.Time
+}
+
+// Moved knows the volumes and snapshots that may not be on the node in their ID.
+type Moved interface {
+	// Owner gives the node that has what an ID names.
+	Owner(ids.ID) (ids.Node, error)
+	// HasMoved reports whether a snapshot has ever gone with its volume to another node.
+	HasMoved(ids.ID) bool
+}
+
+// Follow has calls go where volumes have moved. It must come before Run.
+func (n *Nodes) Follow(m Moved) { n.moved = m }
+
+// Owner gives the node that has what an ID names.
+func (n *Nodes) Owner(id ids.ID) (ids.Node, error) {
+	if n.moved == nil {
+		return id.Node, nil
+	}
+	return n.moved.Owner(id)
+}
+
+// HasMoved is that of Moved.
+func (n *Nodes) HasMoved(id ids.ID) bool { return n.moved != nil && n.moved.HasMoved(id) }
+
+// PeerOf gives the API of that node.
+func (n *Nodes) PeerOf(id ids.ID) (*cluster.Peer, error) {
+	node, err := n.Owner(id)
+	if err != nil {
+		return nil, err
+	}
+	return n.Peer(node), nil
 }
 
 // NewNodes gives a directory that is empty until Run has filled it.
@@ -85,6 +117,10 @@ func (n *Nodes) connect(m cluster.Member) *cluster.Peer {
 	p, err := cluster.Dial(m, n.keys)
 	if err != nil {
 		klog.ErrorS(err, "Cannot use a node's address", "node", m.Node)
+	}
+	p.Adopted = func(id ids.ID) bool {
+		owner, _ := n.Owner(id) // then it is nobody's
+		return owner == m.Node
 	}
 	return p
 }

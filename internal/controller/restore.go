@@ -24,7 +24,11 @@ import (
 
 func askAbout[T any](ctx context.Context, n *Nodes, volume ids.ID, op kubectlapi.Operation, at string) (answer T, _ error) {
 	var reply bytes.Buffer
-	if err := n.Peer(volume.Node).API().RunOperation(ctx, op, kubectlapi.Query{Volume: volume.String(), At: at}, nil, &reply); err != nil {
+	peer, err := n.PeerOf(volume)
+	if err != nil {
+		return answer, err
+	}
+	if err := peer.API().RunOperation(ctx, op, kubectlapi.Query{Volume: volume.String(), At: at}, nil, &reply); err != nil {
 		return answer, err
 	}
 	return answer, json.Unmarshal(reply.Bytes(), &answer)

@@ -11,6 +11,8 @@ import (
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
@@ -38,10 +40,17 @@ func NewRouter(objects cluster.API, nodes *Nodes, stores *catalog.Stores) Router
 type method[Request, Response any] func(csi.ControllerClient, context.Context, Request, ...grpc.CallOption) (Response, error)
 
 // forward passes a call to the owner of the ID in one of the request's fields.
-func forward[Request, Response any](ctx context.Context, r Router, call method[Request, Response], request Request, kind ids.Kind, field, id string) (none Response, _ error) {
-	peer, err := r.owner(kind, field, id)
+// A node takes another's ID only for what it has, so the call names the owner, which can then tell of an absence.
+func forward[Request proto.Message, Response any](ctx context.Context, r Router, call method[Request, Response], request Request, kind ids.Kind, field protoreflect.Name) (none Response, _ error) {
+	named := request.ProtoReflect().Descriptor().Fields().ByName(field)
+	text := request.ProtoReflect().Get(named).String()
+	peer, err := r.owner(kind, string(field), text)
 	if err != nil {
 		return none, err
+	}
+	if id, _ := ids.Parse(kind, text); id.Node != peer.Node { // owner has parsed it
+		request, id.Node = proto.CloneOf(request), peer.Node
+		request.ProtoReflect().Set(named, protoreflect.ValueOfString(id.String()))
 	}
 	return call(csi.NewControllerClient(peer), ctx, request)
 }
@@ -54,11 +63,14 @@ func (r Router) owner(kind ids.Kind, field, id string) (*cluster.Peer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return r.nodes.Peer(parsed.Node), nil
+	return r.nodes.PeerOf(parsed)
 }
 
+// Owner gives the node that has what an ID names.
+func (r Router) Owner(id ids.ID) (ids.Node, error) { return r.nodes.Owner(id) }
+
 func (r Router) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
-	response, err := forward(ctx, r, csi.ControllerClient.DeleteVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteVolume, request, ids.Volume, "volume_id")
 	if errors.Is(err, ids.ErrMalformed) {
 		return &csi.DeleteVolumeResponse{}, nil
 	}
@@ -66,23 +78,27 @@ func (r Router) DeleteVolume(ctx context.Context, request *csi.DeleteVolumeReque
 }
 
 func (r Router) ControllerGetVolume(ctx context.Context, request *csi.ControllerGetVolumeRequest) (*csi.ControllerGetVolumeResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerGetVolume, request, ids.Volume, "volume_id")
 }
 
 func (r Router) ControllerGetVolumeHealth(ctx context.Context, request *csi.ControllerGetVolumeHealthRequest) (*csi.ControllerGetVolumeHealthResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerGetVolumeHealth, request, ids.Volume, "volume_id", request.GetVolumeId())
+	response, err := forward(ctx, r, csi.ControllerClient.ControllerGetVolumeHealth, request, ids.Volume, "volume_id")
+	if health := response.GetVolumeHealth(); health != nil {
+		health.VolumeId = request.GetVolumeId()
+	}
+	return response, err
 }
 
 func (r Router) ControllerExpandVolume(ctx context.Context, request *csi.ControllerExpandVolumeRequest) (*csi.ControllerExpandVolumeResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerExpandVolume, request, ids.Volume, "volume_id")
 }
 
 func (r Router) ControllerModifyVolume(ctx context.Context, request *csi.ControllerModifyVolumeRequest) (*csi.ControllerModifyVolumeResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ControllerModifyVolume, request, ids.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ControllerModifyVolume, request, ids.Volume, "volume_id")
 }
 
 func (r Router) ValidateVolumeCapabilities(ctx context.Context, request *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.ValidateVolumeCapabilities, request, ids.Volume, "volume_id", request.GetVolumeId())
+	return forward(ctx, r, csi.ControllerClient.ValidateVolumeCapabilities, request, ids.Volume, "volume_id")
 }
 
 func (r Router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
@@ -112,7 +128,7 @@ func (r Router) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotR
 }
 
 func (r Router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
-	response, err := forward(ctx, r, csi.ControllerClient.DeleteSnapshot, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+	response, err := forward(ctx, r, csi.ControllerClient.DeleteSnapshot, request, ids.Snapshot, "snapshot_id")
 	if errors.Is(err, ids.ErrMalformed) {
 		return &csi.DeleteSnapshotResponse{}, nil
 	}
@@ -120,5 +136,5 @@ func (r Router) DeleteSnapshot(ctx context.Context, request *csi.DeleteSnapshotR
 }
 
 func (r Router) GetSnapshot(ctx context.Context, request *csi.GetSnapshotRequest) (*csi.GetSnapshotResponse, error) {
-	return forward(ctx, r, csi.ControllerClient.GetSnapshot, request, ids.Snapshot, "snapshot_id", request.GetSnapshotId())
+	return forward(ctx, r, csi.ControllerClient.GetSnapshot, request, ids.Snapshot, "snapshot_id")
 }

@@ -45,7 +45,11 @@ func (p *Pools) ServeGrants(ctx context.Context, ask nodeapi.Granter) error {
 	})
 }
 
-func (n *Node) checkArchive(s pool.Settings) error {
+// checkCluster refuses the settings that need what this driver lacks.
+func (n *Node) checkCluster(s pool.Settings) error {
+	if (s.Standby || s.MoveOnDrain) && n.pools.moves == nil {
+		return api.Invalidf("the parameters standby and onDrain need a cluster")
+	}
 	if s.Archive != "" && n.archiver == nil {
 		return api.Invalidf("parameter archive needs a cluster's controller: without one, run nilfs-csi archive push --watch")
 	}

@@ -36,7 +36,7 @@ type CreateRequest struct {
 
 func (n *Node) findOrCreate(ctx context.Context, r CreateRequest) (pool.Volume, error) {
 	want := r.Volume
-	if err := n.checkArchive(want.Settings); err != nil {
+	if err := n.checkCluster(want.Settings); err != nil {
 		return want, err
 	}
 	v, err := n.creations.join(ctx, want.Name, func(ctx context.Context) (pool.Volume, error) {
@@ -164,7 +164,7 @@ func (n *Node) Modify(ctx context.Context, id string, change func(pool.Volume) (
 		if settings.PastDir && !mount.HasFUSE() {
 			return api.Invalidf("parameter pastDir needs FUSE, and this node has no /dev/fuse")
 		}
-		if err := n.checkArchive(settings); err != nil {
+		if err := n.checkCluster(settings); err != nil {
 			return err
 		}
 		return n.Pool.SetSettings(v.Key, settings)

@@ -72,19 +72,24 @@ func (n *Node) recordOwner(ctx context.Context, v pool.Volume) error {
 	if n.objects == nil {
 		return nil
 	}
-	o, err := n.objects.Owner(ctx, v.Name, ids.ID{Kind: ids.Volume, Node: n.Key, Key: v.Key})
+	o, err := n.askOwner(ctx, v)
 	if err != nil {
 		return err
 	}
-	err = n.Pool.SetOwner(v.Key, pool.Owner{
-		Claim: cmp.Or(pool.Claim{Namespace: o.Namespace, Name: o.Claim}, v.Claim), NamespaceUID: o.NamespaceUID,
-		StorageClass: o.StorageClass, AttributesClass: o.AttributesClass, AccessModes: o.AccessModes, MountOptions: o.MountOptions,
-	})
+	err = n.Pool.SetOwner(v.Key, o)
 	// Deleting needs no free space, and a full pool would not keep the volume anyway.
 	if errors.Is(err, syscall.ENOSPC) {
 		return nil
 	}
 	return err
+}
+
+func (n *Node) askOwner(ctx context.Context, v pool.Volume) (pool.Owner, error) {
+	o, err := n.objects.Owner(ctx, v.Name, n.pools.id(ids.Volume, v.Key))
+	return pool.Owner{
+		Claim: cmp.Or(pool.Claim{Namespace: o.Namespace, Name: o.Claim}, v.Claim), NamespaceUID: o.NamespaceUID,
+		StorageClass: o.StorageClass, AttributesClass: o.AttributesClass, AccessModes: o.AccessModes, MountOptions: o.MountOptions,
+	}, err
 }
 
 // ListDeleted lists the deleted volumes that can still be brought back.
@@ -104,7 +109,7 @@ func (n *Node) listDeleted() (list []*nodeapi.DeletedVolume) {
 		o := cmp.Or(v.Owner, &pool.Owner{Claim: v.Claim})
 		list = append(list, &nodeapi.DeletedVolume{
 			VolumeId: n.ID(ids.Volume, v.Key), Name: v.Name, SizeBytes: v.Size, Block: v.Block,
-			Deleted: timestamppb.New(v.Deleted), Until: timestamppb.New(v.Until),
+			Deleted: timestamppb.New(v.Deleted), Until: timestamppb.New(v.Until), SetAside: v.SetAside != "",
 			Namespace: o.Namespace, NamespaceUid: o.NamespaceUID, Claim: o.Name,
 			StorageClass: o.StorageClass, AttributesClass: o.AttributesClass, AccessModes: o.AccessModes, MountOptions: o.MountOptions,
 		})

@@ -138,7 +138,7 @@ func (r *reporter) warn(ctx context.Context, v pool.Volume, t Trouble, now time.
 	}
 	w := cluster.Warning{Node: r.Name, Reason: t.Reason, Message: t.Message}
 	if v.Key != "" {
-		w.VolumeName, w.Volume = v.Name, ids.ID{Kind: ids.Volume, Node: r.Key, Key: v.Key}
+		w.VolumeName, w.Volume = v.Name, r.pools.id(ids.Volume, v.Key)
 	}
 	if err := r.cluster.Warn(ctx, w); err != nil {
 		return err

@@ -53,6 +53,9 @@ func (n *Node) collectLoans(ctx context.Context) {
 		if review {
 			c.review(ctx)
 		}
+		if lending.Dire > 0 {
+			n.Pool.SweepPartials(true)
+		}
 		// A disk that claims have filled stays short, and most of the time has nothing to collect.
 		awaited := lending.Dire > lending.Short
 		if review || looked.IsZero() || lending.Owed > 0 && (awaited || time.Since(looked) > shortPoolEvery) {
@@ -75,6 +78,7 @@ func (c *collector) review(ctx context.Context) {
 	c.reviewed = time.Now()
 	c.setTerms()
 	c.markPool()
+	c.Pool.SweepPartials(false)
 	maps.DeleteFunc(c.retry, func(_ attempt, at time.Time) bool { return time.Now().After(at) })
 	for _, key := range c.Pool.Untidy() {
 		if _, err := c.Pool.Volume(key); Absent(err) {

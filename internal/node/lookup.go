@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,8 +18,20 @@ func Absent(err error) bool {
 
 // ID gives the ID of something on this node.
 func (n *Node) ID(kind ids.Kind, key ids.Key) string {
-	return ids.ID{Kind: kind, Node: n.Key, Key: key}.String()
+	return n.pools.id(kind, key).String()
 }
+
+func (p *Pools) id(kind ids.Kind, key ids.Key) ids.ID {
+	var born ids.Node
+	for _, n := range p.All() {
+		born = cmp.Or(born, n.Pool.Born(kind, key))
+	}
+	return ids.ID{Kind: kind, Node: cmp.Or(born, p.Key), Key: key}
+}
+
+// knows reports whether an ID can be about this node. What has come from another goes by its own
+// ID, and also by one with this node's key, under which its absence can be told.
+func (p *Pools) knows(id ids.ID) bool { return id.Node == p.Key || id == p.id(id.Kind, id.Key) }
 
 // KeyOf checks an ID from a caller, and gives its key on this node.
 func (n *Node) KeyOf(kind ids.Kind, field, s string) (ids.Key, error) {
@@ -32,7 +45,7 @@ func (n *Node) KeyOf(kind ids.Kind, field, s string) (ids.Key, error) {
 		}
 		return "", err
 	}
-	if id.Node != n.Key {
+	if !n.pools.knows(id) {
 		return "", fmt.Errorf("%s %w: this is %s", id, api.ErrOtherNode, n.Key)
 	}
 	return id.Key, n.PoolMissing()
@@ -84,4 +97,12 @@ func (n *Node) withVolume(ctx context.Context, id string, f func(pool.Volume) er
 		return err
 	}
 	return f(v)
+}
+
+// Owner gives this node for what it has, and otherwise the node in the ID. It never fails.
+func (p *Pools) Owner(id ids.ID) (ids.Node, error) {
+	if p.knows(id) {
+		return p.Key, nil
+	}
+	return id.Node, nil
 }

@@ -22,6 +22,8 @@ var (
 		[]string{"volume", "namespace", "claim"}, nil)
 	archiveLagMetric = prometheus.NewDesc("nilfs_volume_archive_lag_seconds", "The most work that a volume's archive can lack.",
 		[]string{"volume", "namespace", "claim"}, nil)
+	standbyLagMetric = prometheus.NewDesc("nilfs_volume_standby_lag_seconds", "The most work that a volume's standby can lack.",
+		[]string{"volume", "namespace", "claim"}, nil)
 )
 
 // poolGauge has the label pool, except for the default pool.
@@ -69,6 +71,9 @@ func (n *Node) collectMetrics(out chan<- prometheus.Metric) {
 	for _, v := range volumes {
 		if s, archived := n.archiver.Status(v); archived {
 			out <- prometheus.MustNewConstMetric(archiveLagMetric, prometheus.GaugeValue, s.Lag.Seconds(), string(v.Key), v.Claim.Namespace, v.Claim.Name)
+		}
+		if s := n.standbyStatus(v); s != nil {
+			out <- prometheus.MustNewConstMetric(standbyLagMetric, prometheus.GaugeValue, float64(s.Lag), string(v.Key), v.Claim.Namespace, v.Claim.Name)
 		}
 		if loan, err := n.Pool.View().Loan(v); err == nil {
 			for desc, bytes := range map[*prometheus.Desc]int64{borrowedMetric: loan.Borrowed, chargedMetric: loan.Charged} {

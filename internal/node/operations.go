@@ -39,6 +39,9 @@ func (n *Node) runOperation(ctx context.Context, key ids.Key, op kubectlapi.Oper
 	case kubectlapi.OpStatus:
 		s, err := past.Status(ctx, key)
 		s.Node, s.Pool, s.Archive = n.Name, n.PoolName, n.archiveStatus(key)
+		if v, err := n.Pool.Volume(key); err == nil {
+			s.Standby = n.standbyStatus(v)
+		}
 		return encode(out, err, s)
 	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx, key)

@@ -38,6 +38,7 @@ type Pools struct {
 	marking  sync.Mutex          // the markers share a temporary file
 	puller   *puller             // nil outside a cluster
 	allowed  allowedPulls
+	moves    *moves // nil outside a cluster
 
 	mu   sync.Mutex
 	open []*Node
@@ -132,6 +133,7 @@ func (p *Pools) Start(ctx context.Context) {
 // Close waits for the work of Start, and gives up the pools. Volumes stay mounted.
 func (p *Pools) Close() (err error) {
 	p.watching.Wait()
+	p.moves.wait()
 	// A copy may be reading from another pool than its own.
 	for _, n := range p.All() {
 		n.background.Wait()
@@ -177,7 +179,7 @@ func (p *Pools) Named(name string) (*Node, error) {
 // missing nobody can tell that, and Of fails.
 func (p *Pools) Of(kind ids.Kind, id string) (*Node, error) {
 	parsed, err := ids.Parse(kind, id)
-	if err != nil || parsed.Node != p.Key {
+	if err != nil || !p.knows(parsed) {
 		return p.Default, nil //nolint:nilerr // as above
 	}
 	if n := p.Holder(kind, parsed.Key); n != nil {

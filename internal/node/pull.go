@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/replication"
+	"github.com/nilfs-csi/nilfs-csi/internal/replication/resume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
 
@@ -33,8 +35,8 @@ func (p *Pools) EnablePulls(keys *pki.Keyring, most int, bytesPerSecond int64) {
 	p.puller = &puller{keys, semaphore.NewWeighted(int64(max(most, 1))), replication.NewRate(bytesPerSecond)}
 }
 
-// pull creates v from a source on another node. If either side is interrupted
-// nothing of v is left, and the provisioner's next try begins again.
+// pull creates v from a source on another node. If either side is interrupted, the
+// provisioner's next try goes on from what has arrived.
 func (n *Node) pull(ctx context.Context, v pool.Volume, m when.Request, sizes SizeRange, from cluster.Member) (pool.Volume, error) {
 	if err := n.pools.puller.slots.Acquire(ctx, 1); err != nil {
 		return v, err
@@ -45,7 +47,16 @@ func (n *Node) pull(ctx context.Context, v pool.Volume, m when.Request, sizes Si
 		return v, err
 	}
 	defer peer.Close()
-	return n.receive(ctx, v, m, sizes, remote{peer, n.pools.puller.rate})
+	spool := n.spool(ids.KeyOf(ids.Volume, "copy:"+v.Name, 0))
+	v, err = n.receive(ctx, v, m, sizes, remote{peer, n.pools.puller.rate, spool})
+	if !errors.Is(err, api.ErrUnavailable) && ctx.Err() == nil {
+		spool.Discard()
+	}
+	return v, err
+}
+
+func (n *Node) spool(key ids.Key) resume.Spool {
+	return resume.Spool{Path: n.Pool.PartialPath(key), Spare: n.Pool.Spare}
 }
 
 // sender has the source of a copy: another pool of this node, or another node.
@@ -67,8 +78,9 @@ func (n *Node) receive(ctx context.Context, v pool.Volume, m when.Request, sizes
 }
 
 type remote struct {
-	peer *cluster.Peer
-	rate replication.Rate
+	peer  *cluster.Peer
+	rate  replication.Rate
+	spool resume.Spool
 }
 
 func (r remote) GetSource(ctx context.Context, request *nodeapi.SourceRequest) (*nodeapi.Source, error) {
@@ -77,7 +89,16 @@ func (r remote) GetSource(ctx context.Context, request *nodeapi.SourceRequest) (
 }
 
 func (r remote) SendSource(ctx context.Context, request *nodeapi.SourceRequest, w io.Writer) error {
-	return sourceError(r.peer.Node, r.peer.API().SendSource(ctx, request, io.MultiWriter(r.rate.Meter(ctx), w)))
+	return sourceError(r.peer.Node, r.spool.Receive(w, func(prefix *nodeapi.Prefix, w io.Writer) error {
+		if w = io.MultiWriter(r.rate.Meter(ctx), w); prefix.GetBytes() == 0 {
+			return r.peer.API().SendSource(ctx, request, w)
+		}
+		err := r.peer.Replication().Resume(ctx, &nodeapi.ResumeSourceRequest{Source: request, Prefix: prefix}, w)
+		if code := status.Code(err); code == codes.DataLoss || code == codes.Unimplemented {
+			return nodeapi.ErrMismatch
+		}
+		return err
+	}))
 }
 
 // sourceError keeps the provisioner from taking trouble on the source's node for
@@ -134,6 +155,11 @@ func (p *Pools) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io.W
 		p.endPull(ctx, r)
 	}
 	return err
+}
+
+// ResumeSource is SendSource, less what the caller has.
+func (p *Pools) ResumeSource(ctx context.Context, r *nodeapi.ResumeSourceRequest, w io.Writer) error {
+	return resume.Send(w, r.GetPrefix(), func(w io.Writer) error { return p.SendSource(ctx, r.GetSource(), w) })
 }
 
 func isSnapshot(id string) bool {

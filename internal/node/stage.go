@@ -114,6 +114,9 @@ func (n *Node) stage(ctx context.Context, v pool.Volume, path string, options mo
 }
 
 func (n *Node) mountImage(ctx context.Context, v pool.Volume, path string, options mount.Options) error {
+	if err := n.confirmEpoch(ctx, v); err != nil {
+		return err
+	}
 	backend, err := n.backend(v.Settings)
 	if v.Shared() {
 		// The kernel's mount of a checkpoint would tie up the source's device.

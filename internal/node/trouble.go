@@ -97,6 +97,9 @@ func (n *Node) Troubles(ctx context.Context, v pool.Volume) (found []Trouble, _ 
 	if s, _ := n.archiver.Status(v); s.Behind {
 		found = append(found, archiveTrouble(s))
 	}
+	if s := n.standbyStatus(v); s != nil && s.Trouble != "" {
+		found = append(found, Trouble{Reason: "StandbyBehind", Message: s.Trouble})
+	}
 	stage, err := n.Pool.Stage(v.Key)
 	if err != nil || stage.Path == "" {
 		return found, err

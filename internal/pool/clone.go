@@ -107,7 +107,7 @@ func (p *Pool) planClone(v, source Volume) (due, size int64, _ error) {
 		return 0, 0, errors.New("only XFS can give a thick volume its own blocks back")
 	case g.BlockSize != v.Settings.BlockSize || asked != 0 && asked != g.BlocksPerSegment:
 		return 0, 0, errors.New("the source has blocks or segments of another size")
-	case size-due > min(v.loanLimit(), lending.Spare):
+	case size-due > min(v.LoanLimit(), lending.Spare):
 		return 0, 0, errors.New("the source is larger by more than the clone can borrow")
 	case len(p.View().Status(source.Key).Damaged) > 0 || !p.View().Damage(source.Key).Time.IsZero():
 		return 0, 0, errors.New("damage has been found in the source, and only a copy checks what it reads")

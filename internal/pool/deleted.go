@@ -22,26 +22,30 @@ func (p *Pool) Delete(key ids.Key) error {
 	} else if err != nil {
 		return err
 	}
-	if !e.deleted {
-		// The file's time says when, since that takes no free space.
-		now := time.Now()
-		if err := os.Chtimes(p.path(key, volumeFile), now, now); err != nil {
-			return err
-		}
-		if err := os.Rename(p.path(key, volumeFile), p.path(key, deletedFile)); err != nil {
-			return err
-		}
-		p.mu.Lock()
-		e.deleted, e.deletedAt = true, now
-		p.listed.remove(key)
-		delete(p.names, e.Name)
-		p.mu.Unlock()
-	}
-	if err := syncDir(p.path(key)); err != nil {
+	if err := e.refusal(); err != nil {
 		return err
 	}
-	return p.Collect(key)
+	return p.delete(e, time.Now())
 }
+
+func (p *Pool) delete(e *entry, at time.Time) error {
+	if !e.deleted {
+		// The file's time says when, since that takes no free space.
+		if err := os.Chtimes(p.path(e.Key, e.file()), at, at); err != nil {
+			return err
+		}
+		if err := p.rename(e, deletedFile, at); err != nil {
+			return err
+		}
+	}
+	if err := syncDir(p.path(e.Key)); err != nil {
+		return err
+	}
+	return p.Collect(e.Key)
+}
+
+// longAgo is the time of a deletion that is not to be undone.
+var longAgo = time.Unix(1, 0)
 
 // Collect removes a volume if it is deleted, and neither kept nor held by a reference.
 func (p *Pool) Collect(key ids.Key) error {
@@ -69,7 +73,7 @@ func (p *Pool) Collect(key ids.Key) error {
 func (e *entry) unused() bool { return e.deleted && e.unreferenced() && !e.kept() }
 
 func (e *entry) unreferenced() bool {
-	if e.err != nil || len(e.badRefs) > 0 {
+	if e.err != nil || len(e.badRefs) > 0 || e.SetAside != "" {
 		return false
 	}
 	for name := range e.refs {
@@ -80,9 +84,17 @@ func (e *entry) unreferenced() bool {
 	return true
 }
 
-func (e *entry) keptUntil() time.Time { return e.deletedAt.Add(time.Duration(e.Settings.KeepDeleted)) }
+func (e *entry) keptUntil() time.Time {
+	if e.SetAside != "" {
+		return e.deletedAt.AddDate(100, 0, 0)
+	}
+	return e.deletedAt.Add(time.Duration(e.Settings.KeepDeleted))
+}
 
 func (e *entry) kept() bool {
+	if e.SetAside != "" {
+		return e.deleted && e.err == nil && e.SetAside == e.Key
+	}
 	return e.deleted && e.err == nil && e.Keepable() && time.Now().Before(e.keptUntil())
 }
 
@@ -130,7 +142,6 @@ func (p *Pool) GiveUp(key ids.Key) error {
 	if err != nil || !e.deleted {
 		return err
 	}
-	longAgo := time.Unix(1, 0)
 	if err := os.Chtimes(p.path(key, deletedFile), longAgo, longAgo); err != nil {
 		return err
 	}
@@ -153,13 +164,16 @@ func (p *Pool) Undelete(key ids.Key, name string, claim Claim) error {
 	p.mu.Unlock()
 	switch {
 	case !deleted && v.Name == name:
-		return syncDir(p.path(key))
+		return p.endSetAside(e)
 	case !kept:
 		return fmt.Errorf("a deleted volume %s %w", key, ErrNotFound)
 	case taken:
 		return fmt.Errorf("another volume has the name %q: %w", name, fs.ErrExist)
 	}
 	v.Name, v.Claim, v.Owner = name, claim, nil
+	if v.SetAside != "" {
+		v.Epoch = 0 // its new ID has had no other owner
+	}
 	path := p.path(key, deletedFile)
 	if err := errors.Join(rewriteRecord(path, v), os.Chtimes(path, deletedAt, deletedAt)); err != nil {
 		return err
@@ -171,5 +185,12 @@ func (p *Pool) Undelete(key ids.Key, name string, claim Claim) error {
 	e.Volume, e.deleted = v, false
 	p.mu.Unlock()
 	p.index(e)
-	return syncDir(p.path(key))
+	return p.endSetAside(e)
+}
+
+// endSetAside comes last, since without that field a deleted volume could be removed.
+func (p *Pool) endSetAside(e *entry) error {
+	v := e.Volume
+	v.SetAside = ""
+	return errors.Join(syncDir(p.path(e.Key)), p.rewrite(e, v))
 }

@@ -89,6 +89,15 @@ func (p *Pool) Capacity(s Settings) (int64, error) {
 	return int64(units) * unit, nil
 }
 
+// CheckCapacity fails with ErrFull if v is larger than Capacity.
+func (p *Pool) CheckCapacity(v Volume) error {
+	most, err := p.Capacity(v.Settings)
+	if err == nil && v.Size > most {
+		err = fmt.Errorf("%w: it has room for a claim of %s, and this one has %s", ErrFull, display.Bytes(most), display.Bytes(v.Size))
+	}
+	return err
+}
+
 // Room gives the bytes that images can have with no loan called in, and the size of the pool's disk.
 func (p *Pool) Room() (free, total int64, _ error) {
 	var st unix.Statfs_t

@@ -49,7 +49,7 @@ func (l Loan) Refusal() error {
 // LoanFor works out a loan from an image's size and geometry, and from the bytes
 // in it that cannot give way.
 func (v Volume) LoanFor(size int64, g ondisk.Geometry, held int64) Loan {
-	l := Loan{Due: v.Settings.ImageSize(v.Size, g), Limit: v.loanLimit()}
+	l := Loan{Due: v.Settings.ImageSize(v.Size, g), Limit: v.LoanLimit()}
 	if size <= l.Due {
 		l.Due = size
 		return l
@@ -61,7 +61,8 @@ func (v Volume) LoanFor(size int64, g ondisk.Geometry, held int64) Loan {
 	return l
 }
 
-func (v Volume) loanLimit() int64 {
+// LoanLimit gives the most that the volume may borrow.
+func (v Volume) LoanLimit() int64 {
 	// Whoever can make a pod can make an inline volume, and files could keep what that borrowed.
 	if v.Inline != "" || v.Shared() || v.Settings.History == 0 {
 		return 0
@@ -80,7 +81,7 @@ func (v View) Loan(record Volume) (Loan, error) {
 		return Loan{}, err
 	}
 	if size, _ := record.Settings.layout(record.Size); size == info.Size() {
-		return Loan{Due: size, Limit: record.loanLimit()}, nil
+		return Loan{Due: size, Limit: record.LoanLimit()}, nil
 	}
 	sb, size, err := image.Superblock()
 	if err != nil {

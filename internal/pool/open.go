@@ -30,6 +30,9 @@ func (p *Pool) OpenVolume(ctx context.Context, key ids.Key) (*volume.Volume, err
 	if err := e.CheckOwnImage(); err != nil {
 		return nil, err
 	}
+	if e.standby {
+		return p.Image(key).OpenReplica()
+	}
 	v, err := p.Image(key).OpenGrowing(ctx, p.Budget(e.Volume))
 	if err != nil {
 		return nil, err

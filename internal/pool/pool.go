@@ -47,6 +47,7 @@ const (
 
 	volumeFile  = "volume.json"
 	deletedFile = "deleted.json"
+	standbyFile = "standby.json"
 	stageFile   = "stage.json"
 	imageFile   = "volume.img"
 	refsDir     = "refs"
@@ -78,6 +79,8 @@ type entry struct {
 	Volume
 	err     error // why the volume's record cannot be used
 	deleted bool
+	// standby says that it is a copy of a volume that another node has, or is about to get.
+	standby bool
 	// deletedAt is when, if the volume is kept for a while after that.
 	deletedAt time.Time
 
@@ -175,15 +178,17 @@ func (p *Pool) load() error {
 
 func (p *Pool) loadVolume(key ids.Key) {
 	v, err := readRecord[Volume](p.path(key, volumeFile))
-	deleted := false
-	if errors.Is(err, fs.ErrNotExist) {
-		if old, oldErr := readRecord[Volume](p.path(key, deletedFile)); !errors.Is(oldErr, fs.ErrNotExist) {
-			v, err, deleted = old, oldErr, true
+	found := volumeFile
+	for _, file := range []string{deletedFile, standbyFile} {
+		if errors.Is(err, fs.ErrNotExist) {
+			if other, otherErr := readRecord[Volume](p.path(key, file)); !errors.Is(otherErr, fs.ErrNotExist) {
+				v, err, found = other, otherErr, file
+			}
 		}
 	}
 	v.Key = key
 	e := newEntry(v)
-	if e.deleted = deleted; deleted {
+	if e.deleted, e.standby = found == deletedFile, found == standbyFile; e.deleted {
 		if info, err := os.Stat(p.path(key, deletedFile)); err == nil {
 			e.deletedAt = info.ModTime()
 		}
@@ -213,7 +218,7 @@ func (p *Pool) index(e *entry) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.volumes[e.Key] = e
-	if e.err == nil && !e.deleted {
+	if e.err == nil && !e.deleted && !e.standby {
 		p.listed.add(e.Key)
 		p.names[e.Name] = e.Key
 	}

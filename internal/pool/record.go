@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 )
 
 const (
@@ -122,7 +123,10 @@ func writeRecordAfter[T record](path string, r T, first func() error) error {
 
 // rewriteRecord is writeRecord for a change to a record that a later version of
 // the driver may have added to. It keeps those additions, or fails with ErrNewer.
-func rewriteRecord[T record](path string, r T) error {
+func rewriteRecord[T record](path string, r T) error { return rewriteDatedRecord(path, r, time.Time{}) }
+
+// rewriteDatedRecord gives the file a time too, unless that is zero.
+func rewriteDatedRecord[T record](path string, r T, at time.Time) error {
 	replaced, err := readRecordFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -131,7 +135,7 @@ func rewriteRecord[T record](path string, r T) error {
 	if err != nil {
 		return fmt.Errorf("record %s: %w", path, err)
 	}
-	return writeRecordFile(path, data, func() error { return nil })
+	return writeRecordFile(path, data, func() error { return os.Chtimes(filepath.Join(filepath.Dir(path), tempFile), at, at) })
 }
 
 func writeRecordFile(path string, data []byte, first func() error) error {

@@ -29,6 +29,9 @@ const (
 	Undo RefKind = "undo"
 )
 
+// travels reports whether such a reference goes with its volume to another node.
+func (k RefKind) travels() bool { return k == Snapshot || k == Undo }
+
 // looseSuffix ends the name of a file whose stem is a checkpoint's number. It
 // says that the checkpoint may be marked as a snapshot with nobody holding it.
 const looseSuffix = ".loose"
@@ -55,6 +58,8 @@ type Ref struct {
 	Group ids.Key `json:"group,omitempty"`
 	// KeepMark says that someone else marked the checkpoint first.
 	KeepMark bool `json:"keepMark,omitempty"`
+	// Born is the node in the ID of a Snapshot that has come from another.
+	Born ids.Node `json:"born,omitempty"`
 }
 
 func (r Ref) validate() error {
@@ -134,8 +139,9 @@ func (p *Pool) indexRef(e *entry, r Ref) {
 	e.holders[r.Checkpoint] = holders{e.holders[r.Checkpoint].count + 1, r.KeepMark}
 	if r.Kind == Snapshot {
 		p.snapshots[r.Key] = e
-		p.listedSnapshots.add(r.Key)
-		e.snapshots.add(r.Key)
+		if e.snapshots.add(r.Key); !e.standby {
+			p.listedSnapshots.add(r.Key)
+		}
 	}
 }
 
@@ -170,7 +176,7 @@ func (p *Pool) Snapshot(key ids.Key) (Ref, error) {
 		return Ref{}, fmt.Errorf("snapshot %s %w", key, ErrNotFound)
 	}
 	name := refName{Snapshot, key}
-	return e.refs[name], e.badRefs[name]
+	return e.refs[name], cmp.Or(e.badRefs[name], e.refusal())
 }
 
 // Snapshots lists the readable snapshots of a volume, deleted or not, or of
@@ -240,7 +246,7 @@ func (p *Pool) AddRef(r Ref, marked bool, mark func() error) (Ref, error) {
 	if err != nil {
 		return Ref{}, err
 	}
-	if err := e.badRefs[r.name()]; err != nil {
+	if err := cmp.Or(e.badRefs[r.name()], e.refusal()); err != nil {
 		return Ref{}, err
 	}
 	if old, ok := e.refs[r.name()]; ok {
@@ -283,6 +289,13 @@ func (p *Pool) DropRef(r Ref) error {
 	if err != nil {
 		return err
 	}
+	if err := e.refusal(); err != nil && r.Kind.travels() {
+		return err
+	}
+	return p.dropRef(e, r)
+}
+
+func (p *Pool) dropRef(e *entry, r Ref) (err error) {
 	path := p.path(r.Volume, refsDir, r.name().file())
 	if r.KeepMark || e.holders[r.Checkpoint].count > 1 {
 		err = os.Remove(path)

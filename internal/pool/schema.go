@@ -19,6 +19,7 @@ func (Group) schema() schema     { return schema{version: 1} }
 func (Terms) schema() schema     { return schema{version: 1} }
 func (Archiving) schema() schema { return schema{version: 1} }
 func (Damage) schema() schema    { return schema{version: 1} }
+func (Manifest) schema() schema  { return schema{version: 1} }
 func (Status) schema() schema    { return schema{version: 1} }
 
 // check gives ErrNewer for a record that needs more than s has.

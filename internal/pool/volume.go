@@ -36,6 +36,13 @@ type Volume struct {
 	Inline string `json:"inline,omitempty"`
 	// Owner is whose the volume was when it was last deleted with KeepDeleted.
 	Owner *Owner `json:"owner,omitempty"`
+	// Born is the node in its ID, if it has come from another node or has left this one.
+	Born ids.Node `json:"born,omitempty"`
+	// Epoch and Revision are those of the last placement that has changed its role here.
+	Epoch    ids.Epoch    `json:"epoch,omitempty"`
+	Revision ids.Revision `json:"revision,omitempty"`
+	// SetAside is the key under which it is kept, after a failover has taken its ID elsewhere.
+	SetAside ids.Key `json:"setAside,omitempty"`
 }
 
 // Origin is a checkpoint of another volume.
@@ -77,6 +84,9 @@ type Settings struct {
 	Archive         string   `json:"archive,omitempty"`
 	ArchiveInterval Duration `json:"archiveInterval,omitzero"`
 	ArchiveHistory  Duration `json:"archiveHistory,omitzero"`
+	// Standby asks for a copy on another node, and MoveOnDrain for a move when the node is drained.
+	Standby     bool `json:"standby,omitempty"`
+	MoveOnDrain bool `json:"moveOnDrain,omitempty"`
 }
 
 // Duration is stored as text, such as "24h0m0s".
@@ -102,6 +112,9 @@ func (v Volume) validate() error {
 	if _, ok := ids.ParseKey(string(v.Shows.Volume)); !ok && v.Shows != (Origin{}) {
 		return errors.New("what it shows is not a volume")
 	}
+	if _, ok := ids.ParseKey(string(v.SetAside)); !ok && v.SetAside != "" {
+		return errors.New("it is set aside under something that is not a key")
+	}
 	return nil
 }
 
@@ -113,7 +126,7 @@ func (p *Pool) Volume(key ids.Key) (Volume, error) {
 	if e == nil || e.deleted {
 		return Volume{}, fmt.Errorf("volume %s %w", key, ErrNotFound)
 	}
-	return e.Volume, e.err
+	return e.Volume, cmp.Or(e.err, e.refusal())
 }
 
 // Stored gives the record of a volume that still has an image, deleted or not.
@@ -241,8 +254,13 @@ func (p *Pool) create(v Volume, makeImage func(v *Volume, path string) error) (_
 	if v.Key, err = p.KeyFor(v.Name); err != nil {
 		return Volume{}, err
 	}
+	return p.add(v, volumeFile, makeImage)
+}
+
+// add makes a volume's directory, with its record in the given file.
+func (p *Pool) add(v Volume, file string, makeImage func(v *Volume, path string) error) (Volume, error) {
 	dir := p.unfinished(v.Key)
-	if err := build(dir, &v, makeImage); err != nil {
+	if err := build(dir, file, &v, makeImage); err != nil {
 		return Volume{}, errors.Join(err, os.RemoveAll(dir))
 	}
 	if err := os.Rename(dir, p.path(v.Key)); err != nil {
@@ -251,7 +269,9 @@ func (p *Pool) create(v Volume, makeImage func(v *Volume, path string) error) (_
 	if err := syncDir(filepath.Join(p.dir, volumesDir)); err != nil {
 		return Volume{}, errors.Join(err, os.Rename(p.path(v.Key), dir), os.RemoveAll(dir))
 	}
-	p.index(newEntry(v))
+	e := newEntry(v)
+	e.standby = file == standbyFile
+	p.index(e)
 	return v, nil
 }
 
@@ -259,7 +279,7 @@ func (p *Pool) unfinished(key ids.Key) string {
 	return filepath.Join(p.dir, unfinishedDir, string(key)+"."+rand.Text())
 }
 
-func build(dir string, v *Volume, makeImage func(*Volume, string) error) error {
+func build(dir, file string, v *Volume, makeImage func(*Volume, string) error) error {
 	// MkdirAll could make a whole pool where its disk was.
 	if err := cmp.Or(os.Mkdir(dir, 0o700), os.Mkdir(filepath.Join(dir, refsDir), 0o700)); err != nil {
 		return err
@@ -267,8 +287,13 @@ func build(dir string, v *Volume, makeImage func(*Volume, string) error) error {
 	if err := makeImage(v, filepath.Join(dir, imageFile)); err != nil {
 		return err
 	}
-	if err := writeRecord(filepath.Join(dir, volumeFile), *v); err != nil {
+	if err := writeRecord(filepath.Join(dir, file), *v); err != nil {
 		return err
+	}
+	if file == standbyFile {
+		if err := os.Chtimes(filepath.Join(dir, file), longAgo, longAgo); err != nil {
+			return err
+		}
 	}
 	return syncDir(dir)
 }

@@ -64,12 +64,19 @@ func (v *Volume) dropBefore(first nilfs.CheckpointNo) error {
 // renewUUID needs an image that was closed cleanly. Streams name a checkpoint by its volume's
 // UUID and its number, so two volumes with one UUID could be taken for each other.
 func (i Image) renewUUID() error {
+	var id [16]byte
+	rand.Read(id[:])
+	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80
+	return i.SetUUID(id)
+}
+
+// SetUUID needs an image that was closed cleanly, and that nothing else has open.
+func (i Image) SetUUID(id [16]byte) error {
 	sb, size, err := i.Superblock()
 	if err != nil {
 		return err
 	}
-	rand.Read(sb.UUID[:])
-	sb.UUID[6], sb.UUID[8] = sb.UUID[6]&0x0f|0x40, sb.UUID[8]&0x3f|0x80
+	sb.UUID = id
 	f, err := os.OpenFile(string(i), os.O_WRONLY, 0)
 	if err != nil {
 		return err

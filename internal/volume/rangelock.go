@@ -172,5 +172,13 @@ func (l *lockFile) pins(first, end int64) ([]nilfs.CheckpointNo, error) {
 	return append(below, above...), errors.Join(belowErr, aboveErr)
 }
 
+func (l *lockFile) weakPins() ([]nilfs.CheckpointNo, error) {
+	nos, err := l.pins(weakPinsByte, queueByte)
+	for i := range nos {
+		nos[i] -= weakPinsByte
+	}
+	return nos, err
+}
+
 // maxJoinedPins is far more than any reader pins.
 const maxJoinedPins = 1024

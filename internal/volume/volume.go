@@ -198,11 +198,7 @@ func (v *Volume) WeakPins() ([]nilfs.CheckpointNo, error) {
 	if err != nil {
 		return nil, err
 	}
-	nos, err := image.pins(weakPinsByte, queueByte)
-	for i := range nos {
-		nos[i] -= weakPinsByte
-	}
-	return nos, err
+	return image.weakPins()
 }
 
 // DeleteCheckpoints is Control's, except that pinned checkpoints stay too,

@@ -10,10 +10,12 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/socket"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/mover"
 )
 
 // ControllerConfig describes a controller. Its other fields are as in Config.
@@ -26,6 +28,8 @@ type ControllerConfig struct {
 	PluginAPI apiserver.Config
 	// Archives, if set, has a directory for each store of archives. docs/archive.md lists its files.
 	Archives string
+	// Placements, if set, keeps the records of where volumes belong. Without it none can move or have a standby.
+	Placements *kube.Client
 }
 
 // RunController serves the Controller service of a whole cluster until ctx ends,
@@ -43,9 +47,13 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 	p := newProcess(ctx, "", config.MetricsAddress)
 	keys := config.Cluster.NewKeyring(pki.Controller)
 	nodes := controller.NewNodes(config.Cluster, keys)
+	stores := catalog.New(config.Archives)
+	if config.Placements != nil {
+		config.PluginAPI.Mover = mover.New(config.Placements, nodes, stores)
+		p.background(config.PluginAPI.Mover.Run)
+	}
 	p.background(keys.Run)
 	p.background(nodes.Run)
-	stores := catalog.New(config.Archives)
 	config.PluginAPI.Archives = stores
 	p.background(stores.Expire)
 	if config.PluginAPI.Listener != nil {
@@ -54,7 +62,7 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 		})
 	}
 	endpoint := p.newEndpoint(config.Version)
-	r := clusterController{controller.NewRouter(config.Cluster.API, nodes, stores), stores}
+	r := clusterController{controller.NewRouter(config.Cluster.API, nodes, stores), stores, config.Placements != nil}
 	p.background(r.GrantArchives)
 	csi.RegisterControllerServer(endpoint, r)
 	csi.RegisterGroupControllerServer(endpoint, r)
@@ -68,6 +76,7 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 type clusterController struct {
 	controller.Router
 	stores *catalog.Stores
+	moves  bool
 }
 
 func (clusterController) ControllerGetCapabilities(ctx context.Context, request *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
@@ -95,9 +104,12 @@ func (c clusterController) ControllerModifyVolume(ctx context.Context, request *
 	return c.Router.ControllerModifyVolume(ctx, request)
 }
 
-// checkStore refuses an archive that the chart does not have. The node judges all else.
+// checkStore refuses what this controller lacks, such as an archive that the chart does not have. The node judges all else.
 func (c clusterController) checkStore(given, mutable map[string]string) error {
 	s, _ := parseSettings(given, mutable, false)
+	if (s.Standby || s.MoveOnDrain) && !c.moves {
+		return api.Invalidf("the parameters standby and onDrain need a controller that was started with --placements")
+	}
 	if err := c.stores.Check(s.Archive); err != nil && s.Archive != "" {
 		return api.Invalidf("parameter archive: %w", err)
 	}
@@ -113,7 +125,7 @@ func (c clusterController) CreateSnapshot(ctx context.Context, request *csi.Crea
 }
 
 func (c clusterController) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.CreateVolumeGroupSnapshotRequest) (*csi.CreateVolumeGroupSnapshotResponse, error) {
-	if err := checkGroup(request); err != nil {
+	if err := checkGroup(request, c.Owner); err != nil {
 		return nil, err
 	}
 	response, err := c.Router.CreateVolumeGroupSnapshot(ctx, request)

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/node"
 
@@ -37,8 +38,8 @@ func (d *driver) createVolume(ctx context.Context, call *nodeapi.CreateVolumeReq
 	if r.Moment.Past && source.GetVolume() == nil && archive == nil {
 		return nil, api.Invalidf("parameter %s is only for a snapshot, or a clone of a volume", api.AtParameter)
 	}
-	if owner, err := api.SourceNode(source); err == nil && call.SourceAddress != nil {
-		r.SourceNode = &cluster.Member{Node: owner, Address: call.GetSourceAddress()}
+	if id, err := api.SourceID(source); err == nil && call.SourceAddress != nil {
+		r.SourceNode = &cluster.Member{Node: cmp.Or(ids.Node(call.GetSourceNode()), id.Node), Address: call.GetSourceAddress()}
 	}
 	v, err := d.pools.Create(ctx, r)
 	if err != nil {

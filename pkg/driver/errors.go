@@ -16,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/node"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
@@ -39,7 +40,7 @@ var codeOf = []struct {
 	{codes.InvalidArgument, []error{api.ErrInvalid, api.ErrUnsupported, when.ErrInvalid, stream.ErrDamaged, stream.ErrWrongBase, stream.ErrNewer}},
 	{codes.OutOfRange, []error{api.ErrRange, errOffset, when.ErrOutOfRange, snapshotter.ErrTooSmall, syscall.EFBIG}},
 	{codes.AlreadyExists, []error{api.ErrConflict}},
-	{codes.Aborted, []error{api.ErrToken, errRetry}},
+	{codes.Aborted, []error{api.ErrToken, errRetry, node.ErrStale}},
 	// Only its owner knows whether a volume exists, so this is never NotFound.
 	{codes.Unavailable, []error{api.ErrOtherNode, api.ErrUnavailable}},
 	{codes.NotFound, []error{pool.ErrNotFound, ids.ErrMalformed, api.ErrNotMounted}},

@@ -32,7 +32,7 @@ func (groupController) GroupControllerGetCapabilities(context.Context, *csi.Grou
 }
 
 // checkGroup checks all that needs no node to tell.
-func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
+func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest, owner func(ids.ID) (ids.Node, error)) error {
 	volumes := slices.Sorted(slices.Values(request.GetSourceVolumeIds()))
 	// Kubernetes' storage suite repeats this field of the class among its parameters.
 	names := slices.DeleteFunc(ownParameters(request.GetParameters()), func(name string) bool { return name == "deletionPolicy" })
@@ -44,23 +44,27 @@ func checkGroup(request *csi.CreateVolumeGroupSnapshotRequest) error {
 	case len(volumes) == 0 || volumes[0] == "":
 		return api.Missing("an ID in source_volume_ids")
 	}
-	var first ids.ID
+	var first ids.Node
 	for i, id := range volumes {
 		parsed, err := ids.Parse(ids.Volume, id)
-		switch first = cmp.Or(first, parsed); {
+		var node ids.Node
+		if err == nil {
+			node, err = owner(parsed)
+		}
+		switch first = cmp.Or(first, node); {
 		case err != nil:
 			return err
 		case i > 0 && id == volumes[i-1]:
 			return api.Invalidf("source_volume_ids has %s twice", id)
-		case parsed.Node != first.Node:
-			return fmt.Errorf("the volumes are on the nodes %s and %s: %w", first.Node, parsed.Node, errSpread)
+		case node != first:
+			return fmt.Errorf("the volumes are on the nodes %s and %s: %w", first, node, errSpread)
 		}
 	}
 	return nil
 }
 
 func (c groupController) CreateVolumeGroupSnapshot(ctx context.Context, request *csi.CreateVolumeGroupSnapshotRequest) (*csi.CreateVolumeGroupSnapshotResponse, error) {
-	if err := checkGroup(request); err != nil {
+	if err := checkGroup(request, c.pools.Owner); err != nil {
 		return nil, err
 	}
 	var volumes []ids.Key

@@ -105,6 +105,11 @@ func (a *nodeAPI) limited(ctx context.Context, id string, call func(context.Cont
 	if a.count(id, 1) > callsPerVolume {
 		return status.Errorf(codes.Unavailable, "%d calls about this volume are under way already", callsPerVolume)
 	}
+	return a.untilStop(ctx, call)
+}
+
+// untilStop ends a call with the process, and gives its error a code.
+func (a *nodeAPI) untilStop(ctx context.Context, call func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(a.running, cancel)()

@@ -78,6 +78,14 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 		}
 		return nil
 	},
+	"standby": func(s *pool.Settings, value string) error {
+		s.Standby = strings.EqualFold(value, "true")
+		return oneOf(strings.ToLower(value), "true", "false")
+	},
+	"onDrain": func(s *pool.Settings, value string) error {
+		s.MoveOnDrain = strings.EqualFold(value, "move")
+		return oneOf(strings.ToLower(value), "stay", "move")
+	},
 	"archiveInterval": func(s *pool.Settings, value string) error {
 		return parseAtLeast(&s.ArchiveInterval, value, time.Second)
 	},
@@ -115,7 +123,7 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 }
 
 // mutableParameters are those that can change on a running volume.
-var mutableParameters = []string{"archive", "archiveHistory", "archiveInterval", "cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "pastDir"}
+var mutableParameters = []string{"archive", "archiveHistory", "archiveInterval", "cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "onDrain", "pastDir", "standby"}
 
 // parseSettings reads a class's parameters, and the mutable ones that override them.
 func parseSettings(given, mutable map[string]string, block bool) (pool.Settings, error) {

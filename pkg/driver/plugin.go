@@ -47,8 +47,10 @@ func RunNode(ctx context.Context, config NodeConfig) error {
 		keys := config.Cluster.NewKeyring(pki.Node)
 		p.background(keys.Run)
 		d.pools.EnablePulls(keys, config.MaxPulls, config.PullRate)
-		server := p.newServer(cluster.ServerOptions(keys)...)
-		nodeapi.Register(server, &nodeAPI{driver: d, running: p.ctx, calls: map[string]int{}}, localController{driver: d})
+		d.pools.EnableMoves(p.ctx, config.Cluster.Placements)
+		server, service := p.newServer(cluster.ServerOptions(keys)...), &nodeAPI{driver: d, running: p.ctx, calls: map[string]int{}}
+		nodeapi.Register(server, service, localController{driver: d})
+		nodeapi.RegisterReplicationServer(server, replicationAPI{node: service})
 		d.registerSnapshotServices(server)
 		config.Cluster.RegisterEnrolment(server, keys, d.pools.Key)
 		p.listen(server, config.API)

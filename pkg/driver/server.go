@@ -8,6 +8,7 @@ import (
 	"net"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -147,7 +148,7 @@ func (p *process) interceptStream(server any, stream grpc.ServerStream, info *gr
 
 // verbosity keeps the calls that are polled out of the ordinary log.
 func verbosity(method string) klog.Level {
-	if method == "Probe" || strings.Contains(method, "Get") || strings.Contains(method, "List") {
+	if slices.Contains([]string{"Probe", "Place", "UpdateCopy", "CheckRoom"}, method) || strings.Contains(method, "Get") || strings.Contains(method, "List") {
 		return 4
 	}
 	return 0

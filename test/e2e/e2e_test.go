@@ -43,6 +43,8 @@ var scenarios = []struct {
 	{"disk_pressure", onEachNode(diskPressure)},
 	{"power_cut", powerCut},
 	{"node_gone", nodeGone},
+	{"drain", drainThereAndBack},
+	{"failover", failOver},
 	{"pools", severalPools},
 	{"archive", archiveOutlivesThePools},
 	{"uninstall", uninstall},

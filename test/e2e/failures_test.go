@@ -207,6 +207,7 @@ func loseNode(t *testing.T, gone, other lab.Node) {
 	d.removeTenants()
 	d.keepOneOff(gone, "controller")
 	d.keepOneOff(gone, "snapshot-controller")
+	usePlugin(t)
 	u, neighbour := newTenant(t, gone), newTenant(t, other)
 	for _, name := range []string{"kept", "deleted"} {
 		u.apply(claim(name, "nilfs", "64Mi"))
@@ -236,7 +237,13 @@ func loseNode(t *testing.T, gone, other lab.Node) {
 		t.Fatalf("the plan is:\n%s", plan)
 	}
 	u.equal("the volume whose node cannot delete it", u.get(deleted.object, ".status.phase"), "Released")
-	u.must(release("--yes"))
+	plan, _, _ := strings.Cut(u.must(release()), "\nNothing was changed")
+	u.equal("the plugin's plan beside the script's", u.nilfs("release-node", gone.Name), plan)
+	if gone == lab.Kernel {
+		u.must(release("--yes"))
+	} else {
+		u.nilfs("release-node", gone.Name, "--yes")
+	}
 	u.awaitGone("pvc/kept", "volumesnapshot/kept", kept.object, deleted.object, content)
 	neighbour.equal("the neighbour's claim", neighbour.get("pvc/data", ".metadata.deletionTimestamp"), "")
 

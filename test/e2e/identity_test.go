@@ -38,7 +38,7 @@ func nodeIdentity(u tenant) {
 	id := u.get("pv/"+u.get("pvc/data", ".spec.volumeName"), ".spec.csi.volumeHandle")
 
 	account := "--as=system:serviceaccount:" + d.namespace + ":nilfs-csi-node"
-	for _, right := range []string{"get secret/nilfs-csi-ca", "list secrets", "update secret/nilfs-csi-tls", "create pods", "create serviceaccounts --subresource=token"} {
+	for _, right := range []string{"get secret/nilfs-csi-ca", "list secrets", "update secret/nilfs-csi-tls", "create pods", "update configmaps", "create serviceaccounts --subresource=token"} {
 		answer, _ := d.try(append([]string{"auth", "can-i", account}, strings.Fields(right)...)...)
 		u.equal("may a node "+right, answer, "no")
 	}
@@ -54,6 +54,10 @@ func nodeIdentity(u tenant) {
 		"measure": errorOf(node.GetSource(ctx, source)),
 		"copy":    node.SendSource(ctx, source, io.Discard),
 		"history": node.RunOperation(ctx, "history", kubectlapi.Query{Volume: id}, nil, io.Discard),
+		"resume":  nodeapi.NewReplication(conn).Resume(ctx, &nodeapi.ResumeSourceRequest{Source: source}, io.Discard),
+		"place":   errorOf(nodeapi.NewReplication(conn).Place(ctx, &nodeapi.PlaceRequest{VolumeId: id, Epoch: 1, Role: nodeapi.Role_ROLE_DEPOSED})),
+		"update":  errorOf(nodeapi.NewReplication(conn).UpdateCopy(ctx, &nodeapi.UpdateCopyRequest{VolumeId: id})),
+		"replace": nodeapi.NewReplication(conn).Send(ctx, &nodeapi.CopyStream{VolumeId: id}, func(*nodeapi.Prefix, io.Writer) error { return nil }),
 		"token":   errorOf(nodeapi.NewEnrolmentClient(conn).GetIdentity(ctx, &nodeapi.GetIdentityRequest{})),
 	} {
 		if status.Code(err) != codes.PermissionDenied {

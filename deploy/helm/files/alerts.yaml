@@ -28,6 +28,13 @@ groups:
         annotations:
           summary: "The archive of claim {{ $labels.namespace }}/{{ $labels.claim }} is behind."
           description: Losing the node now would lose recent work. kubectl nilfs status gives the lag and its cause.
+      - alert: NilfsStandbyBehind
+        expr: nilfs_volume_trouble{reason="StandbyBehind"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The standby of claim {{ $labels.namespace }}/{{ $labels.claim }} is behind."
+          description: A failover now would lose recent work. kubectl nilfs status gives the lag and its cause.
       - alert: NilfsPoolNearlyFull
         expr: nilfs_pool_free_bytes < nilfs_pool_size_bytes / 10
         for: 5m

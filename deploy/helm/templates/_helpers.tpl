@@ -185,3 +185,8 @@ subjects:
 {{- end }}
 {{- end }}
 {{- end }}
+
+{{/* Empty only if moves are switched off. */}}
+{{- define "nilfs.moves" -}}
+{{- if ne (toString (.Values.moves).enabled) "false" }}true{{ end }}
+{{- end }}

@@ -38,6 +38,9 @@ spec:
             - --ca-secret=nilfs-csi-ca
             - --metrics-address=:9808
             - -v={{ .Values.logLevel }}
+            {{- if include "nilfs.moves" . }}
+            - --placements
+            {{- end }}
             {{- if .Values.archives }}
             - --archives=/run/archives
             {{- end }}

@@ -4,6 +4,9 @@ metadata:
   name: csi.nilfs.io
   labels:
     {{- include "nilfs.labels" (list . "driver") | nindent 4 }}
+  annotations:
+    # Where release-node finds out which volumes have moved.
+    csi.nilfs.io/namespace: {{ .Release.Namespace | quote }}
 spec:
   attachRequired: false
   # Only so does the kubelet say that a volume is inline.

@@ -78,4 +78,15 @@ metadata:
 rules:
   - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy], verbs: [get]}
   - {apiGroups: [csi.nilfs.io], resources: [rewrites/proxy], verbs: [create]}
+---
+# Moving claims between nodes, and failing them over. Nobody has this until it is bound.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: nilfs-csi-move-claims
+  labels:
+    {{- include "nilfs.labels" $self | nindent 4 }}
+rules:
+  - {apiGroups: [csi.nilfs.io], resources: [timelines/proxy], verbs: [get]}
+  - {apiGroups: [csi.nilfs.io], resources: [moves/proxy], verbs: [create]}
 {{- end }}

@@ -20,6 +20,12 @@ rules:
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # A node plugin proves its name with a token.
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  {{- if include "nilfs.moves" . }}
+  # A finalizer holds a pod until its claims have moved, and a failover deletes the pods of the lost node.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
+  # A node's last heartbeat says how much a failover has lost.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get]}
+  {{- end }}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -55,6 +61,10 @@ rules:
   # Finding the node plugins, and keeping their keys.
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls, nilfs-csi-ca], verbs: [get, update]}
+  {{- if include "nilfs.moves" . }}
+  # Where the volumes belong that can move.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, list, watch, create, update, delete]}
+  {{- end }}
   # The sidecars.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
   - {apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [get, list, watch, create, update, patch, delete]}

@@ -25,5 +25,7 @@ metadata:
   {{- include "nilfs.metadata" $self | nindent 2 }}
 rules:
   - {apiGroups: [""], resources: [secrets], resourceNames: [nilfs-csi-tls], verbs: [get]}
+  # A volume that can fail over is staged only where its placement says.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get]}
 ---
 {{ include "nilfs.binding" (append $self "Role") }}

@@ -1,5 +1,5 @@
 // Package ids makes and parses the IDs of volumes and snapshots. An ID names
-// the node that owns it, so a router needs nothing else to forward a call:
+// the node on which it was made, which has it unless its volume has moved:
 //
 //	vol:NODE:KEY
 //	snap:NODE:KEY
@@ -36,6 +36,12 @@ type Node string
 // Key tells apart the volumes or snapshots of one node. It is 32 hexadecimal
 // digits, and so safe as a file name.
 type Key string
+
+// Epoch counts how often a volume has changed its owner.
+type Epoch uint64
+
+// Revision orders the controller's decisions about where one volume belongs.
+type Revision uint64
 
 // ID names a volume or a snapshot.
 type ID struct {

@@ -35,6 +35,7 @@ var (
 	ReadTimeline  = Grant{http.MethodGet, "get", "timelines"}
 	ReadFiles     = Grant{http.MethodGet, "get", "files"}
 	ChangeHistory = Grant{http.MethodPost, "create", "rewrites"}
+	MoveClaims    = Grant{http.MethodPost, "create", "moves"}
 )
 
 // Operation is one thing to ask about a claim.
@@ -73,6 +74,13 @@ const (
 	// OpRecall is OpResolve, but takes the checkpoint from the claim's archive where that has a
 	// better one. With path it asks only the archive of that name, and the claim need not exist.
 	OpRecall Operation = "recall"
+	// OpPlacement, OpCancelMove and OpFailover reply with a Placement.
+	OpPlacement Operation = "placement"
+	// OpMove takes node, unless the controller is to choose. It moves the other claims of the
+	// claim's pods too, for which it needs the grant as well, and replies with a Placement on each line.
+	OpMove       Operation = "move"
+	OpCancelMove Operation = "cancel-move"
+	OpFailover   Operation = "failover"
 )
 
 // AnyClaim stands in a route for all of a namespace's claims. No claim can have that name.
@@ -92,6 +100,7 @@ var Grants = map[Operation]Grant{
 	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory, OpUndo: ChangeHistory,
 	OpDeleted: ReadTimeline, OpDeletedEverywhere: ReadTimeline, OpUndelete: ChangeHistory,
 	OpArchives: ReadTimeline, OpArchivesEverywhere: ReadTimeline, OpRecall: ReadTimeline,
+	OpPlacement: ReadTimeline, OpMove: MoveClaims, OpCancelMove: MoveClaims, OpFailover: MoveClaims,
 }
 
 // Route gives the path of the operation on a claim.
@@ -107,10 +116,11 @@ type Query struct {
 	Volume string
 	// Overwrite is "true" or empty.
 	Overwrite string
+	Node      string
 }
 
 func (q *Query) fields() map[string]*string {
-	return map[string]*string{"at": &q.At, "from": &q.From, "path": &q.Path, "volume": &q.Volume, "overwrite": &q.Overwrite}
+	return map[string]*string{"at": &q.At, "from": &q.From, "path": &q.Path, "volume": &q.Volume, "overwrite": &q.Overwrite, "node": &q.Node}
 }
 
 // Values gives the query's form in a URL.

@@ -38,6 +38,8 @@ type Status struct {
 	KeepDeleted int64 `json:"keepDeletedSeconds,omitempty"`
 	// Archive is absent if the claim has none.
 	Archive *ArchiveStatus `json:"archive,omitempty"`
+	// Standby is absent if the claim asks for none.
+	Standby *StandbyStatus `json:"standby,omitempty"`
 }
 
 // Point is one checkpoint.
@@ -201,6 +203,8 @@ type DeletedClaim struct {
 	Deleted         time.Time `json:"deleted"`
 	// Until is when it goes for good, unless its node needs the room earlier.
 	Until time.Time `json:"until"`
+	// SetAside says that a failover has left it behind. It is then kept until it is brought back.
+	SetAside bool `json:"setAside,omitempty"`
 }
 
 // Undeleted is the result of an undelete.

@@ -2,8 +2,9 @@
 // over mutual TLS. Beside this service it serves CSI's Controller, GroupController
 // and SnapshotMetadata services, for the calls that need nothing added.
 //
-// The controller may make every call. A node may call GetSource and SendSource,
-// with a request that AllowPull has named, and nothing else.
+// The controller may make every call. A node may call GetSource, SendSource and ResumeSource
+// with a request that AllowPull has named, and UpdateCopy and SendToCopy for a volume of
+// which Place has named it the owner.
 //
 // A call names the node that it is meant for in its authority, as
 // NODE.node.csi.nilfs.io, since a pod's address can pass to another node.
@@ -36,6 +37,69 @@ const (
 	// Verify that runtime/protoimpl is sufficiently up-to-date.
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
+
+type Role int32
+
+const (
+	Role_ROLE_UNSPECIFIED Role = 0
+	// The node has the volume, or turns its copy into the volume.
+	Role_ROLE_OWNER Role = 1
+	// The owner stops serving it as soon as it is not mounted, and sends its last state.
+	Role_ROLE_HANDING_OVER Role = 2
+	// The node keeps a copy.
+	Role_ROLE_COPY Role = 3
+	// The node removes its copy.
+	Role_ROLE_FORMER Role = 4
+	// The node has lost the volume in a failover, and sets what it has aside.
+	Role_ROLE_DEPOSED Role = 5
+)
+
+// Enum value maps for Role.
+var (
+	Role_name = map[int32]string{
+		0: "ROLE_UNSPECIFIED",
+		1: "ROLE_OWNER",
+		2: "ROLE_HANDING_OVER",
+		3: "ROLE_COPY",
+		4: "ROLE_FORMER",
+		5: "ROLE_DEPOSED",
+	}
+	Role_value = map[string]int32{
+		"ROLE_UNSPECIFIED":  0,
+		"ROLE_OWNER":        1,
+		"ROLE_HANDING_OVER": 2,
+		"ROLE_COPY":         3,
+		"ROLE_FORMER":       4,
+		"ROLE_DEPOSED":      5,
+	}
+)
+
+func (x Role) Enum() *Role {
+	p := new(Role)
+	*p = x
+	return p
+}
+
+func (x Role) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Role) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_api_nodeapi_node_proto_enumTypes[0].Descriptor()
+}
+
+func (Role) Type() protoreflect.EnumType {
+	return &file_internal_api_nodeapi_node_proto_enumTypes[0]
+}
+
+func (x Role) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Role.Descriptor instead.
+func (Role) EnumDescriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{0}
+}
 
 type GetIdentityRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -402,6 +466,8 @@ type CreateVolumeRequest struct {
 	// The HOST:PORT of the node that has the content source, if there is a source.
 	// It is empty while that node's plugin is not running.
 	SourceAddress *string `protobuf:"bytes,3,opt,name=source_address,json=sourceAddress,proto3,oneof" json:"source_address,omitempty"`
+	// The key of that node, where it is not the one in the source's ID.
+	SourceNode    string `protobuf:"bytes,4,opt,name=source_node,json=sourceNode,proto3" json:"source_node,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -453,6 +519,13 @@ func (x *CreateVolumeRequest) GetMoment() *Moment {
 func (x *CreateVolumeRequest) GetSourceAddress() string {
 	if x != nil && x.SourceAddress != nil {
 		return *x.SourceAddress
+	}
+	return ""
+}
+
+func (x *CreateVolumeRequest) GetSourceNode() string {
+	if x != nil {
+		return x.SourceNode
 	}
 	return ""
 }
@@ -1029,8 +1102,10 @@ type DeletedVolume struct {
 	AttributesClass string   `protobuf:"bytes,11,opt,name=attributes_class,json=attributesClass,proto3" json:"attributes_class,omitempty"`
 	AccessModes     []string `protobuf:"bytes,12,rep,name=access_modes,json=accessModes,proto3" json:"access_modes,omitempty"`
 	MountOptions    []string `protobuf:"bytes,13,rep,name=mount_options,json=mountOptions,proto3" json:"mount_options,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// A failover has left it behind, and it is kept until someone brings it back.
+	SetAside      bool `protobuf:"varint,14,opt,name=set_aside,json=setAside,proto3" json:"set_aside,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeletedVolume) Reset() {
@@ -1152,6 +1227,13 @@ func (x *DeletedVolume) GetMountOptions() []string {
 		return x.MountOptions
 	}
 	return nil
+}
+
+func (x *DeletedVolume) GetSetAside() bool {
+	if x != nil {
+		return x.SetAside
+	}
+	return false
 }
 
 type UndeleteRequest struct {
@@ -1748,6 +1830,1007 @@ func (x *RestoreArchiveRequest) GetNotice() string {
 	return ""
 }
 
+type ListMobileRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListMobileRequest) Reset() {
+	*x = ListMobileRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListMobileRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListMobileRequest) ProtoMessage() {}
+
+func (x *ListMobileRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListMobileRequest.ProtoReflect.Descriptor instead.
+func (*ListMobileRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{27}
+}
+
+type ListMobileResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	VolumeIds     []string               `protobuf:"bytes,1,rep,name=volume_ids,json=volumeIds,proto3" json:"volume_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListMobileResponse) Reset() {
+	*x = ListMobileResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListMobileResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListMobileResponse) ProtoMessage() {}
+
+func (x *ListMobileResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListMobileResponse.ProtoReflect.Descriptor instead.
+func (*ListMobileResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *ListMobileResponse) GetVolumeIds() []string {
+	if x != nil {
+		return x.VolumeIds
+	}
+	return nil
+}
+
+type CheckRoomRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	// As its owner has given it.
+	Record        []byte `protobuf:"bytes,2,opt,name=record,proto3" json:"record,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckRoomRequest) Reset() {
+	*x = CheckRoomRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckRoomRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckRoomRequest) ProtoMessage() {}
+
+func (x *CheckRoomRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckRoomRequest.ProtoReflect.Descriptor instead.
+func (*CheckRoomRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *CheckRoomRequest) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *CheckRoomRequest) GetRecord() []byte {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
+type CheckRoomResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckRoomResponse) Reset() {
+	*x = CheckRoomResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckRoomResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckRoomResponse) ProtoMessage() {}
+
+func (x *CheckRoomResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckRoomResponse.ProtoReflect.Descriptor instead.
+func (*CheckRoomResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{30}
+}
+
+type PlaceRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Epoch    uint64                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Revision uint64                 `protobuf:"varint,3,opt,name=revision,proto3" json:"revision,omitempty"`
+	Role     Role                   `protobuf:"varint,4,opt,name=role,proto3,enum=nilfs.node.v1.Role" json:"role,omitempty"`
+	// The key of the node that may send to the copies.
+	Owner string `protobuf:"bytes,5,opt,name=owner,proto3" json:"owner,omitempty"`
+	// The epoch began with a failover.
+	AfterFailover bool `protobuf:"varint,6,opt,name=after_failover,json=afterFailover,proto3" json:"after_failover,omitempty"`
+	// For the owner.
+	Copies []*Destination `protobuf:"bytes,7,rep,name=copies,proto3" json:"copies,omitempty"`
+	// For a copy that is to be made from an archive.
+	Store         *ArchiveStore `protobuf:"bytes,8,opt,name=store,proto3" json:"store,omitempty"`
+	Archive       *ArchiveGrant `protobuf:"bytes,9,opt,name=archive,proto3" json:"archive,omitempty"`
+	Record        []byte        `protobuf:"bytes,10,opt,name=record,proto3" json:"record,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlaceRequest) Reset() {
+	*x = PlaceRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlaceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlaceRequest) ProtoMessage() {}
+
+func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlaceRequest.ProtoReflect.Descriptor instead.
+func (*PlaceRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *PlaceRequest) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *PlaceRequest) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *PlaceRequest) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *PlaceRequest) GetRole() Role {
+	if x != nil {
+		return x.Role
+	}
+	return Role_ROLE_UNSPECIFIED
+}
+
+func (x *PlaceRequest) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
+func (x *PlaceRequest) GetAfterFailover() bool {
+	if x != nil {
+		return x.AfterFailover
+	}
+	return false
+}
+
+func (x *PlaceRequest) GetCopies() []*Destination {
+	if x != nil {
+		return x.Copies
+	}
+	return nil
+}
+
+func (x *PlaceRequest) GetStore() *ArchiveStore {
+	if x != nil {
+		return x.Store
+	}
+	return nil
+}
+
+func (x *PlaceRequest) GetArchive() *ArchiveGrant {
+	if x != nil {
+		return x.Archive
+	}
+	return nil
+}
+
+func (x *PlaceRequest) GetRecord() []byte {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
+type Destination struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Node    string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	// It is the standby, and not only the target of a move.
+	Standby       bool `protobuf:"varint,3,opt,name=standby,proto3" json:"standby,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Destination) Reset() {
+	*x = Destination{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Destination) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Destination) ProtoMessage() {}
+
+func (x *Destination) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Destination.ProtoReflect.Descriptor instead.
+func (*Destination) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *Destination) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Destination) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *Destination) GetStandby() bool {
+	if x != nil {
+		return x.Standby
+	}
+	return false
+}
+
+type PlaceResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The node has nothing of the volume.
+	Absent bool `protobuf:"varint,1,opt,name=absent,proto3" json:"absent,omitempty"`
+	// It keeps the volume only for its snapshots, or to be brought back.
+	Deleted bool `protobuf:"varint,2,opt,name=deleted,proto3" json:"deleted,omitempty"`
+	// The volume's record, in JSON, which only nodes read.
+	Record []byte `protobuf:"bytes,3,opt,name=record,proto3" json:"record,omitempty"`
+	// What the record says.
+	Name        string   `protobuf:"bytes,4,opt,name=name,proto3" json:"name,omitempty"`
+	Standby     bool     `protobuf:"varint,5,opt,name=standby,proto3" json:"standby,omitempty"`
+	MoveOnDrain bool     `protobuf:"varint,6,opt,name=move_on_drain,json=moveOnDrain,proto3" json:"move_on_drain,omitempty"`
+	Archive     string   `protobuf:"bytes,7,opt,name=archive,proto3" json:"archive,omitempty"`
+	SnapshotIds []string `protobuf:"bytes,8,rep,name=snapshot_ids,json=snapshotIds,proto3" json:"snapshot_ids,omitempty"`
+	// From the owner.
+	Copies []*CopyProgress `protobuf:"bytes,9,rep,name=copies,proto3" json:"copies,omitempty"`
+	// When a copy last lacked nothing. It is absent until then.
+	Current *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=current,proto3" json:"current,omitempty"`
+	// What keeps the node from doing what its role asks, for now.
+	Waiting       string `protobuf:"bytes,11,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlaceResponse) Reset() {
+	*x = PlaceResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlaceResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlaceResponse) ProtoMessage() {}
+
+func (x *PlaceResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlaceResponse.ProtoReflect.Descriptor instead.
+func (*PlaceResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *PlaceResponse) GetAbsent() bool {
+	if x != nil {
+		return x.Absent
+	}
+	return false
+}
+
+func (x *PlaceResponse) GetDeleted() bool {
+	if x != nil {
+		return x.Deleted
+	}
+	return false
+}
+
+func (x *PlaceResponse) GetRecord() []byte {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
+func (x *PlaceResponse) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *PlaceResponse) GetStandby() bool {
+	if x != nil {
+		return x.Standby
+	}
+	return false
+}
+
+func (x *PlaceResponse) GetMoveOnDrain() bool {
+	if x != nil {
+		return x.MoveOnDrain
+	}
+	return false
+}
+
+func (x *PlaceResponse) GetArchive() string {
+	if x != nil {
+		return x.Archive
+	}
+	return ""
+}
+
+func (x *PlaceResponse) GetSnapshotIds() []string {
+	if x != nil {
+		return x.SnapshotIds
+	}
+	return nil
+}
+
+func (x *PlaceResponse) GetCopies() []*CopyProgress {
+	if x != nil {
+		return x.Copies
+	}
+	return nil
+}
+
+func (x *PlaceResponse) GetCurrent() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Current
+	}
+	return nil
+}
+
+func (x *PlaceResponse) GetWaiting() string {
+	if x != nil {
+		return x.Waiting
+	}
+	return ""
+}
+
+type CopyProgress struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// As in PlaceResponse.
+	Current *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=current,proto3" json:"current,omitempty"`
+	// The copy has the last state of a volume that is being handed over.
+	Final bool `protobuf:"varint,3,opt,name=final,proto3" json:"final,omitempty"`
+	// What has been sent, after compression, and how much the volume holds.
+	SentBytes int64 `protobuf:"varint,4,opt,name=sent_bytes,json=sentBytes,proto3" json:"sent_bytes,omitempty"`
+	HeldBytes int64 `protobuf:"varint,5,opt,name=held_bytes,json=heldBytes,proto3" json:"held_bytes,omitempty"`
+	// That of the last round.
+	Failure       string `protobuf:"bytes,6,opt,name=failure,proto3" json:"failure,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyProgress) Reset() {
+	*x = CopyProgress{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyProgress) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyProgress) ProtoMessage() {}
+
+func (x *CopyProgress) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyProgress.ProtoReflect.Descriptor instead.
+func (*CopyProgress) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *CopyProgress) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *CopyProgress) GetCurrent() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Current
+	}
+	return nil
+}
+
+func (x *CopyProgress) GetFinal() bool {
+	if x != nil {
+		return x.Final
+	}
+	return false
+}
+
+func (x *CopyProgress) GetSentBytes() int64 {
+	if x != nil {
+		return x.SentBytes
+	}
+	return 0
+}
+
+func (x *CopyProgress) GetHeldBytes() int64 {
+	if x != nil {
+		return x.HeldBytes
+	}
+	return 0
+}
+
+func (x *CopyProgress) GetFailure() string {
+	if x != nil {
+		return x.Failure
+	}
+	return ""
+}
+
+type UpdateCopyRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Epoch    uint64                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// In JSON. docs/formats.md describes it.
+	Manifest []byte   `protobuf:"bytes,3,opt,name=manifest,proto3" json:"manifest,omitempty"` // no secret, but too long for a log
+	Drop     []uint64 `protobuf:"varint,4,rep,packed,name=drop,proto3" json:"drop,omitempty"`
+	// The copy lacks nothing from before then. Absent if that is not known.
+	Current       *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=current,proto3" json:"current,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateCopyRequest) Reset() {
+	*x = UpdateCopyRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateCopyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateCopyRequest) ProtoMessage() {}
+
+func (x *UpdateCopyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateCopyRequest.ProtoReflect.Descriptor instead.
+func (*UpdateCopyRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *UpdateCopyRequest) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *UpdateCopyRequest) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *UpdateCopyRequest) GetManifest() []byte {
+	if x != nil {
+		return x.Manifest
+	}
+	return nil
+}
+
+func (x *UpdateCopyRequest) GetDrop() []uint64 {
+	if x != nil {
+		return x.Drop
+	}
+	return nil
+}
+
+func (x *UpdateCopyRequest) GetCurrent() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Current
+	}
+	return nil
+}
+
+type UpdateCopyResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The copy's checkpoints, ascending, and the time of each in seconds since 1970.
+	Checkpoints []uint64 `protobuf:"varint,1,rep,packed,name=checkpoints,proto3" json:"checkpoints,omitempty"`
+	Times       []int64  `protobuf:"varint,2,rep,packed,name=times,proto3" json:"times,omitempty"`
+	// It lacks the checkpoint of a snapshot.
+	Incomplete    bool `protobuf:"varint,3,opt,name=incomplete,proto3" json:"incomplete,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateCopyResponse) Reset() {
+	*x = UpdateCopyResponse{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateCopyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateCopyResponse) ProtoMessage() {}
+
+func (x *UpdateCopyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateCopyResponse.ProtoReflect.Descriptor instead.
+func (*UpdateCopyResponse) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *UpdateCopyResponse) GetCheckpoints() []uint64 {
+	if x != nil {
+		return x.Checkpoints
+	}
+	return nil
+}
+
+func (x *UpdateCopyResponse) GetTimes() []int64 {
+	if x != nil {
+		return x.Times
+	}
+	return nil
+}
+
+func (x *UpdateCopyResponse) GetIncomplete() bool {
+	if x != nil {
+		return x.Incomplete
+	}
+	return false
+}
+
+type CopyPart struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Part:
+	//
+	//	*CopyPart_Begin
+	//	*CopyPart_Data
+	//	*CopyPart_Mismatch
+	Part          isCopyPart_Part `protobuf_oneof:"part"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyPart) Reset() {
+	*x = CopyPart{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyPart) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyPart) ProtoMessage() {}
+
+func (x *CopyPart) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyPart.ProtoReflect.Descriptor instead.
+func (*CopyPart) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *CopyPart) GetPart() isCopyPart_Part {
+	if x != nil {
+		return x.Part
+	}
+	return nil
+}
+
+func (x *CopyPart) GetBegin() *CopyStream {
+	if x != nil {
+		if x, ok := x.Part.(*CopyPart_Begin); ok {
+			return x.Begin
+		}
+	}
+	return nil
+}
+
+func (x *CopyPart) GetData() []byte {
+	if x != nil {
+		if x, ok := x.Part.(*CopyPart_Data); ok {
+			return x.Data
+		}
+	}
+	return nil
+}
+
+func (x *CopyPart) GetMismatch() bool {
+	if x != nil {
+		if x, ok := x.Part.(*CopyPart_Mismatch); ok {
+			return x.Mismatch
+		}
+	}
+	return false
+}
+
+type isCopyPart_Part interface {
+	isCopyPart_Part()
+}
+
+type CopyPart_Begin struct {
+	// The first message.
+	Begin *CopyStream `protobuf:"bytes,1,opt,name=begin,proto3,oneof"`
+}
+
+type CopyPart_Data struct {
+	// All later ones.
+	Data []byte `protobuf:"bytes,2,opt,name=data,proto3,oneof"`
+}
+
+type CopyPart_Mismatch struct {
+	// The stream does not begin with the prefix.
+	Mismatch bool `protobuf:"varint,3,opt,name=mismatch,proto3,oneof"`
+}
+
+func (*CopyPart_Begin) isCopyPart_Part() {}
+
+func (*CopyPart_Data) isCopyPart_Part() {}
+
+func (*CopyPart_Mismatch) isCopyPart_Part() {}
+
+type CopyStream struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
+	Epoch    uint64                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Snapshot bool                   `protobuf:"varint,3,opt,name=snapshot,proto3" json:"snapshot,omitempty"`
+	// About how much room it takes.
+	Bytes int64 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// What it leads from and to.
+	From          uint64 `protobuf:"varint,5,opt,name=from,proto3" json:"from,omitempty"`
+	At            uint64 `protobuf:"varint,6,opt,name=at,proto3" json:"at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyStream) Reset() {
+	*x = CopyStream{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyStream) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyStream) ProtoMessage() {}
+
+func (x *CopyStream) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyStream.ProtoReflect.Descriptor instead.
+func (*CopyStream) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *CopyStream) GetVolumeId() string {
+	if x != nil {
+		return x.VolumeId
+	}
+	return ""
+}
+
+func (x *CopyStream) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *CopyStream) GetSnapshot() bool {
+	if x != nil {
+		return x.Snapshot
+	}
+	return false
+}
+
+func (x *CopyStream) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *CopyStream) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+func (x *CopyStream) GetAt() uint64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
+type Prefix struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Bytes int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// SHA-256.
+	Digest        []byte `protobuf:"bytes,2,opt,name=digest,proto3" json:"digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Prefix) Reset() {
+	*x = Prefix{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Prefix) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Prefix) ProtoMessage() {}
+
+func (x *Prefix) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Prefix.ProtoReflect.Descriptor instead.
+func (*Prefix) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Prefix) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Prefix) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
+type ResumeSourceRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Source        *SourceRequest         `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
+	Prefix        *Prefix                `protobuf:"bytes,2,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResumeSourceRequest) Reset() {
+	*x = ResumeSourceRequest{}
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[40]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResumeSourceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResumeSourceRequest) ProtoMessage() {}
+
+func (x *ResumeSourceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_api_nodeapi_node_proto_msgTypes[40]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResumeSourceRequest.ProtoReflect.Descriptor instead.
+func (*ResumeSourceRequest) Descriptor() ([]byte, []int) {
+	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{40}
+}
+
+func (x *ResumeSourceRequest) GetSource() *SourceRequest {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
+func (x *ResumeSourceRequest) GetPrefix() *Prefix {
+	if x != nil {
+		return x.Prefix
+	}
+	return nil
+}
+
 var File_internal_api_nodeapi_node_proto protoreflect.FileDescriptor
 
 const file_internal_api_nodeapi_node_proto_rawDesc = "" +
@@ -1768,11 +2851,13 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\x16GetVolumeByNameRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"1\n" +
 	"\x17GetVolumeByNameResponse\x12\x16\n" +
-	"\x06exists\x18\x01 \x01(\bR\x06exists\"\xba\x01\n" +
+	"\x06exists\x18\x01 \x01(\bR\x06exists\"\xdb\x01\n" +
 	"\x13CreateVolumeRequest\x125\n" +
 	"\arequest\x18\x01 \x01(\v2\x1b.csi.v1.CreateVolumeRequestR\arequest\x12-\n" +
 	"\x06moment\x18\x02 \x01(\v2\x15.nilfs.node.v1.MomentR\x06moment\x12*\n" +
-	"\x0esource_address\x18\x03 \x01(\tH\x00R\rsourceAddress\x88\x01\x01B\x11\n" +
+	"\x0esource_address\x18\x03 \x01(\tH\x00R\rsourceAddress\x88\x01\x01\x12\x1f\n" +
+	"\vsource_node\x18\x04 \x01(\tR\n" +
+	"sourceNodeB\x11\n" +
 	"\x0f_source_address\"\x7f\n" +
 	"\x15CreateSnapshotRequest\x127\n" +
 	"\arequest\x18\x01 \x01(\v2\x1d.csi.v1.CreateSnapshotRequestR\arequest\x12-\n" +
@@ -1809,7 +2894,7 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\avolumes\x18\x01 \x03(\v2\x1c.nilfs.node.v1.DeletedVolumeR\avolumes\x12\x1e\n" +
 	"\n" +
 	"incomplete\x18\x02 \x01(\tR\n" +
-	"incomplete\"\xce\x03\n" +
+	"incomplete\"\xeb\x03\n" +
 	"\rDeletedVolume\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1d\n" +
@@ -1825,7 +2910,8 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	" \x01(\tR\fstorageClass\x12)\n" +
 	"\x10attributes_class\x18\v \x01(\tR\x0fattributesClass\x12!\n" +
 	"\faccess_modes\x18\f \x03(\tR\vaccessModes\x12#\n" +
-	"\rmount_options\x18\r \x03(\tR\fmountOptions\"v\n" +
+	"\rmount_options\x18\r \x03(\tR\fmountOptions\x12\x1b\n" +
+	"\tset_aside\x18\x0e \x01(\bR\bsetAside\"v\n" +
 	"\x0fUndeleteRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1c\n" +
@@ -1873,7 +2959,92 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"checkpoint\x18\x04 \x01(\x04R\n" +
 	"checkpoint\x12\x1b\n" +
 	"\tclaim_uid\x18\x05 \x01(\tR\bclaimUid\x12\x16\n" +
-	"\x06notice\x18\x06 \x01(\tR\x06notice2\xfc\x06\n" +
+	"\x06notice\x18\x06 \x01(\tR\x06notice\"\x13\n" +
+	"\x11ListMobileRequest\"3\n" +
+	"\x12ListMobileResponse\x12\x1d\n" +
+	"\n" +
+	"volume_ids\x18\x01 \x03(\tR\tvolumeIds\"G\n" +
+	"\x10CheckRoomRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x16\n" +
+	"\x06record\x18\x02 \x01(\fR\x06record\"\x13\n" +
+	"\x11CheckRoomResponse\"\xf9\x02\n" +
+	"\fPlaceRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x14\n" +
+	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1a\n" +
+	"\brevision\x18\x03 \x01(\x04R\brevision\x12'\n" +
+	"\x04role\x18\x04 \x01(\x0e2\x13.nilfs.node.v1.RoleR\x04role\x12\x14\n" +
+	"\x05owner\x18\x05 \x01(\tR\x05owner\x12%\n" +
+	"\x0eafter_failover\x18\x06 \x01(\bR\rafterFailover\x122\n" +
+	"\x06copies\x18\a \x03(\v2\x1a.nilfs.node.v1.DestinationR\x06copies\x121\n" +
+	"\x05store\x18\b \x01(\v2\x1b.nilfs.node.v1.ArchiveStoreR\x05store\x125\n" +
+	"\aarchive\x18\t \x01(\v2\x1b.nilfs.node.v1.ArchiveGrantR\aarchive\x12\x16\n" +
+	"\x06record\x18\n" +
+	" \x01(\fR\x06record\"U\n" +
+	"\vDestination\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
+	"\astandby\x18\x03 \x01(\bR\astandby\"\xed\x02\n" +
+	"\rPlaceResponse\x12\x16\n" +
+	"\x06absent\x18\x01 \x01(\bR\x06absent\x12\x18\n" +
+	"\adeleted\x18\x02 \x01(\bR\adeleted\x12\x16\n" +
+	"\x06record\x18\x03 \x01(\fR\x06record\x12\x12\n" +
+	"\x04name\x18\x04 \x01(\tR\x04name\x12\x18\n" +
+	"\astandby\x18\x05 \x01(\bR\astandby\x12\"\n" +
+	"\rmove_on_drain\x18\x06 \x01(\bR\vmoveOnDrain\x12\x18\n" +
+	"\aarchive\x18\a \x01(\tR\aarchive\x12!\n" +
+	"\fsnapshot_ids\x18\b \x03(\tR\vsnapshotIds\x123\n" +
+	"\x06copies\x18\t \x03(\v2\x1b.nilfs.node.v1.CopyProgressR\x06copies\x124\n" +
+	"\acurrent\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\acurrent\x12\x18\n" +
+	"\awaiting\x18\v \x01(\tR\awaiting\"\xc6\x01\n" +
+	"\fCopyProgress\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x124\n" +
+	"\acurrent\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\acurrent\x12\x14\n" +
+	"\x05final\x18\x03 \x01(\bR\x05final\x12\x1d\n" +
+	"\n" +
+	"sent_bytes\x18\x04 \x01(\x03R\tsentBytes\x12\x1d\n" +
+	"\n" +
+	"held_bytes\x18\x05 \x01(\x03R\theldBytes\x12\x18\n" +
+	"\afailure\x18\x06 \x01(\tR\afailure\"\xb1\x01\n" +
+	"\x11UpdateCopyRequest\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x14\n" +
+	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1f\n" +
+	"\bmanifest\x18\x03 \x01(\fB\x03\x98B\x01R\bmanifest\x12\x12\n" +
+	"\x04drop\x18\x04 \x03(\x04R\x04drop\x124\n" +
+	"\acurrent\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\acurrent\"l\n" +
+	"\x12UpdateCopyResponse\x12 \n" +
+	"\vcheckpoints\x18\x01 \x03(\x04R\vcheckpoints\x12\x14\n" +
+	"\x05times\x18\x02 \x03(\x03R\x05times\x12\x1e\n" +
+	"\n" +
+	"incomplete\x18\x03 \x01(\bR\n" +
+	"incomplete\"y\n" +
+	"\bCopyPart\x121\n" +
+	"\x05begin\x18\x01 \x01(\v2\x19.nilfs.node.v1.CopyStreamH\x00R\x05begin\x12\x14\n" +
+	"\x04data\x18\x02 \x01(\fH\x00R\x04data\x12\x1c\n" +
+	"\bmismatch\x18\x03 \x01(\bH\x00R\bmismatchB\x06\n" +
+	"\x04part\"\x95\x01\n" +
+	"\n" +
+	"CopyStream\x12\x1b\n" +
+	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x14\n" +
+	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1a\n" +
+	"\bsnapshot\x18\x03 \x01(\bR\bsnapshot\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\x03R\x05bytes\x12\x12\n" +
+	"\x04from\x18\x05 \x01(\x04R\x04from\x12\x0e\n" +
+	"\x02at\x18\x06 \x01(\x04R\x02at\"6\n" +
+	"\x06Prefix\x12\x14\n" +
+	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x16\n" +
+	"\x06digest\x18\x02 \x01(\fR\x06digest\"z\n" +
+	"\x13ResumeSourceRequest\x124\n" +
+	"\x06source\x18\x01 \x01(\v2\x1c.nilfs.node.v1.SourceRequestR\x06source\x12-\n" +
+	"\x06prefix\x18\x02 \x01(\v2\x15.nilfs.node.v1.PrefixR\x06prefix*u\n" +
+	"\x04Role\x12\x14\n" +
+	"\x10ROLE_UNSPECIFIED\x10\x00\x12\x0e\n" +
+	"\n" +
+	"ROLE_OWNER\x10\x01\x12\x15\n" +
+	"\x11ROLE_HANDING_OVER\x10\x02\x12\r\n" +
+	"\tROLE_COPY\x10\x03\x12\x0f\n" +
+	"\vROLE_FORMER\x10\x04\x12\x10\n" +
+	"\fROLE_DEPOSED\x10\x052\xfc\x06\n" +
 	"\x04Node\x12`\n" +
 	"\x0fGetVolumeByName\x12%.nilfs.node.v1.GetVolumeByNameRequest\x1a&.nilfs.node.v1.GetVolumeByNameResponse\x12P\n" +
 	"\fCreateVolume\x12\".nilfs.node.v1.CreateVolumeRequest\x1a\x1c.csi.v1.CreateVolumeResponse\x12V\n" +
@@ -1886,7 +3057,17 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\vListDeleted\x12!.nilfs.node.v1.ListDeletedRequest\x1a\".nilfs.node.v1.ListDeletedResponse\x12K\n" +
 	"\bUndelete\x12\x1e.nilfs.node.v1.UndeleteRequest\x1a\x1f.nilfs.node.v1.UndeleteResponse\x12N\n" +
 	"\rGrantArchives\x12\x1c.nilfs.node.v1.ArchiveGrants\x1a\x1b.nilfs.node.v1.ArchiveWants(\x010\x01\x12T\n" +
-	"\x0eRestoreArchive\x12$.nilfs.node.v1.RestoreArchiveRequest\x1a\x1c.csi.v1.CreateVolumeResponse2\xb5\x01\n" +
+	"\x0eRestoreArchive\x12$.nilfs.node.v1.RestoreArchiveRequest\x1a\x1c.csi.v1.CreateVolumeResponse2\xd5\x03\n" +
+	"\vReplication\x12Q\n" +
+	"\n" +
+	"ListMobile\x12 .nilfs.node.v1.ListMobileRequest\x1a!.nilfs.node.v1.ListMobileResponse\x12N\n" +
+	"\tCheckRoom\x12\x1f.nilfs.node.v1.CheckRoomRequest\x1a .nilfs.node.v1.CheckRoomResponse\x12B\n" +
+	"\x05Place\x12\x1b.nilfs.node.v1.PlaceRequest\x1a\x1c.nilfs.node.v1.PlaceResponse\x12Q\n" +
+	"\n" +
+	"UpdateCopy\x12 .nilfs.node.v1.UpdateCopyRequest\x1a!.nilfs.node.v1.UpdateCopyResponse\x12@\n" +
+	"\n" +
+	"SendToCopy\x12\x17.nilfs.node.v1.CopyPart\x1a\x15.nilfs.node.v1.Prefix(\x010\x01\x12J\n" +
+	"\fResumeSource\x12\".nilfs.node.v1.ResumeSourceRequest\x1a\x14.nilfs.node.v1.Chunk0\x012\xb5\x01\n" +
 	"\tEnrolment\x12I\n" +
 	"\vGetIdentity\x12!.nilfs.node.v1.GetIdentityRequest\x1a\x17.nilfs.node.v1.Identity\x12]\n" +
 	"\x0eSetCertificate\x12$.nilfs.node.v1.SetCertificateRequest\x1a%.nilfs.node.v1.SetCertificateResponseB5Z3github.com/nilfs-csi/nilfs-csi/internal/api/nodeapib\x06proto3"
@@ -1903,90 +3084,129 @@ func file_internal_api_nodeapi_node_proto_rawDescGZIP() []byte {
 	return file_internal_api_nodeapi_node_proto_rawDescData
 }
 
-var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_internal_api_nodeapi_node_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_internal_api_nodeapi_node_proto_goTypes = []any{
-	(*GetIdentityRequest)(nil),         // 0: nilfs.node.v1.GetIdentityRequest
-	(*Identity)(nil),                   // 1: nilfs.node.v1.Identity
-	(*SetCertificateRequest)(nil),      // 2: nilfs.node.v1.SetCertificateRequest
-	(*SetCertificateResponse)(nil),     // 3: nilfs.node.v1.SetCertificateResponse
-	(*AllowPullRequest)(nil),           // 4: nilfs.node.v1.AllowPullRequest
-	(*AllowPullResponse)(nil),          // 5: nilfs.node.v1.AllowPullResponse
-	(*GetVolumeByNameRequest)(nil),     // 6: nilfs.node.v1.GetVolumeByNameRequest
-	(*GetVolumeByNameResponse)(nil),    // 7: nilfs.node.v1.GetVolumeByNameResponse
-	(*CreateVolumeRequest)(nil),        // 8: nilfs.node.v1.CreateVolumeRequest
-	(*CreateSnapshotRequest)(nil),      // 9: nilfs.node.v1.CreateSnapshotRequest
-	(*Moment)(nil),                     // 10: nilfs.node.v1.Moment
-	(*SourceRequest)(nil),              // 11: nilfs.node.v1.SourceRequest
-	(*Source)(nil),                     // 12: nilfs.node.v1.Source
-	(*OperationRequest)(nil),           // 13: nilfs.node.v1.OperationRequest
-	(*Operation)(nil),                  // 14: nilfs.node.v1.Operation
-	(*Chunk)(nil),                      // 15: nilfs.node.v1.Chunk
-	(*ListDeletedRequest)(nil),         // 16: nilfs.node.v1.ListDeletedRequest
-	(*ListDeletedResponse)(nil),        // 17: nilfs.node.v1.ListDeletedResponse
-	(*DeletedVolume)(nil),              // 18: nilfs.node.v1.DeletedVolume
-	(*UndeleteRequest)(nil),            // 19: nilfs.node.v1.UndeleteRequest
-	(*UndeleteResponse)(nil),           // 20: nilfs.node.v1.UndeleteResponse
-	(*ArchiveWants)(nil),               // 21: nilfs.node.v1.ArchiveWants
-	(*ArchiveWant)(nil),                // 22: nilfs.node.v1.ArchiveWant
-	(*ArchiveGrants)(nil),              // 23: nilfs.node.v1.ArchiveGrants
-	(*ArchiveStore)(nil),               // 24: nilfs.node.v1.ArchiveStore
-	(*ArchiveGrant)(nil),               // 25: nilfs.node.v1.ArchiveGrant
-	(*RestoreArchiveRequest)(nil),      // 26: nilfs.node.v1.RestoreArchiveRequest
-	(*csi.CreateVolumeRequest)(nil),    // 27: csi.v1.CreateVolumeRequest
-	(*csi.CreateSnapshotRequest)(nil),  // 28: csi.v1.CreateSnapshotRequest
-	(*timestamppb.Timestamp)(nil),      // 29: google.protobuf.Timestamp
-	(*csi.CreateVolumeResponse)(nil),   // 30: csi.v1.CreateVolumeResponse
-	(*csi.CreateSnapshotResponse)(nil), // 31: csi.v1.CreateSnapshotResponse
+	(Role)(0),                          // 0: nilfs.node.v1.Role
+	(*GetIdentityRequest)(nil),         // 1: nilfs.node.v1.GetIdentityRequest
+	(*Identity)(nil),                   // 2: nilfs.node.v1.Identity
+	(*SetCertificateRequest)(nil),      // 3: nilfs.node.v1.SetCertificateRequest
+	(*SetCertificateResponse)(nil),     // 4: nilfs.node.v1.SetCertificateResponse
+	(*AllowPullRequest)(nil),           // 5: nilfs.node.v1.AllowPullRequest
+	(*AllowPullResponse)(nil),          // 6: nilfs.node.v1.AllowPullResponse
+	(*GetVolumeByNameRequest)(nil),     // 7: nilfs.node.v1.GetVolumeByNameRequest
+	(*GetVolumeByNameResponse)(nil),    // 8: nilfs.node.v1.GetVolumeByNameResponse
+	(*CreateVolumeRequest)(nil),        // 9: nilfs.node.v1.CreateVolumeRequest
+	(*CreateSnapshotRequest)(nil),      // 10: nilfs.node.v1.CreateSnapshotRequest
+	(*Moment)(nil),                     // 11: nilfs.node.v1.Moment
+	(*SourceRequest)(nil),              // 12: nilfs.node.v1.SourceRequest
+	(*Source)(nil),                     // 13: nilfs.node.v1.Source
+	(*OperationRequest)(nil),           // 14: nilfs.node.v1.OperationRequest
+	(*Operation)(nil),                  // 15: nilfs.node.v1.Operation
+	(*Chunk)(nil),                      // 16: nilfs.node.v1.Chunk
+	(*ListDeletedRequest)(nil),         // 17: nilfs.node.v1.ListDeletedRequest
+	(*ListDeletedResponse)(nil),        // 18: nilfs.node.v1.ListDeletedResponse
+	(*DeletedVolume)(nil),              // 19: nilfs.node.v1.DeletedVolume
+	(*UndeleteRequest)(nil),            // 20: nilfs.node.v1.UndeleteRequest
+	(*UndeleteResponse)(nil),           // 21: nilfs.node.v1.UndeleteResponse
+	(*ArchiveWants)(nil),               // 22: nilfs.node.v1.ArchiveWants
+	(*ArchiveWant)(nil),                // 23: nilfs.node.v1.ArchiveWant
+	(*ArchiveGrants)(nil),              // 24: nilfs.node.v1.ArchiveGrants
+	(*ArchiveStore)(nil),               // 25: nilfs.node.v1.ArchiveStore
+	(*ArchiveGrant)(nil),               // 26: nilfs.node.v1.ArchiveGrant
+	(*RestoreArchiveRequest)(nil),      // 27: nilfs.node.v1.RestoreArchiveRequest
+	(*ListMobileRequest)(nil),          // 28: nilfs.node.v1.ListMobileRequest
+	(*ListMobileResponse)(nil),         // 29: nilfs.node.v1.ListMobileResponse
+	(*CheckRoomRequest)(nil),           // 30: nilfs.node.v1.CheckRoomRequest
+	(*CheckRoomResponse)(nil),          // 31: nilfs.node.v1.CheckRoomResponse
+	(*PlaceRequest)(nil),               // 32: nilfs.node.v1.PlaceRequest
+	(*Destination)(nil),                // 33: nilfs.node.v1.Destination
+	(*PlaceResponse)(nil),              // 34: nilfs.node.v1.PlaceResponse
+	(*CopyProgress)(nil),               // 35: nilfs.node.v1.CopyProgress
+	(*UpdateCopyRequest)(nil),          // 36: nilfs.node.v1.UpdateCopyRequest
+	(*UpdateCopyResponse)(nil),         // 37: nilfs.node.v1.UpdateCopyResponse
+	(*CopyPart)(nil),                   // 38: nilfs.node.v1.CopyPart
+	(*CopyStream)(nil),                 // 39: nilfs.node.v1.CopyStream
+	(*Prefix)(nil),                     // 40: nilfs.node.v1.Prefix
+	(*ResumeSourceRequest)(nil),        // 41: nilfs.node.v1.ResumeSourceRequest
+	(*csi.CreateVolumeRequest)(nil),    // 42: csi.v1.CreateVolumeRequest
+	(*csi.CreateSnapshotRequest)(nil),  // 43: csi.v1.CreateSnapshotRequest
+	(*timestamppb.Timestamp)(nil),      // 44: google.protobuf.Timestamp
+	(*csi.CreateVolumeResponse)(nil),   // 45: csi.v1.CreateVolumeResponse
+	(*csi.CreateSnapshotResponse)(nil), // 46: csi.v1.CreateSnapshotResponse
 }
 var file_internal_api_nodeapi_node_proto_depIdxs = []int32{
-	11, // 0: nilfs.node.v1.AllowPullRequest.source:type_name -> nilfs.node.v1.SourceRequest
-	27, // 1: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
-	10, // 2: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
-	28, // 3: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
-	10, // 4: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
-	29, // 5: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
-	10, // 6: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
-	14, // 7: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
-	18, // 8: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
-	29, // 9: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
-	29, // 10: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
-	22, // 11: nilfs.node.v1.ArchiveWants.volumes:type_name -> nilfs.node.v1.ArchiveWant
-	24, // 12: nilfs.node.v1.ArchiveGrants.stores:type_name -> nilfs.node.v1.ArchiveStore
-	25, // 13: nilfs.node.v1.ArchiveGrants.volumes:type_name -> nilfs.node.v1.ArchiveGrant
-	8,  // 14: nilfs.node.v1.RestoreArchiveRequest.create:type_name -> nilfs.node.v1.CreateVolumeRequest
-	24, // 15: nilfs.node.v1.RestoreArchiveRequest.store:type_name -> nilfs.node.v1.ArchiveStore
-	25, // 16: nilfs.node.v1.RestoreArchiveRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
-	6,  // 17: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
-	8,  // 18: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
-	9,  // 19: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
-	4,  // 20: nilfs.node.v1.Node.AllowPull:input_type -> nilfs.node.v1.AllowPullRequest
-	11, // 21: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
-	11, // 22: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
-	13, // 23: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
-	16, // 24: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
-	19, // 25: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
-	23, // 26: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
-	26, // 27: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
-	0,  // 28: nilfs.node.v1.Enrolment.GetIdentity:input_type -> nilfs.node.v1.GetIdentityRequest
-	2,  // 29: nilfs.node.v1.Enrolment.SetCertificate:input_type -> nilfs.node.v1.SetCertificateRequest
-	7,  // 30: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
-	30, // 31: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
-	31, // 32: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
-	5,  // 33: nilfs.node.v1.Node.AllowPull:output_type -> nilfs.node.v1.AllowPullResponse
-	12, // 34: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
-	15, // 35: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
-	15, // 36: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
-	17, // 37: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
-	20, // 38: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
-	21, // 39: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
-	30, // 40: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
-	1,  // 41: nilfs.node.v1.Enrolment.GetIdentity:output_type -> nilfs.node.v1.Identity
-	3,  // 42: nilfs.node.v1.Enrolment.SetCertificate:output_type -> nilfs.node.v1.SetCertificateResponse
-	30, // [30:43] is the sub-list for method output_type
-	17, // [17:30] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	12, // 0: nilfs.node.v1.AllowPullRequest.source:type_name -> nilfs.node.v1.SourceRequest
+	42, // 1: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
+	11, // 2: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
+	43, // 3: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
+	11, // 4: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
+	44, // 5: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
+	11, // 6: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
+	15, // 7: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
+	19, // 8: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
+	44, // 9: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
+	44, // 10: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
+	23, // 11: nilfs.node.v1.ArchiveWants.volumes:type_name -> nilfs.node.v1.ArchiveWant
+	25, // 12: nilfs.node.v1.ArchiveGrants.stores:type_name -> nilfs.node.v1.ArchiveStore
+	26, // 13: nilfs.node.v1.ArchiveGrants.volumes:type_name -> nilfs.node.v1.ArchiveGrant
+	9,  // 14: nilfs.node.v1.RestoreArchiveRequest.create:type_name -> nilfs.node.v1.CreateVolumeRequest
+	25, // 15: nilfs.node.v1.RestoreArchiveRequest.store:type_name -> nilfs.node.v1.ArchiveStore
+	26, // 16: nilfs.node.v1.RestoreArchiveRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
+	0,  // 17: nilfs.node.v1.PlaceRequest.role:type_name -> nilfs.node.v1.Role
+	33, // 18: nilfs.node.v1.PlaceRequest.copies:type_name -> nilfs.node.v1.Destination
+	25, // 19: nilfs.node.v1.PlaceRequest.store:type_name -> nilfs.node.v1.ArchiveStore
+	26, // 20: nilfs.node.v1.PlaceRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
+	35, // 21: nilfs.node.v1.PlaceResponse.copies:type_name -> nilfs.node.v1.CopyProgress
+	44, // 22: nilfs.node.v1.PlaceResponse.current:type_name -> google.protobuf.Timestamp
+	44, // 23: nilfs.node.v1.CopyProgress.current:type_name -> google.protobuf.Timestamp
+	44, // 24: nilfs.node.v1.UpdateCopyRequest.current:type_name -> google.protobuf.Timestamp
+	39, // 25: nilfs.node.v1.CopyPart.begin:type_name -> nilfs.node.v1.CopyStream
+	12, // 26: nilfs.node.v1.ResumeSourceRequest.source:type_name -> nilfs.node.v1.SourceRequest
+	40, // 27: nilfs.node.v1.ResumeSourceRequest.prefix:type_name -> nilfs.node.v1.Prefix
+	7,  // 28: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
+	9,  // 29: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
+	10, // 30: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
+	5,  // 31: nilfs.node.v1.Node.AllowPull:input_type -> nilfs.node.v1.AllowPullRequest
+	12, // 32: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
+	12, // 33: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
+	14, // 34: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
+	17, // 35: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
+	20, // 36: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
+	24, // 37: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
+	27, // 38: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
+	28, // 39: nilfs.node.v1.Replication.ListMobile:input_type -> nilfs.node.v1.ListMobileRequest
+	30, // 40: nilfs.node.v1.Replication.CheckRoom:input_type -> nilfs.node.v1.CheckRoomRequest
+	32, // 41: nilfs.node.v1.Replication.Place:input_type -> nilfs.node.v1.PlaceRequest
+	36, // 42: nilfs.node.v1.Replication.UpdateCopy:input_type -> nilfs.node.v1.UpdateCopyRequest
+	38, // 43: nilfs.node.v1.Replication.SendToCopy:input_type -> nilfs.node.v1.CopyPart
+	41, // 44: nilfs.node.v1.Replication.ResumeSource:input_type -> nilfs.node.v1.ResumeSourceRequest
+	1,  // 45: nilfs.node.v1.Enrolment.GetIdentity:input_type -> nilfs.node.v1.GetIdentityRequest
+	3,  // 46: nilfs.node.v1.Enrolment.SetCertificate:input_type -> nilfs.node.v1.SetCertificateRequest
+	8,  // 47: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
+	45, // 48: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
+	46, // 49: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
+	6,  // 50: nilfs.node.v1.Node.AllowPull:output_type -> nilfs.node.v1.AllowPullResponse
+	13, // 51: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
+	16, // 52: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
+	16, // 53: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
+	18, // 54: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
+	21, // 55: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
+	22, // 56: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
+	45, // 57: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
+	29, // 58: nilfs.node.v1.Replication.ListMobile:output_type -> nilfs.node.v1.ListMobileResponse
+	31, // 59: nilfs.node.v1.Replication.CheckRoom:output_type -> nilfs.node.v1.CheckRoomResponse
+	34, // 60: nilfs.node.v1.Replication.Place:output_type -> nilfs.node.v1.PlaceResponse
+	37, // 61: nilfs.node.v1.Replication.UpdateCopy:output_type -> nilfs.node.v1.UpdateCopyResponse
+	40, // 62: nilfs.node.v1.Replication.SendToCopy:output_type -> nilfs.node.v1.Prefix
+	16, // 63: nilfs.node.v1.Replication.ResumeSource:output_type -> nilfs.node.v1.Chunk
+	2,  // 64: nilfs.node.v1.Enrolment.GetIdentity:output_type -> nilfs.node.v1.Identity
+	4,  // 65: nilfs.node.v1.Enrolment.SetCertificate:output_type -> nilfs.node.v1.SetCertificateResponse
+	47, // [47:66] is the sub-list for method output_type
+	28, // [28:47] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_internal_api_nodeapi_node_proto_init() }
@@ -1999,18 +3219,24 @@ func file_internal_api_nodeapi_node_proto_init() {
 		(*OperationRequest_Operation)(nil),
 		(*OperationRequest_Upload)(nil),
 	}
+	file_internal_api_nodeapi_node_proto_msgTypes[37].OneofWrappers = []any{
+		(*CopyPart_Begin)(nil),
+		(*CopyPart_Data)(nil),
+		(*CopyPart_Mismatch)(nil),
+	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_api_nodeapi_node_proto_rawDesc), len(file_internal_api_nodeapi_node_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   27,
+			NumEnums:      1,
+			NumMessages:   41,
 			NumExtensions: 0,
-			NumServices:   2,
+			NumServices:   3,
 		},
 		GoTypes:           file_internal_api_nodeapi_node_proto_goTypes,
 		DependencyIndexes: file_internal_api_nodeapi_node_proto_depIdxs,
+		EnumInfos:         file_internal_api_nodeapi_node_proto_enumTypes,
 		MessageInfos:      file_internal_api_nodeapi_node_proto_msgTypes,
 	}.Build()
 	File_internal_api_nodeapi_node_proto = out.File

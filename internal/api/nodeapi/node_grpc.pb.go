@@ -2,8 +2,9 @@
 // over mutual TLS. Beside this service it serves CSI's Controller, GroupController
 // and SnapshotMetadata services, for the calls that need nothing added.
 //
-// The controller may make every call. A node may call GetSource and SendSource,
-// with a request that AllowPull has named, and nothing else.
+// The controller may make every call. A node may call GetSource, SendSource and ResumeSource
+// with a request that AllowPull has named, and UpdateCopy and SendToCopy for a volume of
+// which Place has named it the owner.
 //
 // A call names the node that it is meant for in its authority, as
 // NODE.node.csi.nilfs.io, since a pod's address can pass to another node.
@@ -534,6 +535,314 @@ var Node_ServiceDesc = grpc.ServiceDesc{
 			Handler:       _Node_GrantArchives_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
+		},
+	},
+	Metadata: "internal/api/nodeapi/node.proto",
+}
+
+const (
+	Replication_ListMobile_FullMethodName   = "/nilfs.node.v1.Replication/ListMobile"
+	Replication_CheckRoom_FullMethodName    = "/nilfs.node.v1.Replication/CheckRoom"
+	Replication_Place_FullMethodName        = "/nilfs.node.v1.Replication/Place"
+	Replication_UpdateCopy_FullMethodName   = "/nilfs.node.v1.Replication/UpdateCopy"
+	Replication_SendToCopy_FullMethodName   = "/nilfs.node.v1.Replication/SendToCopy"
+	Replication_ResumeSource_FullMethodName = "/nilfs.node.v1.Replication/ResumeSource"
+)
+
+// ReplicationClient is the client API for Replication service.
+//
+// For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
+//
+// Replication keeps copies of volumes on other nodes, and moves volumes there.
+type ReplicationClient interface {
+	// ListMobile lists the volumes whose settings ask for a standby, an archive or a move on drain.
+	ListMobile(ctx context.Context, in *ListMobileRequest, opts ...grpc.CallOption) (*ListMobileResponse, error)
+	// CheckRoom fails, with the reason, unless the node could take a copy of a volume.
+	CheckRoom(ctx context.Context, in *CheckRoomRequest, opts ...grpc.CallOption) (*CheckRoomResponse, error)
+	// Place tells the node its role for a volume, and asks how far it has come. The controller
+	// repeats it every few seconds. A node refuses one that is older than another it has seen.
+	Place(ctx context.Context, in *PlaceRequest, opts ...grpc.CallOption) (*PlaceResponse, error)
+	// UpdateCopy makes a copy if there is none, and gives it all that is not in streams.
+	UpdateCopy(ctx context.Context, in *UpdateCopyRequest, opts ...grpc.CallOption) (*UpdateCopyResponse, error)
+	// SendToCopy applies one stream. The node answers the first message with what it has of that already.
+	SendToCopy(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[CopyPart, Prefix], error)
+	// ResumeSource is SendSource, less a prefix. It fails with DATA_LOSS if the stream has another start.
+	ResumeSource(ctx context.Context, in *ResumeSourceRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunk], error)
+}
+
+type replicationClient struct {
+	cc grpc.ClientConnInterface
+}
+
+func NewReplicationClient(cc grpc.ClientConnInterface) ReplicationClient {
+	return &replicationClient{cc}
+}
+
+func (c *replicationClient) ListMobile(ctx context.Context, in *ListMobileRequest, opts ...grpc.CallOption) (*ListMobileResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListMobileResponse)
+	err := c.cc.Invoke(ctx, Replication_ListMobile_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *replicationClient) CheckRoom(ctx context.Context, in *CheckRoomRequest, opts ...grpc.CallOption) (*CheckRoomResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CheckRoomResponse)
+	err := c.cc.Invoke(ctx, Replication_CheckRoom_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *replicationClient) Place(ctx context.Context, in *PlaceRequest, opts ...grpc.CallOption) (*PlaceResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PlaceResponse)
+	err := c.cc.Invoke(ctx, Replication_Place_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *replicationClient) UpdateCopy(ctx context.Context, in *UpdateCopyRequest, opts ...grpc.CallOption) (*UpdateCopyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UpdateCopyResponse)
+	err := c.cc.Invoke(ctx, Replication_UpdateCopy_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *replicationClient) SendToCopy(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[CopyPart, Prefix], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Replication_ServiceDesc.Streams[0], Replication_SendToCopy_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[CopyPart, Prefix]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Replication_SendToCopyClient = grpc.BidiStreamingClient[CopyPart, Prefix]
+
+func (c *replicationClient) ResumeSource(ctx context.Context, in *ResumeSourceRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunk], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Replication_ServiceDesc.Streams[1], Replication_ResumeSource_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ResumeSourceRequest, Chunk]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Replication_ResumeSourceClient = grpc.ServerStreamingClient[Chunk]
+
+// ReplicationServer is the server API for Replication service.
+// All implementations must embed UnimplementedReplicationServer
+// for forward compatibility.
+//
+// Replication keeps copies of volumes on other nodes, and moves volumes there.
+type ReplicationServer interface {
+	// ListMobile lists the volumes whose settings ask for a standby, an archive or a move on drain.
+	ListMobile(context.Context, *ListMobileRequest) (*ListMobileResponse, error)
+	// CheckRoom fails, with the reason, unless the node could take a copy of a volume.
+	CheckRoom(context.Context, *CheckRoomRequest) (*CheckRoomResponse, error)
+	// Place tells the node its role for a volume, and asks how far it has come. The controller
+	// repeats it every few seconds. A node refuses one that is older than another it has seen.
+	Place(context.Context, *PlaceRequest) (*PlaceResponse, error)
+	// UpdateCopy makes a copy if there is none, and gives it all that is not in streams.
+	UpdateCopy(context.Context, *UpdateCopyRequest) (*UpdateCopyResponse, error)
+	// SendToCopy applies one stream. The node answers the first message with what it has of that already.
+	SendToCopy(grpc.BidiStreamingServer[CopyPart, Prefix]) error
+	// ResumeSource is SendSource, less a prefix. It fails with DATA_LOSS if the stream has another start.
+	ResumeSource(*ResumeSourceRequest, grpc.ServerStreamingServer[Chunk]) error
+	mustEmbedUnimplementedReplicationServer()
+}
+
+// UnimplementedReplicationServer must be embedded to have
+// forward compatible implementations.
+//
+// NOTE: this should be embedded by value instead of pointer to avoid a nil
+// pointer dereference when methods are called.
+type UnimplementedReplicationServer struct{}
+
+func (UnimplementedReplicationServer) ListMobile(context.Context, *ListMobileRequest) (*ListMobileResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListMobile not implemented")
+}
+func (UnimplementedReplicationServer) CheckRoom(context.Context, *CheckRoomRequest) (*CheckRoomResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CheckRoom not implemented")
+}
+func (UnimplementedReplicationServer) Place(context.Context, *PlaceRequest) (*PlaceResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Place not implemented")
+}
+func (UnimplementedReplicationServer) UpdateCopy(context.Context, *UpdateCopyRequest) (*UpdateCopyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method UpdateCopy not implemented")
+}
+func (UnimplementedReplicationServer) SendToCopy(grpc.BidiStreamingServer[CopyPart, Prefix]) error {
+	return status.Error(codes.Unimplemented, "method SendToCopy not implemented")
+}
+func (UnimplementedReplicationServer) ResumeSource(*ResumeSourceRequest, grpc.ServerStreamingServer[Chunk]) error {
+	return status.Error(codes.Unimplemented, "method ResumeSource not implemented")
+}
+func (UnimplementedReplicationServer) mustEmbedUnimplementedReplicationServer() {}
+func (UnimplementedReplicationServer) testEmbeddedByValue()                     {}
+
+// UnsafeReplicationServer may be embedded to opt out of forward compatibility for this service.
+// Use of this interface is not recommended, as added methods to ReplicationServer will
+// result in compilation errors.
+type UnsafeReplicationServer interface {
+	mustEmbedUnimplementedReplicationServer()
+}
+
+func RegisterReplicationServer(s grpc.ServiceRegistrar, srv ReplicationServer) {
+	// If the following call panics, it indicates UnimplementedReplicationServer was
+	// embedded by pointer and is nil.  This will cause panics if an
+	// unimplemented method is ever invoked, so we test this at initialization
+	// time to prevent it from happening at runtime later due to I/O.
+	if t, ok := srv.(interface{ testEmbeddedByValue() }); ok {
+		t.testEmbeddedByValue()
+	}
+	s.RegisterService(&Replication_ServiceDesc, srv)
+}
+
+func _Replication_ListMobile_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListMobileRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ReplicationServer).ListMobile(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Replication_ListMobile_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ReplicationServer).ListMobile(ctx, req.(*ListMobileRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Replication_CheckRoom_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CheckRoomRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ReplicationServer).CheckRoom(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Replication_CheckRoom_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ReplicationServer).CheckRoom(ctx, req.(*CheckRoomRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Replication_Place_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PlaceRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ReplicationServer).Place(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Replication_Place_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ReplicationServer).Place(ctx, req.(*PlaceRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Replication_UpdateCopy_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UpdateCopyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ReplicationServer).UpdateCopy(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Replication_UpdateCopy_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ReplicationServer).UpdateCopy(ctx, req.(*UpdateCopyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Replication_SendToCopy_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(ReplicationServer).SendToCopy(&grpc.GenericServerStream[CopyPart, Prefix]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Replication_SendToCopyServer = grpc.BidiStreamingServer[CopyPart, Prefix]
+
+func _Replication_ResumeSource_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ResumeSourceRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ReplicationServer).ResumeSource(m, &grpc.GenericServerStream[ResumeSourceRequest, Chunk]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Replication_ResumeSourceServer = grpc.ServerStreamingServer[Chunk]
+
+// Replication_ServiceDesc is the grpc.ServiceDesc for Replication service.
+// It's only intended for direct use with grpc.RegisterService,
+// and not to be introspected or modified (even as a copy)
+var Replication_ServiceDesc = grpc.ServiceDesc{
+	ServiceName: "nilfs.node.v1.Replication",
+	HandlerType: (*ReplicationServer)(nil),
+	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "ListMobile",
+			Handler:    _Replication_ListMobile_Handler,
+		},
+		{
+			MethodName: "CheckRoom",
+			Handler:    _Replication_CheckRoom_Handler,
+		},
+		{
+			MethodName: "Place",
+			Handler:    _Replication_Place_Handler,
+		},
+		{
+			MethodName: "UpdateCopy",
+			Handler:    _Replication_UpdateCopy_Handler,
+		},
+	},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "SendToCopy",
+			Handler:       _Replication_SendToCopy_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "ResumeSource",
+			Handler:       _Replication_ResumeSource_Handler,
+			ServerStreams: true,
 		},
 	},
 	Metadata: "internal/api/nodeapi/node.proto",

@@ -72,7 +72,8 @@ func (s *server) recall(ctx context.Context, q question, out *json.Encoder) erro
 	case errors.Is(err, api.ErrUnavailable):
 		return fromCatalog(err)
 	case err != nil:
-		return fromNode(volume.Node, err)
+		node, _ := s.nodes.Owner(volume) // it is only for the message
+		return fromNode(node, err)
 	default:
 		return out.Encode(resolved)
 	}

@@ -38,6 +38,11 @@ var ownOperations = map[kubectlapi.Operation]ownOperation{
 	kubectlapi.OpArchives:           (*server).archives,
 	kubectlapi.OpArchivesEverywhere: (*server).archives,
 	kubectlapi.OpRecall:             (*server).recall,
+
+	kubectlapi.OpPlacement:  (*server).placement,
+	kubectlapi.OpMove:       (*server).move,
+	kubectlapi.OpCancelMove: (*server).cancelMove,
+	kubectlapi.OpFailover:   (*server).failover,
 }
 
 func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op kubectlapi.Operation, run ownOperation) (err error) {
@@ -58,7 +63,7 @@ func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op 
 	}
 	var body bytes.Buffer
 	err = run(s, ctx, q, json.NewEncoder(&body))
-	if op == kubectlapi.OpUndelete {
+	if kubectlapi.Grants[op] != kubectlapi.ReadTimeline {
 		klog.InfoS("Claim API", "user", caller.name, "operation", op, "claim", q.claim, "query", q.query.Values().Encode(), "err", err)
 	}
 	if err != nil {
@@ -98,19 +103,20 @@ func (s *server) deleted(ctx context.Context, q question, out *json.Encoder) err
 	reply := kubectlapi.Deleted{Claims: []kubectlapi.DeletedClaim{}, Unreachable: silent}
 	for _, v := range volumes {
 		if entitled.To(v.GetNamespaceUid(), v.GetVolumeId()) && (q.claim.name == kubectlapi.AnyClaim || q.claim.name == v.GetClaim()) {
-			reply.Claims = append(reply.Claims, describe(v))
+			reply.Claims = append(reply.Claims, s.describe(v))
 		}
 	}
 	slices.SortStableFunc(reply.Claims, func(a, b kubectlapi.DeletedClaim) int { return a.Deleted.Compare(b.Deleted) })
 	return out.Encode(reply)
 }
 
-func describe(v *nodeapi.DeletedVolume) kubectlapi.DeletedClaim {
+func (s *server) describe(v *nodeapi.DeletedVolume) kubectlapi.DeletedClaim {
 	id, _ := ids.Parse(ids.Volume, v.GetVolumeId()) // a node has made it
+	node, _ := s.nodes.Owner(id)                    // then it is not known
 	c := kubectlapi.DeletedClaim{
-		Namespace: v.GetNamespace(), NamespaceUID: v.GetNamespaceUid(), Name: v.GetClaim(), Volume: v.GetVolumeId(), Node: string(id.Node),
+		Namespace: v.GetNamespace(), NamespaceUID: v.GetNamespaceUid(), Name: v.GetClaim(), Volume: v.GetVolumeId(), Node: string(node),
 		Size: v.GetSizeBytes(), Block: v.GetBlock(), StorageClass: v.GetStorageClass(), AttributesClass: v.GetAttributesClass(),
-		AccessModes: v.GetAccessModes(), Deleted: v.GetDeleted().AsTime(), Until: v.GetUntil().AsTime(),
+		AccessModes: v.GetAccessModes(), Deleted: v.GetDeleted().AsTime(), Until: v.GetUntil().AsTime(), SetAside: v.GetSetAside(),
 	}
 	if len(c.AccessModes) == 0 {
 		c.AccessModes = []string{string(corev1.ReadWriteOnce)}

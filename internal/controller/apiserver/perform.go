@@ -44,8 +44,12 @@ func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op
 	if op == kubectlapi.OpImport {
 		upload = &kubectlapi.FrameReader{From: r.Body}
 	}
-	if err = s.nodes.Peer(volume.Node).API().RunOperation(r.Context(), op, q, upload, frames); err != nil {
-		err = fromNode(volume.Node, err)
+	peer, err := s.nodes.PeerOf(volume)
+	if err != nil {
+		return fromCatalog(err)
+	}
+	if err = peer.API().RunOperation(r.Context(), op, q, upload, frames); err != nil {
+		err = fromNode(peer.Node, err)
 	}
 	var level klog.Level
 	if grant == kubectlapi.ReadTimeline {

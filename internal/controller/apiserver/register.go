@@ -24,7 +24,7 @@ const apiServiceName = kubectlapi.APIVersion + "." + kubectlapi.Group
 func discovery() map[string]any {
 	version := metav1.GroupVersionForDiscovery{GroupVersion: kubectlapi.Group + "/" + kubectlapi.APIVersion, Version: kubectlapi.APIVersion}
 	resources := metav1.APIResourceList{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "APIResourceList"}, GroupVersion: version.GroupVersion}
-	for _, grant := range []kubectlapi.Grant{kubectlapi.ReadTimeline, kubectlapi.ReadFiles, kubectlapi.ChangeHistory} {
+	for _, grant := range []kubectlapi.Grant{kubectlapi.ReadTimeline, kubectlapi.ReadFiles, kubectlapi.ChangeHistory, kubectlapi.MoveClaims} {
 		resources.APIResources = append(resources.APIResources, metav1.APIResource{
 			Name: grant.Resource + "/" + kubectlapi.Subresource, Namespaced: true, Kind: "ClaimOperation", Verbs: []string{grant.Verb},
 		})

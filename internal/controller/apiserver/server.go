@@ -28,6 +28,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/mover"
 )
 
 // apiTimeout bounds the exchanges with the API server for one purpose.
@@ -44,6 +45,8 @@ type Config struct {
 	Events Warner
 	// Archives may be nil.
 	Archives *catalog.Stores
+	// Mover may be nil.
+	Mover *mover.Mover
 }
 
 // Warner raises a warning Event on an object.

@@ -23,6 +23,8 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/mover"
 )
 
 // undelete makes the PersistentVolume that a new claim is waiting for. That is
@@ -43,9 +45,13 @@ func (s *server) undelete(ctx context.Context, q question, out *json.Encoder) er
 	if !strings.HasPrefix(name, kubectlapi.UndeletedPrefix(id.Key)) || len(validation.IsDNS1123Subdomain(name)) > 0 {
 		return apierrors.NewBadRequest(fmt.Sprintf("the claim %s is not waiting for that volume", q.claim))
 	}
+	peer, err := s.nodes.PeerOf(id)
+	if err != nil {
+		return fromCatalog(err)
+	}
 	pv, err := volumes.Get(ctx, name, metav1.GetOptions{})
 	if apierrors.IsNotFound(err) {
-		pv, err = s.prepare(ctx, q, id, pvc)
+		pv, err = s.prepare(ctx, q, id, peer, pvc)
 	} else if err != nil {
 		err = unanswered(err)
 	}
@@ -56,12 +62,12 @@ func (s *server) undelete(ctx context.Context, q question, out *json.Encoder) er
 		return apierrors.NewBadRequest(fmt.Sprintf("the PersistentVolume %s is another claim's", name))
 	}
 	if pv.Annotations[undeletingAnnotation] != "" {
-		err = s.nodes.Peer(id.Node).API().Undelete(ctx, &nodeapi.UndeleteRequest{VolumeId: id.String(), Name: name, Namespace: pvc.Namespace, Claim: pvc.Name})
+		err = peer.API().Undelete(ctx, &nodeapi.UndeleteRequest{VolumeId: id.String(), Name: name, Namespace: pvc.Namespace, Claim: pvc.Name})
 		if status.Code(err) == codes.NotFound {
 			_ = volumes.Delete(ctx, name, *metav1.NewPreconditionDeleteOptions(string(pv.UID))) // it leads to nothing
 		}
 		if err != nil {
-			return fromNode(id.Node, err)
+			return fromNode(peer.Node, err)
 		}
 		patch := fmt.Sprintf(`{"metadata": {"annotations": {%q: null}}, "spec": {"persistentVolumeReclaimPolicy": "Delete"}}`, undeletingAnnotation)
 		if _, err := volumes.Patch(ctx, name, types.MergePatchType, []byte(patch), metav1.PatchOptions{}); err != nil {
@@ -75,14 +81,14 @@ func (s *server) undelete(ctx context.Context, q question, out *json.Encoder) er
 const undeletingAnnotation = kubectlapi.Group + "/undeleting"
 
 // prepare checks the caller's right to a deleted volume, and makes its PersistentVolume.
-func (s *server) prepare(ctx context.Context, q question, id ids.ID, pvc *corev1.PersistentVolumeClaim) (*corev1.PersistentVolume, error) {
+func (s *server) prepare(ctx context.Context, q question, id ids.ID, peer *cluster.Peer, pvc *corev1.PersistentVolumeClaim) (*corev1.PersistentVolume, error) {
 	entitled, err := s.entitled(ctx, q.claim.namespace)
 	if err != nil {
 		return nil, err
 	}
-	listed, err := s.nodes.Peer(id.Node).API().ListDeleted(ctx)
+	listed, err := peer.API().ListDeleted(ctx)
 	if err != nil {
-		return nil, fromNode(id.Node, err)
+		return nil, fromNode(peer.Node, err)
 	}
 	kept := listed.GetVolumes()
 	i := slices.IndexFunc(kept, func(v *nodeapi.DeletedVolume) bool {
@@ -93,7 +99,7 @@ func (s *server) prepare(ctx context.Context, q question, id ids.ID, pvc *corev1
 	} else if i < 0 {
 		return nil, failure(http.StatusNotFound, metav1.StatusReasonNotFound, "the namespace %s has no deleted volume %s", q.claim.namespace, id)
 	}
-	v, old := kept[i], describe(kept[i])
+	v, old := kept[i], s.describe(kept[i])
 	if err := s.authorize(ctx, q.caller, kubectlapi.ChangeHistory, claim{q.claim.namespace, old.Name}); err != nil {
 		return nil, err
 	}
@@ -127,9 +133,7 @@ func persistentVolume(id ids.ID, old kubectlapi.DeletedClaim, mountOptions []str
 			PersistentVolumeReclaimPolicy: corev1.PersistentVolumeReclaimRetain,
 			StorageClassName:              old.StorageClass,
 			MountOptions:                  mountOptions,
-			NodeAffinity: &corev1.VolumeNodeAffinity{Required: &corev1.NodeSelector{NodeSelectorTerms: []corev1.NodeSelectorTerm{{
-				MatchExpressions: []corev1.NodeSelectorRequirement{{Key: api.TopologyKey, Operator: corev1.NodeSelectorOpIn, Values: []string{string(id.Node)}}},
-			}}}},
+			NodeAffinity:                  mover.AffinityFor(ids.Node(old.Node)),
 		},
 	}
 	for _, mode := range old.AccessModes {

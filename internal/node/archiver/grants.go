@@ -80,7 +80,7 @@ func (a *Archiver) wants() *nodeapi.ArchiveWants {
 		if v, err := a.pool.Volume(key); err == nil && archived(v) && time.Now().After(w.askAt) {
 			w.askAt = time.Now().Add(grantTime)
 			wants.Volumes = append(wants.Volumes, &nodeapi.ArchiveWant{
-				VolumeId: ids.ID{Kind: ids.Volume, Node: a.node, Key: key}.String(), Name: v.Name, Store: v.Settings.Archive, NamespaceUid: w.state.NamespaceUID,
+				VolumeId: ids.ID{Kind: ids.Volume, Node: cmp.Or(v.Born, a.node), Key: key}.String(), Name: v.Name, Store: v.Settings.Archive, NamespaceUid: w.state.NamespaceUID,
 			})
 		}
 	}
@@ -151,6 +151,11 @@ func (a *Archiver) Open(ctx context.Context, s *nodeapi.ArchiveStore, m *nodeapi
 		return nil, err
 	}
 	return archive.Open(ctx, g.store.claims.Store(g.name), g.key)
+}
+
+// Renew takes fresh credentials for the archives that Open has given.
+func (a *Archiver) Renew(s *nodeapi.ArchiveStore) {
+	a.accept(&nodeapi.ArchiveGrants{Stores: []*nodeapi.ArchiveStore{s}})
 }
 
 // reconfirm lets nothing more be pushed on the present grant.

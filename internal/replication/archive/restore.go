@@ -35,7 +35,19 @@ func (a *Archive) Apply(ctx context.Context, no nilfs.CheckpointNo, b *volume.As
 	if err != nil {
 		return err
 	}
-	return a.apply(ctx, chain, b, progress)
+	return a.apply(ctx, chain, b.Apply, progress)
+}
+
+// Replay hands over the streams that lead to the newest moment, less the first few.
+func (a *Archive) Replay(ctx context.Context, skip int, to func(context.Context, *stream.Reader) error, progress io.Writer) error {
+	if len(a.head.Points) == 0 {
+		return fmt.Errorf("the archive has no whole copy: %w", nilfs.ErrNoCheckpoint)
+	}
+	chain, err := a.head.chain(a.head.Points[len(a.head.Points)-1])
+	if err != nil {
+		return err
+	}
+	return a.apply(ctx, chain[skip:], to, progress)
 }
 
 // Verify restores every moment, into images in dir that it then checks and removes.
@@ -57,7 +69,7 @@ func (a *Archive) Verify(ctx context.Context, dir string, progress io.Writer) er
 	}
 	for _, full := range children[0] {
 		b := &volume.Assembly{Image: volume.Image(filepath.Join(dir, "image"))}
-		err := a.apply(ctx, descend(full), b, progress)
+		err := a.apply(ctx, descend(full), b.Apply, progress)
 		if err == nil {
 			err = b.Check(ctx)
 		}
@@ -68,7 +80,7 @@ func (a *Archive) Verify(ctx context.Context, dir string, progress io.Writer) er
 	return nil
 }
 
-func (a *Archive) apply(ctx context.Context, points []point, b *volume.Assembly, progress io.Writer) error {
+func (a *Archive) apply(ctx context.Context, points []point, to func(context.Context, *stream.Reader) error, progress io.Writer) error {
 	var names []string
 	for _, p := range points {
 		names = append(names, p.parts()...)
@@ -82,7 +94,7 @@ func (a *Archive) apply(ctx context.Context, points []point, b *volume.Assembly,
 			err = damagedf("its stream is of cp:%d", r.At.Checkpoint)
 		}
 		if err == nil {
-			err = b.Apply(ctx, r)
+			err = to(ctx, r)
 		}
 		if err != nil {
 			return fmt.Errorf("cp:%d: %w", p.Checkpoint, err)

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/qemu"
@@ -22,7 +23,9 @@ type Image struct {
 	Program string   // on the host; the image has it in /bin
 	Links   []string // its other names
 	// Extra is another program on the host, which the image has in its root.
-	Extra      string
+	Extra string
+	// Files are further ones on the host, which the image has at the same paths.
+	Files      []string
 	Entrypoint []string
 	Env        []string
 }
@@ -35,6 +38,18 @@ func BusyboxImage(ctx context.Context, name string) (Image, error) {
 	}
 	applets, err := Command(ctx, "", path, "--list")
 	return Image{Name: name, Program: path, Links: strings.Fields(applets), Env: []string{"PATH=/bin"}}, err
+}
+
+// With adds a program of this machine, and its libraries.
+func (i Image) With(ctx context.Context, program string) (Image, error) {
+	path, err := qemu.LookPath(program)
+	if err != nil {
+		return i, err
+	}
+	libraries, err := Command(ctx, "", "ldd", path)
+	i.Files = append(regexp.MustCompile(`/\S+`).FindAllString(libraries, -1), path)
+	i.Env = []string{"PATH=/bin:" + filepath.Dir(path)}
+	return i, err
 }
 
 // Save writes the image in the form of "docker save".
@@ -60,6 +75,13 @@ func (i Image) Save(path string) error {
 			return err
 		}
 		files = append(files, file(filepath.Base(i.Extra), extra))
+	}
+	for _, path := range i.Files {
+		data, err := os.ReadFile(path)
+		if err != nil {
+			return err
+		}
+		files = append(files, file(strings.TrimPrefix(path, "/"), data))
 	}
 	layer, layerErr := pack(files...)
 	type process struct{ Entrypoint, Env []string }

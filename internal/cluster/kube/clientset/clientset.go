@@ -15,7 +15,9 @@ import (
 	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
 	authenticationv1 "k8s.io/api/authentication/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
+	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/schema"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
@@ -28,7 +30,7 @@ type Clientset struct {
 	scheme     *runtime.Scheme
 	parameters runtime.ParameterCodec
 
-	core, authentication, authorization, apiRegistration, snapshot, groupSnapshot rest.Interface
+	core, coordination, storage, authentication, authorization, apiRegistration, snapshot, groupSnapshot rest.Interface
 }
 
 // New prepares clients that send their requests through httpClient. The API
@@ -45,6 +47,8 @@ func New(config *rest.Config, httpClient *http.Client) (*Clientset, error) {
 		addToScheme func(*runtime.Scheme) error
 	}{
 		{&c.core, "/api", corev1.SchemeGroupVersion, corev1.AddToScheme},
+		{&c.coordination, "/apis", coordinationv1.SchemeGroupVersion, coordinationv1.AddToScheme},
+		{&c.storage, "/apis", storagev1.SchemeGroupVersion, storagev1.AddToScheme},
 		{&c.authentication, "/apis", authenticationv1.SchemeGroupVersion, authenticationv1.AddToScheme},
 		{&c.authorization, "/apis", authorizationv1.SchemeGroupVersion, authorizationv1.AddToScheme},
 		{&c.apiRegistration, "/apis", apiregistrationv1.SchemeGroupVersion, apiregistrationv1.AddToScheme},

@@ -5,7 +5,9 @@ import (
 	snapshotv1 "github.com/kubernetes-csi/external-snapshotter/client/v8/apis/volumesnapshot/v1"
 	authenticationv1 "k8s.io/api/authentication/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
+	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/client-go/gentype"
 	apiregistrationv1 "k8s.io/kube-aggregator/pkg/apis/apiregistration/v1"
 )
@@ -13,8 +15,18 @@ import (
 func empty[T any]() *T { return new(T) }
 
 // ConfigMaps gives the client of a namespace's ConfigMaps.
-func (c *Clientset) ConfigMaps(namespace string) *gentype.Client[*corev1.ConfigMap] {
-	return gentype.NewClient("configmaps", c.core, c.parameters, namespace, empty[corev1.ConfigMap])
+func (c *Clientset) ConfigMaps(namespace string) *gentype.ClientWithList[*corev1.ConfigMap, *corev1.ConfigMapList] {
+	return gentype.NewClientWithList("configmaps", c.core, c.parameters, namespace, empty[corev1.ConfigMap], empty[corev1.ConfigMapList])
+}
+
+// CSIDrivers gives the client of the cluster's CSIDrivers.
+func (c *Clientset) CSIDrivers() *gentype.Client[*storagev1.CSIDriver] {
+	return gentype.NewClient("csidrivers", c.storage, c.parameters, "", empty[storagev1.CSIDriver])
+}
+
+// Leases gives the client of a namespace's Leases.
+func (c *Clientset) Leases(namespace string) *gentype.Client[*coordinationv1.Lease] {
+	return gentype.NewClient("leases", c.coordination, c.parameters, namespace, empty[coordinationv1.Lease])
 }
 
 // Events gives the client of a namespace's Events.
@@ -28,8 +40,8 @@ func (c *Clientset) Namespaces() *gentype.Client[*corev1.Namespace] {
 }
 
 // Nodes gives the client of the cluster's nodes.
-func (c *Clientset) Nodes() *gentype.Client[*corev1.Node] {
-	return gentype.NewClient("nodes", c.core, c.parameters, "", empty[corev1.Node])
+func (c *Clientset) Nodes() *gentype.ClientWithList[*corev1.Node, *corev1.NodeList] {
+	return gentype.NewClientWithList("nodes", c.core, c.parameters, "", empty[corev1.Node], empty[corev1.NodeList])
 }
 
 // PersistentVolumeClaims gives the client of a namespace's PersistentVolumeClaims.
@@ -78,6 +90,12 @@ func (c *Clientset) VolumeGroupSnapshots(namespace string) *gentype.Client[*grou
 }
 
 // VolumeSnapshotContents gives the client of the cluster's VolumeSnapshotContents.
-func (c *Clientset) VolumeSnapshotContents() *gentype.Client[*snapshotv1.VolumeSnapshotContent] {
-	return gentype.NewClient("volumesnapshotcontents", c.snapshot, c.parameters, "", empty[snapshotv1.VolumeSnapshotContent])
+func (c *Clientset) VolumeSnapshotContents() *gentype.ClientWithList[*snapshotv1.VolumeSnapshotContent, *snapshotv1.VolumeSnapshotContentList] {
+	return gentype.NewClientWithList("volumesnapshotcontents", c.snapshot, c.parameters, "", empty[snapshotv1.VolumeSnapshotContent], empty[snapshotv1.VolumeSnapshotContentList])
+}
+
+// VolumeGroupSnapshotContents gives the client of the cluster's VolumeGroupSnapshotContents.
+func (c *Clientset) VolumeGroupSnapshotContents() *gentype.ClientWithList[*groupsnapshotv1.VolumeGroupSnapshotContent, *groupsnapshotv1.VolumeGroupSnapshotContentList] {
+	return gentype.NewClientWithList("volumegroupsnapshotcontents", c.groupSnapshot, c.parameters, "",
+		empty[groupsnapshotv1.VolumeGroupSnapshotContent], empty[groupsnapshotv1.VolumeGroupSnapshotContentList])
 }
