@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"strconv"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -59,6 +60,7 @@ func (w *worker) alignVolume(ctx context.Context) error {
 			return err
 		}
 	}
+	w.rebind(ctx)
 	// Before the placement says so, since better twice than never.
 	if p := w.p; p.Switching && p.AfterFailover {
 		w.warn(p.Claim, "FailedOver", "%s", p.Outcome)
@@ -66,6 +68,23 @@ func (w *worker) alignVolume(ctx context.Context) error {
 		w.inform(p.Claim, "Moved", "%s", p.Outcome)
 	}
 	return w.change(ctx, func(p *cluster.Placement) { p.Switching, p.Saved = false, nil })
+}
+
+// reboundAnnotation is outside the driver's prefix, under which a claim's annotations are requests.
+const reboundAnnotation = "move." + api.DriverName + "/rebound"
+
+// rebind touches a claim that has been Lost meanwhile. Otherwise Kubernetes binds it again only at its next round, in up to 15 s.
+func (w *worker) rebind(ctx context.Context) {
+	claims := w.kube.Clientset().PersistentVolumeClaims(w.p.Claim.Namespace)
+	for range 20 {
+		time.Sleep(tick / 2)
+		claim, err := claims.Get(ctx, w.p.Claim.Name, metav1.GetOptions{})
+		if err != nil || claim.Status.Phase != corev1.ClaimLost {
+			return
+		}
+		metav1.SetMetaDataAnnotation(&claim.ObjectMeta, reboundAnnotation, time.Now().UTC().Format(time.RFC3339Nano))
+		_, _ = claims.Update(ctx, claim, metav1.UpdateOptions{}) // the next look tells
+	}
 }
 
 // alignStep makes one change. Each names the object's UID or version, so a controller that is behind does no harm.

@@ -114,6 +114,9 @@ func (d *Driver) awaitEnd(ended <-chan error) error {
 	}
 }
 
+// Use has failures go to another test from now on, such as a subtest of the one that made the driver.
+func (d *Driver) Use(t *testing.T) { d.t = t }
+
 // Connect sends all further calls through conn.
 func (d *Driver) Connect(conn grpc.ClientConnInterface) {
 	d.ControllerClient, d.NodeClient = csi.NewControllerClient(conn), csi.NewNodeClient(conn)
