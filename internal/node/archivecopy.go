@@ -16,12 +16,13 @@ import (
 // archiveCopy makes a copy from a volume's archive, for a failover that has no standby to take.
 type archiveCopy struct {
 	stop context.CancelFunc
-	// failure needs the mutex of moves.
+	// These need the mutex of moves.
+	done    bool
 	failure error
 }
 
 // copyArchive starts that unless it is under way, and says how it is going.
-func (p *Pools) copyArchive(id ids.ID, r *nodeapi.PlaceRequest) (waiting string) {
+func (p *Pools) copyArchive(id ids.ID, r *nodeapi.PlaceRequest) (done bool, failure error) {
 	m := p.moves
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -34,13 +35,13 @@ func (p *Pools) copyArchive(id ids.ID, r *nodeapi.PlaceRequest) (waiting string)
 				order := pl.order // which has fresh credentials
 				m.mu.Unlock()
 				err := p.replayArchive(ctx, id, order)
+				m.mu.Lock()
+				c.done, c.failure = err == nil, err
+				m.mu.Unlock()
 				if err == nil || ctx.Err() != nil {
 					return
 				}
 				klog.ErrorS(err, "Cannot make a copy from an archive", "volume", id.Key)
-				m.mu.Lock()
-				c.failure = err
-				m.mu.Unlock()
 				select {
 				case <-ctx.Done():
 				case <-time.After(lastRetry):
@@ -49,7 +50,7 @@ func (p *Pools) copyArchive(id ids.ID, r *nodeapi.PlaceRequest) (waiting string)
 		})
 	}
 	p.Default.archiver.Renew(r.GetStore())
-	return plain(pl.restore.failure)
+	return pl.restore.done, pl.restore.failure
 }
 
 func (p *Pools) replayArchive(ctx context.Context, id ids.ID, order *nodeapi.PlaceRequest) error {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"sync"
 	"time"
@@ -118,8 +119,11 @@ func (p *Pools) Place(ctx context.Context, r *nodeapi.PlaceRequest) (*nodeapi.Pl
 	if err := p.moves.accept(id.Key, r); err != nil {
 		return nil, err
 	}
-	if r.GetArchive() != nil && held.Current.IsZero() {
-		return &nodeapi.PlaceResponse{Absent: n == nil, Waiting: p.copyArchive(id, r)}, nil
+	if r.GetArchive() != nil {
+		// A whole copy that the node has had before is older than the archive.
+		if done, failure := p.copyArchive(id, r); !done {
+			return &nodeapi.PlaceResponse{Absent: n == nil, Waiting: plain(failure)}, nil
+		}
 	}
 	var waiting string
 	if n != nil {
@@ -230,25 +234,29 @@ func (p *Pools) describePlace(id ids.ID, r *nodeapi.PlaceRequest) (*nodeapi.Plac
 }
 
 // CheckRoom says why the node could not take a copy of a volume, if it could not.
-func (p *Pools) CheckRoom(r *nodeapi.CheckRoomRequest) error {
+func (p *Pools) CheckRoom(r *nodeapi.CheckRoomRequest) (*nodeapi.CheckRoomResponse, error) {
 	id, idErr := ids.Parse(ids.Volume, r.GetVolumeId())
 	m, err := pool.DecodeManifest(r.GetRecord())
 	if err := cmp.Or(idErr, err); err != nil {
-		return api.Invalidf("%w", err)
+		return nil, api.Invalidf("%w", err)
 	}
+	response := &nodeapi.CheckRoomResponse{WantedBytes: map[string]int64{}}
+	maps.Copy(response.WantedBytes, r.GetWantedBytes())
 	switch n, held, err := p.held(id); {
 	case err != nil:
-		return err
+		return nil, err
 	case n != nil && !held.Standby:
-		return errRemains
+		return nil, errRemains
 	case n != nil:
-		return nil
+		return response, nil
 	}
 	n, err := p.poolFor(m.Volume)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return n.Pool.CheckCapacity(m.Volume)
+	settings := m.Volume.Settings
+	response.WantedBytes[settings.Pool] += m.Volume.Size
+	return response, n.Pool.CheckCapacity(settings, response.WantedBytes[settings.Pool])
 }
 
 var errRemains = fmt.Errorf("%w: it still has an earlier image of the volume, which a read-only restore or a pod is using", api.ErrNotHere)

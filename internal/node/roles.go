@@ -67,7 +67,7 @@ func (n *Node) takeOver(ctx context.Context, key ids.Key, r *nodeapi.PlaceReques
 		}
 		if r.GetAfterFailover() && held.Epoch < epoch {
 			if err = cleaner.MakeRoom(ctx, n.Pool, held.Volume, v, 0); err == nil {
-				err = v.Diverge(ctx)
+				err = v.Diverge(ctx, epoch)
 			}
 		}
 		if err := errors.Join(err, v.Close()); err != nil {

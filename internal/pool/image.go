@@ -89,11 +89,11 @@ func (p *Pool) Capacity(s Settings) (int64, error) {
 	return int64(units) * unit, nil
 }
 
-// CheckCapacity fails with ErrFull if v is larger than Capacity.
-func (p *Pool) CheckCapacity(v Volume) error {
-	most, err := p.Capacity(v.Settings)
-	if err == nil && v.Size > most {
-		err = fmt.Errorf("%w: it has room for a claim of %s, and this one has %s", ErrFull, display.Bytes(most), display.Bytes(v.Size))
+// CheckCapacity fails with ErrFull if the sizes of some claims add up to more than Capacity.
+func (p *Pool) CheckCapacity(s Settings, size int64) error {
+	most, err := p.Capacity(s)
+	if err == nil && size > most {
+		err = fmt.Errorf("%w: it has room for claims of %s, and not for %s", ErrFull, display.Bytes(most), display.Bytes(size))
 	}
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 )
 
@@ -21,15 +22,16 @@ func (i Image) OpenReplica() (*Volume, error) {
 }
 
 // Diverge readies a replica to go on without the checkpoints that its source made last.
-// It skips their numbers, and notes that the volume may have changed in the gap.
-func (v *Volume) Diverge(ctx context.Context) error {
+// It skips their numbers, and notes that the volume may have changed in the gap. The epoch
+// counts too, since the replica may have seen nothing at all of the last one.
+func (v *Volume) Diverge(ctx context.Context, epoch ids.Epoch) error {
 	stat, err := v.CheckpointStat()
 	if err != nil {
 		return err
 	}
 	// Without notes, a moment in the gap still gives the last state that is known.
 	_ = v.changeNotes(ctx, func(n *Notes) { n.Rollbacks = newest(append(n.Rollbacks, stat.Newest), maxRollbacks) })
-	editor, err := v.Engine().EditAs((stat.Newest/lineageStep+2)*lineageStep, time.Now(), stat.Newest)
+	editor, err := v.Engine().EditAs(max(stat.Newest/lineageStep+2, 2*nilfs.CheckpointNo(epoch))*lineageStep, time.Now(), stat.Newest)
 	if err != nil {
 		return err
 	}

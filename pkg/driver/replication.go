@@ -22,7 +22,7 @@ func (a replicationAPI) ListMobile(context.Context, *nodeapi.ListMobileRequest) 
 }
 
 func (a replicationAPI) CheckRoom(_ context.Context, r *nodeapi.CheckRoomRequest) (*nodeapi.CheckRoomResponse, error) {
-	return &nodeapi.CheckRoomResponse{}, a.node.pools.CheckRoom(r)
+	return a.node.pools.CheckRoom(r)
 }
 
 // Place finishes a change of role though the controller has given up, which asks again anyway.

@@ -1914,7 +1914,9 @@ type CheckRoomRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	VolumeId string                 `protobuf:"bytes,1,opt,name=volume_id,json=volumeId,proto3" json:"volume_id,omitempty"`
 	// As its owner has given it.
-	Record        []byte `protobuf:"bytes,2,opt,name=record,proto3" json:"record,omitempty"`
+	Record []byte `protobuf:"bytes,2,opt,name=record,proto3" json:"record,omitempty"`
+	// From the answer about another volume that is to come with this one.
+	WantedBytes   map[string]int64 `protobuf:"bytes,3,rep,name=wanted_bytes,json=wantedBytes,proto3" json:"wanted_bytes,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1963,8 +1965,17 @@ func (x *CheckRoomRequest) GetRecord() []byte {
 	return nil
 }
 
+func (x *CheckRoomRequest) GetWantedBytes() map[string]int64 {
+	if x != nil {
+		return x.WantedBytes
+	}
+	return nil
+}
+
 type CheckRoomResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// By pool, the sizes of all the claims that the node has been asked about and lacks.
+	WantedBytes   map[string]int64 `protobuf:"bytes,1,rep,name=wanted_bytes,json=wantedBytes,proto3" json:"wanted_bytes,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1997,6 +2008,13 @@ func (x *CheckRoomResponse) ProtoReflect() protoreflect.Message {
 // Deprecated: Use CheckRoomResponse.ProtoReflect.Descriptor instead.
 func (*CheckRoomResponse) Descriptor() ([]byte, []int) {
 	return file_internal_api_nodeapi_node_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *CheckRoomResponse) GetWantedBytes() map[string]int64 {
+	if x != nil {
+		return x.WantedBytes
+	}
+	return nil
 }
 
 type PlaceRequest struct {
@@ -2963,11 +2981,19 @@ const file_internal_api_nodeapi_node_proto_rawDesc = "" +
 	"\x11ListMobileRequest\"3\n" +
 	"\x12ListMobileResponse\x12\x1d\n" +
 	"\n" +
-	"volume_ids\x18\x01 \x03(\tR\tvolumeIds\"G\n" +
+	"volume_ids\x18\x01 \x03(\tR\tvolumeIds\"\xdc\x01\n" +
 	"\x10CheckRoomRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x16\n" +
-	"\x06record\x18\x02 \x01(\fR\x06record\"\x13\n" +
-	"\x11CheckRoomResponse\"\xf9\x02\n" +
+	"\x06record\x18\x02 \x01(\fR\x06record\x12S\n" +
+	"\fwanted_bytes\x18\x03 \x03(\v20.nilfs.node.v1.CheckRoomRequest.WantedBytesEntryR\vwantedBytes\x1a>\n" +
+	"\x10WantedBytesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xa9\x01\n" +
+	"\x11CheckRoomResponse\x12T\n" +
+	"\fwanted_bytes\x18\x01 \x03(\v21.nilfs.node.v1.CheckRoomResponse.WantedBytesEntryR\vwantedBytes\x1a>\n" +
+	"\x10WantedBytesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xf9\x02\n" +
 	"\fPlaceRequest\x12\x1b\n" +
 	"\tvolume_id\x18\x01 \x01(\tR\bvolumeId\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1a\n" +
@@ -3085,7 +3111,7 @@ func file_internal_api_nodeapi_node_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_api_nodeapi_node_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
+var file_internal_api_nodeapi_node_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
 var file_internal_api_nodeapi_node_proto_goTypes = []any{
 	(Role)(0),                          // 0: nilfs.node.v1.Role
 	(*GetIdentityRequest)(nil),         // 1: nilfs.node.v1.GetIdentityRequest
@@ -3129,84 +3155,88 @@ var file_internal_api_nodeapi_node_proto_goTypes = []any{
 	(*CopyStream)(nil),                 // 39: nilfs.node.v1.CopyStream
 	(*Prefix)(nil),                     // 40: nilfs.node.v1.Prefix
 	(*ResumeSourceRequest)(nil),        // 41: nilfs.node.v1.ResumeSourceRequest
-	(*csi.CreateVolumeRequest)(nil),    // 42: csi.v1.CreateVolumeRequest
-	(*csi.CreateSnapshotRequest)(nil),  // 43: csi.v1.CreateSnapshotRequest
-	(*timestamppb.Timestamp)(nil),      // 44: google.protobuf.Timestamp
-	(*csi.CreateVolumeResponse)(nil),   // 45: csi.v1.CreateVolumeResponse
-	(*csi.CreateSnapshotResponse)(nil), // 46: csi.v1.CreateSnapshotResponse
+	nil,                                // 42: nilfs.node.v1.CheckRoomRequest.WantedBytesEntry
+	nil,                                // 43: nilfs.node.v1.CheckRoomResponse.WantedBytesEntry
+	(*csi.CreateVolumeRequest)(nil),    // 44: csi.v1.CreateVolumeRequest
+	(*csi.CreateSnapshotRequest)(nil),  // 45: csi.v1.CreateSnapshotRequest
+	(*timestamppb.Timestamp)(nil),      // 46: google.protobuf.Timestamp
+	(*csi.CreateVolumeResponse)(nil),   // 47: csi.v1.CreateVolumeResponse
+	(*csi.CreateSnapshotResponse)(nil), // 48: csi.v1.CreateSnapshotResponse
 }
 var file_internal_api_nodeapi_node_proto_depIdxs = []int32{
 	12, // 0: nilfs.node.v1.AllowPullRequest.source:type_name -> nilfs.node.v1.SourceRequest
-	42, // 1: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
+	44, // 1: nilfs.node.v1.CreateVolumeRequest.request:type_name -> csi.v1.CreateVolumeRequest
 	11, // 2: nilfs.node.v1.CreateVolumeRequest.moment:type_name -> nilfs.node.v1.Moment
-	43, // 3: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
+	45, // 3: nilfs.node.v1.CreateSnapshotRequest.request:type_name -> csi.v1.CreateSnapshotRequest
 	11, // 4: nilfs.node.v1.CreateSnapshotRequest.moment:type_name -> nilfs.node.v1.Moment
-	44, // 5: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
+	46, // 5: nilfs.node.v1.Moment.created:type_name -> google.protobuf.Timestamp
 	11, // 6: nilfs.node.v1.SourceRequest.moment:type_name -> nilfs.node.v1.Moment
 	15, // 7: nilfs.node.v1.OperationRequest.operation:type_name -> nilfs.node.v1.Operation
 	19, // 8: nilfs.node.v1.ListDeletedResponse.volumes:type_name -> nilfs.node.v1.DeletedVolume
-	44, // 9: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
-	44, // 10: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
+	46, // 9: nilfs.node.v1.DeletedVolume.deleted:type_name -> google.protobuf.Timestamp
+	46, // 10: nilfs.node.v1.DeletedVolume.until:type_name -> google.protobuf.Timestamp
 	23, // 11: nilfs.node.v1.ArchiveWants.volumes:type_name -> nilfs.node.v1.ArchiveWant
 	25, // 12: nilfs.node.v1.ArchiveGrants.stores:type_name -> nilfs.node.v1.ArchiveStore
 	26, // 13: nilfs.node.v1.ArchiveGrants.volumes:type_name -> nilfs.node.v1.ArchiveGrant
 	9,  // 14: nilfs.node.v1.RestoreArchiveRequest.create:type_name -> nilfs.node.v1.CreateVolumeRequest
 	25, // 15: nilfs.node.v1.RestoreArchiveRequest.store:type_name -> nilfs.node.v1.ArchiveStore
 	26, // 16: nilfs.node.v1.RestoreArchiveRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
-	0,  // 17: nilfs.node.v1.PlaceRequest.role:type_name -> nilfs.node.v1.Role
-	33, // 18: nilfs.node.v1.PlaceRequest.copies:type_name -> nilfs.node.v1.Destination
-	25, // 19: nilfs.node.v1.PlaceRequest.store:type_name -> nilfs.node.v1.ArchiveStore
-	26, // 20: nilfs.node.v1.PlaceRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
-	35, // 21: nilfs.node.v1.PlaceResponse.copies:type_name -> nilfs.node.v1.CopyProgress
-	44, // 22: nilfs.node.v1.PlaceResponse.current:type_name -> google.protobuf.Timestamp
-	44, // 23: nilfs.node.v1.CopyProgress.current:type_name -> google.protobuf.Timestamp
-	44, // 24: nilfs.node.v1.UpdateCopyRequest.current:type_name -> google.protobuf.Timestamp
-	39, // 25: nilfs.node.v1.CopyPart.begin:type_name -> nilfs.node.v1.CopyStream
-	12, // 26: nilfs.node.v1.ResumeSourceRequest.source:type_name -> nilfs.node.v1.SourceRequest
-	40, // 27: nilfs.node.v1.ResumeSourceRequest.prefix:type_name -> nilfs.node.v1.Prefix
-	7,  // 28: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
-	9,  // 29: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
-	10, // 30: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
-	5,  // 31: nilfs.node.v1.Node.AllowPull:input_type -> nilfs.node.v1.AllowPullRequest
-	12, // 32: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
-	12, // 33: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
-	14, // 34: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
-	17, // 35: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
-	20, // 36: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
-	24, // 37: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
-	27, // 38: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
-	28, // 39: nilfs.node.v1.Replication.ListMobile:input_type -> nilfs.node.v1.ListMobileRequest
-	30, // 40: nilfs.node.v1.Replication.CheckRoom:input_type -> nilfs.node.v1.CheckRoomRequest
-	32, // 41: nilfs.node.v1.Replication.Place:input_type -> nilfs.node.v1.PlaceRequest
-	36, // 42: nilfs.node.v1.Replication.UpdateCopy:input_type -> nilfs.node.v1.UpdateCopyRequest
-	38, // 43: nilfs.node.v1.Replication.SendToCopy:input_type -> nilfs.node.v1.CopyPart
-	41, // 44: nilfs.node.v1.Replication.ResumeSource:input_type -> nilfs.node.v1.ResumeSourceRequest
-	1,  // 45: nilfs.node.v1.Enrolment.GetIdentity:input_type -> nilfs.node.v1.GetIdentityRequest
-	3,  // 46: nilfs.node.v1.Enrolment.SetCertificate:input_type -> nilfs.node.v1.SetCertificateRequest
-	8,  // 47: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
-	45, // 48: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
-	46, // 49: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
-	6,  // 50: nilfs.node.v1.Node.AllowPull:output_type -> nilfs.node.v1.AllowPullResponse
-	13, // 51: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
-	16, // 52: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
-	16, // 53: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
-	18, // 54: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
-	21, // 55: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
-	22, // 56: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
-	45, // 57: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
-	29, // 58: nilfs.node.v1.Replication.ListMobile:output_type -> nilfs.node.v1.ListMobileResponse
-	31, // 59: nilfs.node.v1.Replication.CheckRoom:output_type -> nilfs.node.v1.CheckRoomResponse
-	34, // 60: nilfs.node.v1.Replication.Place:output_type -> nilfs.node.v1.PlaceResponse
-	37, // 61: nilfs.node.v1.Replication.UpdateCopy:output_type -> nilfs.node.v1.UpdateCopyResponse
-	40, // 62: nilfs.node.v1.Replication.SendToCopy:output_type -> nilfs.node.v1.Prefix
-	16, // 63: nilfs.node.v1.Replication.ResumeSource:output_type -> nilfs.node.v1.Chunk
-	2,  // 64: nilfs.node.v1.Enrolment.GetIdentity:output_type -> nilfs.node.v1.Identity
-	4,  // 65: nilfs.node.v1.Enrolment.SetCertificate:output_type -> nilfs.node.v1.SetCertificateResponse
-	47, // [47:66] is the sub-list for method output_type
-	28, // [28:47] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	42, // 17: nilfs.node.v1.CheckRoomRequest.wanted_bytes:type_name -> nilfs.node.v1.CheckRoomRequest.WantedBytesEntry
+	43, // 18: nilfs.node.v1.CheckRoomResponse.wanted_bytes:type_name -> nilfs.node.v1.CheckRoomResponse.WantedBytesEntry
+	0,  // 19: nilfs.node.v1.PlaceRequest.role:type_name -> nilfs.node.v1.Role
+	33, // 20: nilfs.node.v1.PlaceRequest.copies:type_name -> nilfs.node.v1.Destination
+	25, // 21: nilfs.node.v1.PlaceRequest.store:type_name -> nilfs.node.v1.ArchiveStore
+	26, // 22: nilfs.node.v1.PlaceRequest.archive:type_name -> nilfs.node.v1.ArchiveGrant
+	35, // 23: nilfs.node.v1.PlaceResponse.copies:type_name -> nilfs.node.v1.CopyProgress
+	46, // 24: nilfs.node.v1.PlaceResponse.current:type_name -> google.protobuf.Timestamp
+	46, // 25: nilfs.node.v1.CopyProgress.current:type_name -> google.protobuf.Timestamp
+	46, // 26: nilfs.node.v1.UpdateCopyRequest.current:type_name -> google.protobuf.Timestamp
+	39, // 27: nilfs.node.v1.CopyPart.begin:type_name -> nilfs.node.v1.CopyStream
+	12, // 28: nilfs.node.v1.ResumeSourceRequest.source:type_name -> nilfs.node.v1.SourceRequest
+	40, // 29: nilfs.node.v1.ResumeSourceRequest.prefix:type_name -> nilfs.node.v1.Prefix
+	7,  // 30: nilfs.node.v1.Node.GetVolumeByName:input_type -> nilfs.node.v1.GetVolumeByNameRequest
+	9,  // 31: nilfs.node.v1.Node.CreateVolume:input_type -> nilfs.node.v1.CreateVolumeRequest
+	10, // 32: nilfs.node.v1.Node.CreateSnapshot:input_type -> nilfs.node.v1.CreateSnapshotRequest
+	5,  // 33: nilfs.node.v1.Node.AllowPull:input_type -> nilfs.node.v1.AllowPullRequest
+	12, // 34: nilfs.node.v1.Node.GetSource:input_type -> nilfs.node.v1.SourceRequest
+	12, // 35: nilfs.node.v1.Node.SendSource:input_type -> nilfs.node.v1.SourceRequest
+	14, // 36: nilfs.node.v1.Node.RunOperation:input_type -> nilfs.node.v1.OperationRequest
+	17, // 37: nilfs.node.v1.Node.ListDeleted:input_type -> nilfs.node.v1.ListDeletedRequest
+	20, // 38: nilfs.node.v1.Node.Undelete:input_type -> nilfs.node.v1.UndeleteRequest
+	24, // 39: nilfs.node.v1.Node.GrantArchives:input_type -> nilfs.node.v1.ArchiveGrants
+	27, // 40: nilfs.node.v1.Node.RestoreArchive:input_type -> nilfs.node.v1.RestoreArchiveRequest
+	28, // 41: nilfs.node.v1.Replication.ListMobile:input_type -> nilfs.node.v1.ListMobileRequest
+	30, // 42: nilfs.node.v1.Replication.CheckRoom:input_type -> nilfs.node.v1.CheckRoomRequest
+	32, // 43: nilfs.node.v1.Replication.Place:input_type -> nilfs.node.v1.PlaceRequest
+	36, // 44: nilfs.node.v1.Replication.UpdateCopy:input_type -> nilfs.node.v1.UpdateCopyRequest
+	38, // 45: nilfs.node.v1.Replication.SendToCopy:input_type -> nilfs.node.v1.CopyPart
+	41, // 46: nilfs.node.v1.Replication.ResumeSource:input_type -> nilfs.node.v1.ResumeSourceRequest
+	1,  // 47: nilfs.node.v1.Enrolment.GetIdentity:input_type -> nilfs.node.v1.GetIdentityRequest
+	3,  // 48: nilfs.node.v1.Enrolment.SetCertificate:input_type -> nilfs.node.v1.SetCertificateRequest
+	8,  // 49: nilfs.node.v1.Node.GetVolumeByName:output_type -> nilfs.node.v1.GetVolumeByNameResponse
+	47, // 50: nilfs.node.v1.Node.CreateVolume:output_type -> csi.v1.CreateVolumeResponse
+	48, // 51: nilfs.node.v1.Node.CreateSnapshot:output_type -> csi.v1.CreateSnapshotResponse
+	6,  // 52: nilfs.node.v1.Node.AllowPull:output_type -> nilfs.node.v1.AllowPullResponse
+	13, // 53: nilfs.node.v1.Node.GetSource:output_type -> nilfs.node.v1.Source
+	16, // 54: nilfs.node.v1.Node.SendSource:output_type -> nilfs.node.v1.Chunk
+	16, // 55: nilfs.node.v1.Node.RunOperation:output_type -> nilfs.node.v1.Chunk
+	18, // 56: nilfs.node.v1.Node.ListDeleted:output_type -> nilfs.node.v1.ListDeletedResponse
+	21, // 57: nilfs.node.v1.Node.Undelete:output_type -> nilfs.node.v1.UndeleteResponse
+	22, // 58: nilfs.node.v1.Node.GrantArchives:output_type -> nilfs.node.v1.ArchiveWants
+	47, // 59: nilfs.node.v1.Node.RestoreArchive:output_type -> csi.v1.CreateVolumeResponse
+	29, // 60: nilfs.node.v1.Replication.ListMobile:output_type -> nilfs.node.v1.ListMobileResponse
+	31, // 61: nilfs.node.v1.Replication.CheckRoom:output_type -> nilfs.node.v1.CheckRoomResponse
+	34, // 62: nilfs.node.v1.Replication.Place:output_type -> nilfs.node.v1.PlaceResponse
+	37, // 63: nilfs.node.v1.Replication.UpdateCopy:output_type -> nilfs.node.v1.UpdateCopyResponse
+	40, // 64: nilfs.node.v1.Replication.SendToCopy:output_type -> nilfs.node.v1.Prefix
+	16, // 65: nilfs.node.v1.Replication.ResumeSource:output_type -> nilfs.node.v1.Chunk
+	2,  // 66: nilfs.node.v1.Enrolment.GetIdentity:output_type -> nilfs.node.v1.Identity
+	4,  // 67: nilfs.node.v1.Enrolment.SetCertificate:output_type -> nilfs.node.v1.SetCertificateResponse
+	49, // [49:68] is the sub-list for method output_type
+	30, // [30:49] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_internal_api_nodeapi_node_proto_init() }
@@ -3230,7 +3260,7 @@ func file_internal_api_nodeapi_node_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_api_nodeapi_node_proto_rawDesc), len(file_internal_api_nodeapi_node_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   41,
+			NumMessages:   43,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

@@ -66,7 +66,7 @@ func (c *Client) SavePlacement(ctx context.Context, p cluster.Placement) (cluste
 			placementKey: string(data), "owner": string(p.Owner), "ids": strings.Join(append([]string{p.Volume.String()}, p.Snapshots...), " "),
 		},
 	}
-	if p.Standby != "" || p.Wishes.Archive != "" {
+	if p.Standby != "" || p.Wishes.Archive != "" || p.Move.Ready || p.Switching && len(p.Former) > 0 {
 		m.Data["replicated"] = "true"
 	}
 	if p.Version == "" {

@@ -61,15 +61,17 @@ func (m *Mover) refusal(ctx context.Context, s search, node ids.Node) (why strin
 	case !m.answering(node):
 		return "its plugin does not answer, or is too old"
 	}
+	var wanted map[string]int64
 	for _, p := range s.volumes {
 		if slices.Contains(p.Deposed, node) {
 			return "it has yet to set aside what a failover has left there"
 		}
 		ctx, cancel := context.WithTimeout(ctx, callTime)
-		_, err := m.nodes.Peer(node).Replication().CheckRoom(ctx, &nodeapi.CheckRoomRequest{VolumeId: p.Volume.String(), Record: []byte(p.Wishes.Record)})
+		room, err := m.nodes.Peer(node).Replication().CheckRoom(ctx, &nodeapi.CheckRoomRequest{VolumeId: p.Volume.String(), Record: []byte(p.Wishes.Record), WantedBytes: wanted})
 		if cancel(); err != nil {
 			return strings.TrimPrefix(status.Convert(err).Message(), "node "+string(node)+": ")
 		}
+		wanted = room.GetWantedBytes()
 	}
 	return ""
 }
@@ -132,7 +134,7 @@ func (m *Mover) siblings(p cluster.Placement, pods []*corev1.Pod) (others []clus
 // chooseStandby takes any node rather than none, since the data matters more than the pod.
 func (m *Mover) chooseStandby(ctx context.Context, p cluster.Placement) (ids.Node, error) {
 	s := m.searchFor(p)
-	s.preferred, s.excluded = nil, append(slices.Clone(p.Former), p.Standby)
+	s.preferred, s.excluded = nil, []ids.Node{p.Standby}
 	for _, other := range m.siblings(p, s.pods) {
 		s.preferred = append(s.preferred, other.Standby)
 	}

@@ -24,9 +24,10 @@ const heartbeat = 10 * time.Second
 // failOver gives the volume to the node with the newest whole copy, or has one made from the archive.
 func (w *worker) failOver(ctx context.Context, copies map[ids.Node]*nodeapi.PlaceResponse) error {
 	p := w.p
-	// A node that has just handed the volume over has it all. Any other former copy is older than an archive.
+	// A node that has just handed the volume over has it all. Any other former copy is older than
+	// an archive. It may be very old, so it is taken only as a standby that was being replaced, or if a person asks.
 	for _, node := range p.Former {
-		if (p.Switching || p.Wishes.Archive == "") && w.answering(node) {
+		if (p.Switching || p.Wishes.Archive == "" && (p.Wishes.Standby || p.FailingOver)) && w.answering(node) {
 			copies[node], _ = w.tell(ctx, p, node, nodeapi.Role_ROLE_COPY) // then it has none
 		}
 	}

@@ -22,21 +22,26 @@ func (w *worker) advance(ctx context.Context, owner *nodeapi.PlaceResponse, copi
 	}
 	progress, unused := progressOf(owner, target), len(w.objects.users(p.Claim, p.Owner)) == 0
 	whole := copies[target].GetCurrent() != nil
+	keepsUp := whole && (p.Move.HandOver || progress.GetCurrent() != nil && (progress.GetFailure() == "" || time.Since(w.failing[target]) < patience))
+	if w.behind = cmp.Or(w.behind, time.Now()); keepsUp || !p.Move.Ready {
+		w.behind = time.Time{}
+	}
+	ready := keepsUp || p.Move.Ready && time.Since(w.behind) < restartTime
 	switch {
 	case w.objects.node(target) == nil || w.objects.outOfService(target) || p.Move.Drain && w.lost(target):
 		w.warn(p.Claim, "MoveFailed", "The node %s is lost, or cannot take the volume, which stays on %s. %s", target, p.Owner, progress.GetFailure())
 		return w.change(ctx, endMove)
 	// Until the epoch has changed, the owner can go on as if nothing had happened.
-	case p.Move.HandOver && (!unused || !whole):
-		return w.change(ctx, func(p *cluster.Placement) { p.Move.HandOver, p.Move.Ready = false, whole })
-	case p.Move.HandOver && progress.GetFinal():
+	case p.Move.HandOver && (!unused || !ready):
+		return w.change(ctx, func(p *cluster.Placement) { p.Move.HandOver, p.Move.Ready = false, ready })
+	case p.Move.HandOver && whole && progress.GetFinal():
 		return w.change(ctx, func(p *cluster.Placement) {
 			p.Outcome = fmt.Sprintf("The volume has moved from %s to %s, with its snapshots and its history.", p.Owner, target)
 			w.switchOwner(p, target, owner.GetSnapshotIds(), false)
 		})
 	case !p.Move.HandOver:
-		ready := whole && progress.GetCurrent() != nil && (progress.GetFailure() == "" || time.Since(w.failing[target]) < patience)
-		if err := w.change(ctx, func(p *cluster.Placement) { p.Move.Ready, p.Move.HandOver = ready, ready && unused }); err != nil {
+		handOver := keepsUp && unused && !slices.ContainsFunc(w.siblings(p, w.objects.podsOf(p.Claim)), func(other cluster.Placement) bool { return lagsBehind(other, p) })
+		if err := w.change(ctx, func(p *cluster.Placement) { p.Move.Ready, p.Move.HandOver = ready, handOver }); err != nil {
 			return err
 		}
 	}
@@ -51,6 +56,12 @@ func (w *worker) advance(ctx context.Context, owner *nodeapi.PlaceResponse, copi
 		w.warn(p.Claim, "MoveStalled", "The move to %s has to wait: %s", target, waiting)
 	}
 	return errors.New(waiting)
+}
+
+// lagsBehind reports whether a claim is to go with another of its pod, and cannot yet. A pod whose claims are on two nodes runs nowhere.
+func lagsBehind(other, p cluster.Placement) bool {
+	bound := other.Move.Target == p.Move.Target
+	return other.Owner == p.Owner && (bound || p.Move.Drain && other.Wishes.MoveOnDrain) && (!bound || !other.Move.Ready)
 }
 
 // evacuate moves a volume that could fail over, if its node is declared out of service and answers all the same.

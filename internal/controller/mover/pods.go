@@ -24,6 +24,8 @@ import (
 // waits for that, and a StatefulSet makes no successor that would use the claims where they were.
 const holdFinalizer = api.DriverName + "/move"
 
+func isHeld(pod *corev1.Pod) bool { return slices.Contains(pod.Finalizers, holdFinalizer) }
+
 func (m *Mover) watchPods(ctx context.Context) {
 	every(ctx, tick, func() {
 		if !m.objects.synced() {
@@ -49,7 +51,7 @@ func (m *Mover) watchPods(ctx context.Context) {
 }
 
 func (m *Mover) tend(ctx context.Context, pod *corev1.Pod, claims []cluster.Placement) (err error) {
-	node, held := nodeOf(pod), slices.Contains(pod.Finalizers, holdFinalizer)
+	node, held := nodeOf(pod), isHeld(pod)
 	if node == "" {
 		return nil
 	}
@@ -102,52 +104,65 @@ func (m *Mover) keepsHolding(ctx context.Context, pod *corev1.Pod, claims []clus
 	switch {
 	case !evicted(pod) || len(staying) == 0:
 		return hold, nil
-	case gone != "" || keepsOff(node, pod) != "":
+	case keepsOff(node, pod) != "":
 		return true, m.drain(ctx, pod, staying, gone)
 	}
-	// The drain has been called off. A move that is as good as done takes the pod's other claims along.
-	if slices.ContainsFunc(staying, func(p cluster.Placement) bool { return p.Move.HandOver }) {
-		return true, nil
-	}
-	for _, p := range staying {
-		if p.Move.Drain {
-			endMove(&p)
-			if _, err := m.index.save(ctx, p); err != nil {
-				return true, err
-			}
-			m.inform(p.Claim, "MoveCalledOff", "The node %s takes pods again, and keeps the volume.", p.Owner)
-		}
+	if err := m.callOff(ctx, staying, gone); err != nil {
+		return true, err
 	}
 	return hold, nil
 }
 
+// callOff ends a drain. If that is too late for one claim, the others follow it by a move that a person can cancel.
+func (m *Mover) callOff(ctx context.Context, claims []cluster.Placement, gone ids.Node) error {
+	for _, p := range claims {
+		switch {
+		case gone != "" && p.Move.Target != gone:
+			beginMove(&p, cluster.Move{Target: gone})
+		case !p.Move.Drain:
+			continue
+		case gone != "":
+			p.Move.Drain = false
+		default:
+			endMove(&p)
+		}
+		if _, err := m.index.save(ctx, p); err != nil {
+			return err
+		}
+		if gone == "" {
+			m.inform(p.Claim, "MoveCalledOff", "The node %s takes pods again, and keeps the volume.", p.Owner)
+		}
+	}
+	return nil
+}
+
 // drain gives a pod's claims one target. It keeps to one that any of them has reached or is bound for.
 func (m *Mover) drain(ctx context.Context, pod *corev1.Pod, claims []cluster.Placement, target ids.Node) error {
+	idle := func(p cluster.Placement) bool { return p.Move.Target == "" && !p.Switching }
+	// An answer holds for a while, and takes calls to other nodes.
+	if !slices.ContainsFunc(claims, idle) || time.Since(m.searched[pod.UID]) < askEvery {
+		return nil
+	}
+	maps.DeleteFunc(m.searched, func(_ types.UID, at time.Time) bool { return time.Since(at) > askEvery })
+	m.searched[pod.UID] = time.Now()
 	for _, p := range claims {
 		target = cmp.Or(target, p.Move.Target)
 	}
+	s := m.searchFor(claims...)
+	s.pods, s.mustFit = []*corev1.Pod{pod}, true
+	s.follows = func(id ids.ID) bool {
+		return slices.ContainsFunc(claims, func(p cluster.Placement) bool { return p.Volume == id })
+	}
+	var err error
 	if target == "" {
-		// The answer holds for a while, and takes calls to other nodes.
-		if time.Since(m.searched[pod.UID]) < askEvery {
-			return nil
-		}
-		maps.DeleteFunc(m.searched, func(_ types.UID, at time.Time) bool { return time.Since(at) > askEvery })
-		m.searched[pod.UID] = time.Now()
-		s := m.searchFor(claims...)
-		s.pods, s.mustFit = []*corev1.Pod{pod}, true
-		s.follows = func(id ids.ID) bool {
-			return slices.ContainsFunc(claims, func(p cluster.Placement) bool { return p.Volume == id })
-		}
-		var err error
-		if target, err = m.choose(ctx, s); err != nil {
-			for _, p := range claims {
-				m.warn(p.Claim, "NoNodeFits", "The drain of %s waits, since no node can take the pod %s with its claims. To call it off, uncordon the node. %v", p.Owner, pod.Name, err)
-			}
-			return err
-		}
+		target, err = m.choose(ctx, s)
+	} else if why := m.refusal(ctx, s, target); why != "" {
+		err = fmt.Errorf("%s, where one of them is going: %s", target, why)
 	}
 	for _, p := range claims {
-		if p.Move.Target == "" && !p.Switching {
+		if err != nil {
+			m.warn(p.Claim, "NoNodeFits", "The drain of %s waits, since no node can take the pod %s with its claims. To call it off, uncordon the node. %v", p.Owner, pod.Name, err)
+		} else if idle(p) {
 			beginMove(&p, cluster.Move{Target: target, Drain: true})
 			if _, err := m.index.save(ctx, p); err != nil {
 				return err
@@ -155,7 +170,7 @@ func (m *Mover) drain(ctx context.Context, pod *corev1.Pod, claims []cluster.Pla
 			m.inform(p.Claim, "Moving", "The node %s is being drained, so the volume moves to %s.", p.Owner, target)
 		}
 	}
-	return nil
+	return err
 }
 
 // removeStranded deletes a pod that can never use its claim: one on a node that has lost

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"reflect"
 	"slices"
 	"time"
 
@@ -50,11 +51,14 @@ func (m *Mover) current(ctx context.Context, id ids.ID) (cluster.Placement, erro
 func (m *Mover) decide(ctx context.Context, id ids.ID, edit func(*cluster.Placement) error) (kubectlapi.Placement, error) {
 	for {
 		p, err := m.current(ctx, id)
+		before := p
 		if err == nil {
 			err = edit(&p)
 		}
 		if err != nil {
 			return kubectlapi.Placement{}, err
+		} else if reflect.DeepEqual(p, before) {
+			return m.describe(p), nil
 		}
 		if p, err = m.index.save(ctx, p); err == nil {
 			return m.describe(p), nil

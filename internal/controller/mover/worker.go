@@ -23,6 +23,8 @@ const (
 	lostAfter = 5 * time.Minute
 	// patience is how long a failure may last before it has consequences, and is told of.
 	patience = 30 * time.Second
+	// restartTime is how long a move stays Ready with no sign that it is, so that a plugin's restart lets no pod go.
+	restartTime = 10 * time.Second
 	// keepGone is how long calls about a volume that has moved and is gone are still sent to its last owner.
 	keepGone = 10 * time.Minute
 )
@@ -35,8 +37,8 @@ type worker struct {
 	p cluster.Placement
 	// failing says since when each copy has not been brought up to date.
 	failing map[ids.Node]time.Time
-	// homeless is since when no node has been found for a standby.
-	homeless time.Time
+	// homeless is since when no node has been found for a standby, and behind since when a move that was Ready has not seemed so.
+	homeless, behind time.Time
 
 	// These need the Mover's mutex.
 	progress *nodeapi.CopyProgress // of the move
@@ -328,7 +330,8 @@ func (w *worker) forget(ctx context.Context, absent bool) error {
 	if p.Epoch > 0 {
 		needless = gone && time.Since(w.p.Gone) > keepGone
 	}
-	if err != nil || awaited || p.Switching || !needless {
+	// A controller that starts with no placement looks at no pod, and would never let one go.
+	if err != nil || awaited || p.Switching || !needless || slices.ContainsFunc(w.objects.podsOf(p.Claim), isHeld) {
 		return err
 	}
 	return w.kube.DeletePlacement(ctx, w.p)

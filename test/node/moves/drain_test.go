@@ -1,7 +1,10 @@
 package moves
 
 import (
+	"strings"
 	"time"
+
+	"github.com/container-storage-interface/spec/lib/go/csi"
 )
 
 func drainMovesAPodsClaimsTogether(r rig) {
@@ -76,4 +79,40 @@ func drainWaitsForANodeThatFits(r rig) {
 	p.awaitGone()
 	c.remove()
 	fixed.remove()
+}
+
+func drainCanBeCalledOff(r rig) {
+	// Each claim alone would fit on either node.
+	room, err := r.controller.GetCapacity(r.t.Context(), &csi.GetCapacityRequest{AccessibleTopology: topology(r.b), Parameters: map[string]string{"provisioning": "thin"}})
+	r.must(err)
+	var large []*claim
+	for _, name := range []string{"one", "other"} {
+		large = append(large, r.claim(spec{Name: name, Size: room.GetAvailableCapacity() * 6 / 10 &^ (mib - 1)}, r.a, "onDrain", "move", "provisioning", "thin"))
+	}
+	p := r.run(r.a, "", large...)
+	p.awaitHeld()
+	r.cordon(true, r.a)
+	p.evict()
+	r.awaitEvent(p.name, "NoNodeFits", "it has room for claims of")
+	r.cordon(false, r.a)
+	p.awaitGone()
+
+	// This pod's volume is never unmounted, so it cannot be handed over.
+	c := r.claim(spec{Name: "stuck"}, r.a, "onDrain", "move")
+	p = r.run(r.a, "", c)
+	p.awaitHeld()
+	r.cordon(true, r.a)
+	p.claims = nil
+	p.evict()
+	r.await(func() error {
+		return unless(strings.Contains(r.placements(), `"handOver":true`), "nothing is being handed over")
+	})
+	r.cordon(false, r.a)
+	p.awaitGone()
+	r.awaitEvent(c.name, "MoveCalledOff", "keeps the volume")
+	c.awaitNothingOn(r.b, r.c)
+	c.volume.WriteSynced("file", "still here")
+	for _, c := range append(large, c) {
+		c.remove()
+	}
 }

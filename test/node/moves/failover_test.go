@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"google.golang.org/grpc/codes"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
@@ -106,20 +105,27 @@ func failoverTakesTheStandby(r rig) {
 func failoverTakesTheArchive(r rig) {
 	c, bare := r.claim(spec{Name: "archived"}, r.b, "archive", "main", "archiveInterval", "1s"), r.claim(spec{Name: "bare"}, r.b)
 	p, content := r.run(r.b, `"nodeSelector": {"topology.kubernetes.io/zone": "east"},`, c), drivertest.Noise(20*mib)
-	for _, text := range []string{drivertest.Noise(20 * mib), content} {
-		c.volume.WriteSynced("blob", text)
-		r.archivedUntil(c, time.Now())
-	}
-	r.await(func() error {
-		list, err := r.api.ConfigMaps(home).List(r.t.Context(), metav1.ListOptions{})
-		return cmp.Or(err, unless(strings.Contains(fmt.Sprint(list.Items), "replicated"), "it has no placement"))
-	})
+	c.volume.WriteSynced("blob", drivertest.Noise(20*mib))
+	r.archivedUntil(c, time.Now())
+
+	// The node that will take it still has a whole copy, from a move that was called off.
+	r.nilfs("move", c.name, "--node=a", "--wait=false")
+	p.awaitHeld()
+	r.a.kill()
+	r.nilfs("move", c.name, "--cancel")
+	c.volume.WriteSynced("blob", content)
+	r.archivedUntil(c, time.Now())
 	r.b.kill()
 	c.volume.WriteSynced("lost", "yes")
 	stale := c.volume
 	r.refuses("has no standby, and it has no archive", "failover", bare.name, "--yes")
+	r.controller.kill()
 	r.outOfService(r.b, true)
+	r.a.start()
+	r.c.kill()
+	r.controller.start()
 	c.awaitOn(r.a)
+	r.c.start()
 	p.awaitGone()
 	r.awaitEvent(c.name, "FailedOver", "its archive")
 	c.mount(r.a).Expect("blob", content)

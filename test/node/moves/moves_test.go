@@ -2,7 +2,6 @@ package moves
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -21,7 +20,6 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/drivertest"
@@ -38,6 +36,7 @@ var scenarios = []func(rig){
 	blockVolumeMoves,
 	drainMovesAPodsClaimsTogether,
 	drainWaitsForANodeThatFits,
+	drainCanBeCalledOff,
 	failoverTakesTheStandby,
 	failoverTakesTheArchive,
 	standbyOfAFullAndBusyClaim,
@@ -244,6 +243,7 @@ func moveSurvivesAKillAtEveryStep(r rig) {
 			cancel()
 			killing.Wait()
 			stopWatching()
+			_, _ = stopWriting() // a test that has come so far has looked at it
 			r.wrote.Store(nil)
 		})
 		r.nilfs("move", c.name, "--node=b", "--wait=false")
@@ -357,8 +357,7 @@ func moveCanBeCalledOff(r rig) {
 	r.b.start()
 	c.awaitNothingOn(r.b)
 	r.await(func() error {
-		list, err := r.api.ConfigMaps(home).List(r.t.Context(), metav1.ListOptions{})
-		return cmp.Or(err, unless(!strings.Contains(fmt.Sprint(list.Items), c.volume.ID), "a volume that has never moved keeps its placement"))
+		return unless(!strings.Contains(r.placements(), c.volume.ID), "a volume that has never moved keeps its placement")
 	})
 	c.remove()
 	other.remove()

@@ -246,3 +246,13 @@ func (r rig) awaitNodes() {
 func topology(n *process) *csi.Topology {
 	return &csi.Topology{Segments: map[string]string{api.TopologyKey: n.NodeID}}
 }
+
+// placements gives the text of them all.
+func (r rig) placements() (text string) {
+	list, err := r.api.ConfigMaps(home).List(r.t.Context(), metav1.ListOptions{LabelSelector: kubectlapi.PlacementLabel})
+	r.must(err)
+	for _, m := range list.Items {
+		text += fmt.Sprintln(m.Data)
+	}
+	return text
+}
