@@ -4,7 +4,7 @@ import "time"
 
 // StandbyStatus says how far a claim's copy on another node is behind.
 type StandbyStatus struct {
-	// Node is absent while none has been found.
+	// Node is the key of its node, which is the name unless that is too long for a label. It is absent while none has been found.
 	Node string `json:"node,omitempty"`
 	// Current is when it last lacked nothing, and absent if it is not known to be whole.
 	Current time.Time `json:"current,omitzero"`

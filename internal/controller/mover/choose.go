@@ -110,7 +110,7 @@ func (m *Mover) choose(ctx context.Context, s search) (ids.Node, error) {
 				return c.node, nil
 			}
 		}
-		reasons = append(reasons, fmt.Sprintf("%s: %s", c.node, why))
+		reasons = append(reasons, fmt.Sprintf("%s: %s", m.nameOf(c.node), why))
 	}
 	if len(reasons) > maxReasons {
 		reasons = append(reasons[:maxReasons], fmt.Sprintf("and %d more", len(reasons)-maxReasons))

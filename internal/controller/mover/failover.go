@@ -41,7 +41,7 @@ func (w *worker) failOver(ctx context.Context, copies map[ids.Node]*nodeapi.Plac
 	w.noteProgress(nil, copies)
 	switch {
 	case p.Standby != "" && copies[p.Standby] == nil && !w.lost(p.Standby):
-		return fmt.Errorf("the standby on %s does not answer", p.Standby)
+		return fmt.Errorf("the standby on %s does not answer", w.nameOf(p.Standby))
 	case best != "":
 		outcome := w.failoverOutcome(ctx, best, current)
 		return w.change(ctx, func(p *cluster.Placement) {
@@ -50,7 +50,7 @@ func (w *worker) failOver(ctx context.Context, copies map[ids.Node]*nodeapi.Plac
 		})
 	case p.Move.FromArchive && !w.lost(p.Move.Target):
 		if waiting := copies[p.Move.Target].GetWaiting(); waiting != "" {
-			w.warn(p.Claim, "FailoverStalled", "The node %s cannot restore the archive: %s", p.Move.Target, waiting)
+			w.warn(p.Claim, "FailoverStalled", "The node %s cannot restore the archive: %s", w.nameOf(p.Move.Target), waiting)
 			return errors.New(waiting)
 		}
 		return nil
@@ -61,10 +61,10 @@ func (w *worker) failOver(ctx context.Context, copies map[ids.Node]*nodeapi.Plac
 		target, err = w.chooseRefuge(ctx, p)
 	}
 	if err != nil {
-		w.warn(p.Claim, "CannotFailOver", "The node %s is out of service, and no standby has a whole copy of the volume: %v", p.Owner, err)
+		w.warn(p.Claim, "CannotFailOver", "The node %s is out of service, and no standby has a whole copy of the volume: %v", w.nameOf(p.Owner), err)
 		return err
 	}
-	w.inform(p.Claim, "FailingOver", "The node %s is restoring the volume from its archive.", target)
+	w.inform(p.Claim, "FailingOver", "The node %s is restoring the volume from its archive.", w.nameOf(target))
 	return w.change(ctx, func(p *cluster.Placement) { beginMove(p, cluster.Move{Target: target, FromArchive: true}) })
 }
 
@@ -82,7 +82,7 @@ func (w *worker) failoverOutcome(ctx context.Context, to ids.Node, current time.
 	lost := (max(until.Sub(current), 0) + time.Second - 1) / time.Second
 	return fmt.Sprintf("The volume has failed over from %s to %s, where %s has all that was written until %s. "+
 		"Up to %d seconds of writes are lost, counted until the old node missed a heartbeat. If it comes back, it keeps them aside.",
-		p.Owner, to, source, current.UTC().Format(time.RFC3339), lost)
+		w.nameOf(p.Owner), w.nameOf(to), source, current.UTC().Format(time.RFC3339), lost)
 }
 
 func (m *Mover) archiveOf(ctx context.Context, p cluster.Placement) (*catalog.Store, archive.Name, error) {

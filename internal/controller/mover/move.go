@@ -29,14 +29,14 @@ func (w *worker) advance(ctx context.Context, owner *nodeapi.PlaceResponse, copi
 	ready := keepsUp || p.Move.Ready && time.Since(w.behind) < restartTime
 	switch {
 	case w.objects.node(target) == nil || w.objects.outOfService(target) || p.Move.Drain && w.lost(target):
-		w.warn(p.Claim, "MoveFailed", "The node %s is lost, or cannot take the volume, which stays on %s. %s", target, p.Owner, progress.GetFailure())
+		w.warn(p.Claim, "MoveFailed", "The node %s is lost, or cannot take the volume, which stays on %s. %s", w.nameOf(target), w.nameOf(p.Owner), progress.GetFailure())
 		return w.change(ctx, endMove)
 	// Until the epoch has changed, the owner can go on as if nothing had happened.
 	case p.Move.HandOver && (!unused || !ready):
 		return w.change(ctx, func(p *cluster.Placement) { p.Move.HandOver, p.Move.Ready = false, ready })
 	case p.Move.HandOver && whole && progress.GetFinal():
 		return w.change(ctx, func(p *cluster.Placement) {
-			p.Outcome = fmt.Sprintf("The volume has moved from %s to %s, with its snapshots and its history.", p.Owner, target)
+			p.Outcome = fmt.Sprintf("The volume has moved from %s to %s, with its snapshots and its history.", w.nameOf(p.Owner), w.nameOf(target))
 			w.switchOwner(p, target, owner.GetSnapshotIds(), false)
 		})
 	case !p.Move.HandOver:
@@ -47,13 +47,13 @@ func (w *worker) advance(ctx context.Context, owner *nodeapi.PlaceResponse, copi
 	}
 	waiting := cmp.Or(owner.GetWaiting(), progress.GetFailure())
 	if copies[target] == nil {
-		waiting = fmt.Sprintf("the node %s does not answer", target)
+		waiting = fmt.Sprintf("the node %s does not answer", w.nameOf(target))
 	}
 	if waiting == "" {
 		return nil
 	}
 	if since, failing := w.failing[target]; failing && time.Since(since) > patience {
-		w.warn(p.Claim, "MoveStalled", "The move to %s has to wait: %s", target, waiting)
+		w.warn(p.Claim, "MoveStalled", "The move to %s has to wait: %s", w.nameOf(target), waiting)
 	}
 	return errors.New(waiting)
 }
@@ -72,7 +72,7 @@ func (w *worker) evacuate(ctx context.Context) error {
 	}
 	target, err := w.chooseRefuge(ctx, p)
 	if err != nil {
-		w.warn(p.Claim, "NoNodeFits", "The node %s is out of service, but the volume cannot leave it: %v", p.Owner, err)
+		w.warn(p.Claim, "NoNodeFits", "The node %s is out of service, but the volume cannot leave it: %v", w.nameOf(p.Owner), err)
 		return err
 	}
 	return w.change(ctx, func(p *cluster.Placement) { beginMove(p, cluster.Move{Target: target}) })

@@ -130,7 +130,7 @@ func (m *Mover) callOff(ctx context.Context, claims []cluster.Placement, gone id
 			return err
 		}
 		if gone == "" {
-			m.inform(p.Claim, "MoveCalledOff", "The node %s takes pods again, and keeps the volume.", p.Owner)
+			m.inform(p.Claim, "MoveCalledOff", "The node %s takes pods again, and keeps the volume.", m.nameOf(p.Owner))
 		}
 	}
 	return nil
@@ -157,17 +157,17 @@ func (m *Mover) drain(ctx context.Context, pod *corev1.Pod, claims []cluster.Pla
 	if target == "" {
 		target, err = m.choose(ctx, s)
 	} else if why := m.refusal(ctx, s, target); why != "" {
-		err = fmt.Errorf("%s, where one of them is going: %s", target, why)
+		err = fmt.Errorf("%s, where one of them is going: %s", m.nameOf(target), why)
 	}
 	for _, p := range claims {
 		if err != nil {
-			m.warn(p.Claim, "NoNodeFits", "The drain of %s waits, since no node can take the pod %s with its claims. To call it off, uncordon the node. %v", p.Owner, pod.Name, err)
+			m.warn(p.Claim, "NoNodeFits", "The drain of %s waits, since no node can take the pod %s with its claims. To call it off, uncordon the node. %v", m.nameOf(p.Owner), pod.Name, err)
 		} else if idle(p) {
 			beginMove(&p, cluster.Move{Target: target, Drain: true})
 			if _, err := m.index.save(ctx, p); err != nil {
 				return err
 			}
-			m.inform(p.Claim, "Moving", "The node %s is being drained, so the volume moves to %s.", p.Owner, target)
+			m.inform(p.Claim, "Moving", "The node %s is being drained, so the volume moves to %s.", m.nameOf(p.Owner), m.nameOf(target))
 		}
 	}
 	return err

@@ -116,12 +116,13 @@ func (m *Mover) together(ctx context.Context, id ids.ID, allow func(claim string
 			return nil, err
 		}
 		owner, err := m.askOwner(ctx, p)
-		if status.Code(err) == codes.Aborted && ctx.Err() == nil {
+		switch {
+		case status.Code(err) == codes.Aborted && ctx.Err() == nil:
 			time.Sleep(tick)
 			continue
-		} else if status.Code(err) == codes.FailedPrecondition {
+		case status.Code(err) == codes.FailedPrecondition:
 			return nil, fmt.Errorf("the claim %s cannot move: %s", p.Claim.Name, status.Convert(err).Message())
-		} else if err != nil {
+		case err != nil:
 			return nil, fmt.Errorf("the claim %s is %w, so it cannot move; if its node is lost, see kubectl nilfs failover: %s",
 				p.Claim.Name, api.ErrUnavailable, status.Convert(err).Message())
 		}
@@ -181,7 +182,7 @@ func (m *Mover) Move(ctx context.Context, id ids.ID, node string, allow func(cla
 			return nil, err
 		}
 		if d.Warning = warning; begun {
-			m.inform(v.Claim, "Moving", "The volume is being copied from %s to %s. It switches once no pod uses it.", from, target)
+			m.inform(v.Claim, "Moving", "The volume is being copied from %s to %s. It switches once no pod uses it.", m.nameOf(from), m.nameOf(target))
 		}
 		moving = append(moving, d)
 	}

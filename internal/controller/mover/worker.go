@@ -237,7 +237,7 @@ func (w *worker) learn(ctx context.Context, owner *nodeapi.PlaceResponse) error 
 		}
 	})
 	if err == nil && calledOff {
-		w.inform(w.p.Claim, "FailoverCalledOff", "The node %s answers again, and keeps the volume. Nothing is lost.", w.p.Owner)
+		w.inform(w.p.Claim, "FailoverCalledOff", "The node %s answers again, and keeps the volume. Nothing is lost.", w.nameOf(w.p.Owner))
 	}
 	return err
 }

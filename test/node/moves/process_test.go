@@ -122,10 +122,9 @@ func (p *process) start() {
 	}
 	described, err := json.Marshal(p.part)
 	log, logErr := os.OpenFile(filepath.Join(p.Dir, "log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	defer log.Close()
 	p.cmd = p.command("/proc/self/exe")
 	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), partEnv+"="+string(described)), log
-	if err := errors.Join(err, logErr, p.cmd.Start()); err != nil {
+	if err := errors.Join(err, logErr, p.cmd.Start(), log.Close()); err != nil {
 		p.t.Error(err)
 	}
 }
