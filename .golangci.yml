@@ -176,6 +176,14 @@ linters:
             - github.com/nilfs-csi/nilfs-csi/internal/api
             - github.com/nilfs-csi/nilfs-csi/internal/cli
             - github.com/nilfs-csi/nilfs-csi/pkg/nilfs
+        browse:
+          files: ["**/internal/browse/**", "!$test"]
+          list-mode: lax
+          deny: [{pkg: github.com/nilfs-csi/nilfs-csi}]
+          allow:
+            - github.com/nilfs-csi/nilfs-csi/internal/api
+            - github.com/nilfs-csi/nilfs-csi/internal/cli
+            - github.com/nilfs-csi/nilfs-csi/pkg/nilfs
         cli:
           files: ["**/internal/cli/**", "!$test"]
           list-mode: lax

@@ -3,7 +3,7 @@ GOLANGCI_LINT ?= bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Packages that boot a VM or only compute gain nothing from the race detector,
 # which makes them many times slower. Every other package runs under it.
-NO_RACE := /test/(chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|replication/archive|volume|volume/landmark|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
+NO_RACE := /test/(browse|chart|compat|engine/.*|node/.*|sanity|upgrade)$$|/internal/(fuse/host|replication/archive|volume|volume/landmark|testutil/(report|testenv))$$|/pkg/nilfs/(check|diff|gc|kernel|ondisk|internal/bmap)$$
 
 GO_TEST := go test -json -count=1 -timeout 30m
 
@@ -24,7 +24,7 @@ dist-%:
 	CGO_ENABLED=0 GOOS=linux GOARCH=$* go build -trimpath -o bin/dist/$(NAME)/bin/ \
 		-ldflags '-s -w -X github.com/nilfs-csi/nilfs-csi/internal/cli.version=$(VERSION)' ./cmd/...
 	ln -s kubectl-nilfs bin/dist/$(NAME)/bin/kubectl_complete-nilfs
-	cp -r README.md deploy docs examples bin/dist/$(NAME)/
+	cp -r README.md CONTRIBUTING.md deploy docs examples bin/dist/$(NAME)/
 	tar --create --gzip --owner=0 --group=0 --numeric-owner --sort=name --directory bin/dist --file bin/dist/$(NAME).tar.gz $(NAME)
 	rm -r bin/dist/$(NAME)
 

@@ -68,9 +68,9 @@ func unread(a kubectlapi.Archives) error {
 func (p *plugin) findArchives(ctx context.Context, op kubectlapi.Operation, name string) (kubectlapi.Archives, error) {
 	switch name = claimName(name); {
 	case name == "" || strings.Contains(name, "/"):
-		return call[kubectlapi.Archives](ctx, p.client, op, kubectlapi.AnyClaim, kubectlapi.Query{Path: name})
+		return kubectlapi.Call[kubectlapi.Archives](ctx, p.client, op, kubectlapi.AnyClaim, kubectlapi.Query{Path: name})
 	case !strings.HasPrefix(name, string(ids.Volume)+":"):
-		return call[kubectlapi.Archives](ctx, p.client, op, name, kubectlapi.Query{})
+		return kubectlapi.Call[kubectlapi.Archives](ctx, p.client, op, name, kubectlapi.Query{})
 	}
 	all, err := p.findArchives(ctx, op, "")
 	all.Archives = slices.DeleteFunc(all.Archives, func(a kubectlapi.Archive) bool { return a.Volume != name })
@@ -136,7 +136,7 @@ func (p *plugin) restoreArchive(ctx context.Context, name, node string, opts cre
 	if err != nil {
 		return err
 	}
-	at, err := call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpRecall, a.Claim, kubectlapi.Query{Path: a.Name, At: string(opts.at)})
+	at, err := kubectlapi.Call[kubectlapi.Resolved](ctx, p.client, kubectlapi.OpRecall, a.Claim, kubectlapi.Query{Path: a.Name, At: string(opts.at)})
 	if err != nil {
 		return err
 	}

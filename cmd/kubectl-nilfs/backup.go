@@ -78,7 +78,7 @@ func (p *plugin) backup(ctx context.Context, claim, from, existing string, opts 
 		return err
 	}
 	q.At = csiName(s)
-	reply, err := p.open(ctx, kubectlapi.OpBackup, claim, q)
+	reply, err := p.Open(ctx, kubectlapi.OpBackup, claim, q)
 	if apierrors.IsNotFound(err) || apierrors.IsBadRequest(err) {
 		return fmt.Errorf("%w\nNothing was written of volumesnapshot/%s", err, s.Name)
 	} else if err == nil {

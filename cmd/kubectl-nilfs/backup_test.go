@@ -108,7 +108,7 @@ func TestSnapshotOfADeletedClaimCanBeBackedUp(t *testing.T) {
 		t.Error("the backup has changed with the claim's deletion")
 	}
 	// Neither another claim's grant nor another namespace's snapshot leads there.
-	_, err = r.client().open(t.Context(), kubectlapi.OpBackup, "other", kubectlapi.Query{At: "snapshot-uid-last"})
+	_, err = r.client().Open(t.Context(), kubectlapi.OpBackup, "other", kubectlapi.Query{At: "snapshot-uid-last"})
 	if err == nil || !strings.Contains(err.Error(), "no claim") {
 		t.Errorf("through another claim: %v", err)
 	}

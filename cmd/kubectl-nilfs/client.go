@@ -2,17 +2,19 @@ package main
 
 import (
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"strings"
 
+	authorizationv1 "k8s.io/api/authorization/v1"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/validation"
 	"k8s.io/cli-runtime/pkg/genericclioptions"
 	"k8s.io/client-go/kubernetes/scheme"
+	appsclient "k8s.io/client-go/kubernetes/typed/apps/v1"
+	authorizationclient "k8s.io/client-go/kubernetes/typed/authorization/v1"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/util/flowcontrol"
 
@@ -34,9 +36,11 @@ type client struct {
 	api *clientset.Clientset
 	// aggregated is for the driver's own API, whose requests and replies are streams.
 	aggregated *rest.RESTClient
+	apps       *appsclient.AppsV1Client
+	reviews    authorizationclient.SelfSubjectAccessReviewInterface
 	namespace  string
-	// connectionFlags is the flags that a suggested command needs to reach the same claim.
-	connectionFlags string
+	// connectionFlags is the flags that a suggested command needs to reach the same claim, and clusterFlags the same cluster.
+	connectionFlags, clusterFlags string
 }
 
 func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
@@ -56,11 +60,14 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 	}
 	for _, flag := range [][2]string{
 		{"--kubeconfig", *flags.KubeConfig}, {"--context", *flags.Context}, {"--cluster", *flags.ClusterName},
-		{"--server", *flags.APIServer}, {"-n", *flags.Namespace},
+		{"--server", *flags.APIServer},
 	} {
 		if flag[1] != "" {
-			c.connectionFlags += " " + flag[0] + " " + display.ShellQuote(flag[1])
+			c.clusterFlags += " " + flag[0] + " " + display.ShellQuote(flag[1])
 		}
+	}
+	if c.connectionFlags = c.clusterFlags; *flags.Namespace != "" {
+		c = c.within(c.namespace)
 	}
 	httpClient, err := rest.HTTPClientFor(config)
 	if err != nil {
@@ -69,19 +76,37 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 	if c.api, err = clientset.New(config, httpClient); err != nil {
 		return nil, err
 	}
+	if c.apps, err = appsclient.NewForConfigAndClient(config, httpClient); err != nil {
+		return nil, err
+	}
+	authorization, err := authorizationclient.NewForConfigAndClient(config, httpClient)
+	if err != nil {
+		return nil, err
+	}
+	c.reviews = authorization.SelfSubjectAccessReviews()
 	c.aggregated, err = rest.RESTClientForConfigAndClient(config, httpClient)
 	return c, err
 }
 
-// open starts an operation. Reading its reply fails unless that is whole.
-func (c *client) open(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query) (io.ReadCloser, error) {
+// within gives a client for a namespace, which its suggested commands name.
+func (c *client) within(namespace string) *client {
+	other := *c
+	other.namespace, other.connectionFlags = namespace, c.clusterFlags+" -n "+display.ShellQuote(namespace)
+	return &other
+}
+
+// Open is that of a kubectlapi.Caller.
+func (c *client) Open(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query) (io.ReadCloser, error) {
 	return c.upload(ctx, op, claim, q, nil)
 }
 
-// upload is open for a request that may have a body.
+// upload is Open for a request that may have a body.
 func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query, content io.Reader) (io.ReadCloser, error) {
 	if len(validation.IsDNS1123Subdomain(claim)) > 0 && claim != kubectlapi.AnyClaim {
 		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
+	}
+	if len(validation.IsDNS1123Label(c.namespace)) > 0 {
+		return nil, fmt.Errorf("%q cannot be the name of a namespace", c.namespace)
 	}
 	request := c.aggregated.Verb(kubectlapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
 	for name, values := range q.Values() {
@@ -97,6 +122,8 @@ func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim stri
 			io.Reader
 			io.Closer
 		}{&kubectlapi.FrameReader{From: body}, body}, nil
+	case apierrors.IsForbidden(err) && op.ClusterWide():
+		return nil, fmt.Errorf("%w\nThis takes a ClusterRoleBinding to the ClusterRole %s", err, roles[kubectlapi.Grants[op]])
 	case apierrors.IsForbidden(err):
 		return nil, fmt.Errorf("%w\nThis takes a RoleBinding to the ClusterRole %s in the namespace %s", err, roles[kubectlapi.Grants[op]], c.namespace)
 	case apierrors.IsNotFound(err) && (apierrors.IsUnexpectedServerError(err) || strings.HasPrefix(err.Error(), "the server could not find")):
@@ -107,34 +134,17 @@ func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim stri
 	return nil, err
 }
 
-// callAll performs an operation that replies with a T on each line.
-func callAll[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) ([]T, error) {
-	reply, err := c.open(ctx, op, claim, q)
-	if err != nil {
-		return nil, err
+// checkGrant is for a command that does harm before it needs the grant.
+func (c *client) checkGrant(ctx context.Context, g kubectlapi.Grant, claim string) error {
+	review, err := c.reviews.Create(ctx, &authorizationv1.SelfSubjectAccessReview{Spec: authorizationv1.SelfSubjectAccessReviewSpec{
+		ResourceAttributes: &authorizationv1.ResourceAttributes{
+			Namespace: c.namespace, Verb: g.Verb, Group: kubectlapi.Group, Resource: g.Resource, Subresource: kubectlapi.Subresource, Name: claim,
+		},
+	}}, metav1.CreateOptions{})
+	if err == nil && !review.Status.Allowed {
+		return fmt.Errorf("this takes a RoleBinding to the ClusterRole %s in the namespace %s", roles[g], c.namespace)
 	}
-	defer reply.Close()
-	all := []T{}
-	for lines := json.NewDecoder(reply); ; {
-		var item T
-		if err := lines.Decode(&item); errors.Is(err, io.EOF) {
-			return all, nil
-		} else if err != nil {
-			return nil, err
-		}
-		all = append(all, item)
-	}
-}
-
-func call[T any](ctx context.Context, c *client, op kubectlapi.Operation, claim string, q kubectlapi.Query) (none T, _ error) {
-	all, err := callAll[T](ctx, c, op, claim, q)
-	if err != nil {
-		return none, err
-	}
-	if len(all) != 1 {
-		return none, fmt.Errorf("the reply to %s has %d parts", op, len(all))
-	}
-	return all[0], nil
+	return err
 }
 
 // provisioner gives the driver that made a claim's volume, or "" if none did.

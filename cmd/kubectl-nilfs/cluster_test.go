@@ -188,6 +188,8 @@ func (r *rig) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		var review authorizationv1.SubjectAccessReview
 		_ = json.Unmarshal(body, &review)
 		fmt.Fprintf(w, `{"status": {"allowed": %t}}`, allowed(review.Spec))
+	case strings.HasSuffix(path, "/selfsubjectaccessreviews"):
+		fmt.Fprintf(w, `{"status": {"allowed": %t}}`, request.Header.Get("Impersonate-User") == "owner")
 	case request.Method == http.MethodDelete:
 		r.deleted = append(r.deleted, path)
 		if strings.Contains(r.objects[path], `"undeleted-`) {

@@ -36,7 +36,7 @@ func (p *plugin) deletedCommand() *cobra.Command {
 			if everywhere {
 				op = kubectlapi.OpDeletedEverywhere
 			}
-			d, err := call[kubectlapi.Deleted](cmd.Context(), p.client, op, kubectlapi.AnyClaim, kubectlapi.Query{})
+			d, err := kubectlapi.Call[kubectlapi.Deleted](cmd.Context(), p.client, op, kubectlapi.AnyClaim, kubectlapi.Query{})
 			if err != nil {
 				return err
 			}
@@ -94,7 +94,7 @@ func (p *plugin) undeleteCommand() *cobra.Command {
 }
 
 func (p *plugin) findDeleted(ctx context.Context, claim, volume string) (none kubectlapi.DeletedClaim, _ error) {
-	d, err := call[kubectlapi.Deleted](ctx, p.client, kubectlapi.OpDeleted, claim, kubectlapi.Query{})
+	d, err := kubectlapi.Call[kubectlapi.Deleted](ctx, p.client, kubectlapi.OpDeleted, claim, kubectlapi.Query{})
 	if err != nil {
 		return none, err
 	}
@@ -164,7 +164,7 @@ func (p *plugin) undelete(ctx context.Context, old kubectlapi.DeletedClaim, name
 // bindDeleted removes the new claim again if the controller refuses it.
 func (p *plugin) bindDeleted(ctx context.Context, pvc *corev1.PersistentVolumeClaim, old kubectlapi.DeletedClaim) error {
 	for start := time.Now(); ; {
-		_, err := call[kubectlapi.Undeleted](ctx, p.client, kubectlapi.OpUndelete, pvc.Name, kubectlapi.Query{Volume: old.Volume})
+		_, err := kubectlapi.Call[kubectlapi.Undeleted](ctx, p.client, kubectlapi.OpUndelete, pvc.Name, kubectlapi.Query{Volume: old.Volume})
 		switch {
 		case err == nil:
 			return nil

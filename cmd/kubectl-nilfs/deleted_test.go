@@ -79,7 +79,7 @@ func TestDeletedClaimBelongsToItsNamespacesUID(t *testing.T) {
 	r.match("^$", r.run("deleted"))
 	r.refuses("no deleted claim data", "undelete", "data")
 	r.put(claimsPath+"/guess", `{"metadata": {"uid": "9"}, "spec": {"volumeName": "`+kubectlapi.UndeletedPrefix(ids.Key(drivertest.KeyOf(r.volume.ID)))+`x"}}`)
-	if _, err := call[kubectlapi.Undeleted](t.Context(), r.client(), kubectlapi.OpUndelete, "guess", kubectlapi.Query{Volume: r.volume.ID}); err == nil || !strings.Contains(err.Error(), "has no deleted volume") {
+	if _, err := kubectlapi.Call[kubectlapi.Undeleted](t.Context(), r.client(), kubectlapi.OpUndelete, "guess", kubectlapi.Query{Volume: r.volume.ID}); err == nil || !strings.Contains(err.Error(), "has no deleted volume") {
 		t.Errorf("knowing the volume's ID gives %v", err)
 	}
 

@@ -7,7 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -22,15 +22,25 @@ import (
 func (p *plugin) diffCommand() *cobra.Command {
 	var from, at moment
 	cmd := &cobra.Command{
-		Use:   "diff PVC --from WHEN [--at WHEN]",
+		Use:   "diff PVC[:PATH] --from WHEN [--at WHEN]",
 		Short: "List what was added, changed, removed and renamed",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			ctx, claim := cmd.Context(), claimName(args[0])
+			ctx := cmd.Context()
+			claim, name := claimPath(args[0])
 			q := kubectlapi.Query{From: string(p.resolve(ctx, kubectlapi.OpResolve, claim, from)), At: string(p.resolve(ctx, kubectlapi.OpResolve, claim, at))}
-			changes, err := callAll[kubectlapi.Change](ctx, p.client, kubectlapi.OpDiff, claim, q)
+			changes, err := kubectlapi.CallAll[kubectlapi.Change](ctx, p.client, kubectlapi.OpDiff, claim, q)
 			if err != nil {
 				return err
+			}
+			changes = slices.DeleteFunc(changes, func(c kubectlapi.Change) bool { return !kubectlapi.Concerns(c, name) })
+			if len(changes) == 0 && name != "." {
+				// A mistyped path must not pass for one that is unchanged.
+				reply, err := p.Open(ctx, kubectlapi.OpExport, claim, kubectlapi.Query{At: q.At, Path: name})
+				if err != nil {
+					return err
+				}
+				_ = reply.Close() // that it has begun is enough
 			}
 			return p.show(changes, func(w io.Writer) {
 				for _, change := range changes {
@@ -62,12 +72,11 @@ To put files back into the claim itself, use undo.`,
   kubectl nilfs cp data:reports - --at 10m | gzip >reports.tar.gz`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			claim, name, ok := strings.Cut(args[0], ":")
-			if !ok {
+			if !strings.Contains(args[0], ":") {
 				return cli.UsageError(cmd, fmt.Errorf("%q is not PVC:PATH; the whole volume is PVC:/", args[0]))
 			}
-			q := kubectlapi.Query{At: string(at), Path: path.Clean("." + path.Clean("/"+name))}
-			return p.cp(cmd.Context(), claimName(claim), q, args[1], overwrite)
+			claim, name := claimPath(args[0])
+			return p.cp(cmd.Context(), claim, kubectlapi.Query{At: string(at), Path: name}, args[1], overwrite)
 		},
 	}
 	requireMoment(cmd, &at, "at", "the moment to copy from")
@@ -80,7 +89,7 @@ func (p *plugin) cp(ctx context.Context, claim string, q kubectlapi.Query, dest 
 		return errors.New("standard output is a terminal: send the archive to a file or a pipe")
 	}
 	q.At = string(p.resolve(ctx, kubectlapi.OpResolve, claim, moment(q.At)))
-	archive, err := p.open(ctx, kubectlapi.OpExport, claim, q)
+	archive, err := p.Open(ctx, kubectlapi.OpExport, claim, q)
 	if err != nil {
 		return err
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -39,7 +38,7 @@ func (p *plugin) historyCommand() *cobra.Command {
 }
 
 func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
-	rows, err := callAll[kubectlapi.Moment](ctx, p.client, kubectlapi.OpTimeline, claim, kubectlapi.Query{})
+	rows, err := kubectlapi.CallAll[kubectlapi.Moment](ctx, p.client, kubectlapi.OpTimeline, claim, kubectlapi.Query{})
 	if err != nil {
 		return err
 	}
@@ -47,34 +46,23 @@ func (p *plugin) timeline(ctx context.Context, claim string, all bool) error {
 		names, hidden := p.snapshotNames(ctx), 0
 		chart(w, rows, time.Now())
 		fmt.Fprintln(w, "CHECKPOINT\tTIME\tAGE\tWRITTEN\tKEPT AS")
+		gap := false
 		for i, row := range rows {
+			gap = gap || row.AfterGap
 			if !all && i > 0 && i < len(rows)-newestRows && !row.Snapshot && !kubectlapi.Unusual(row.Losses) {
 				hidden++
 				continue
 			}
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpointRef(row.Point), formatTime(row.Time), formatAge(row.Time), display.Bytes(row.Written), keptAs(row, names))
+			if gap {
+				fmt.Fprintln(w, "...\t\t\t\ta gap: some moments are no longer kept")
+			}
+			gap = false
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", checkpointRef(row.Point), formatTime(row.Time), formatAge(row.Time), display.Bytes(row.Written), row.KeptAs(names))
 		}
 		if hidden > 0 {
 			fmt.Fprintf(w, "\n--all lists %d more.\n", hidden)
 		}
 	})
-}
-
-func keptAs(row kubectlapi.Moment, names map[string]string) string {
-	var holders []string
-	for _, name := range row.Names {
-		holders = append(holders, cmp.Or(names[name], name))
-	}
-	if row.Undo {
-		holders = append(holders, "the state before a rollback")
-	}
-	if row.Snapshot && len(holders) == 0 {
-		holders = append(holders, "a snapshot")
-	}
-	if len(row.Losses) > 0 {
-		holders = append(holders, "the last before: "+kubectlapi.Words(row.Losses))
-	}
-	return strings.Join(holders, ", ")
 }
 
 // chart draws the bytes written over time. Only a column with none is a dot.
@@ -102,7 +90,7 @@ func chart(w io.Writer, rows []kubectlapi.Moment, now time.Time) {
 }
 
 func (p *plugin) versions(ctx context.Context, claim, path string) error {
-	versions, err := callAll[kubectlapi.Version](ctx, p.client, kubectlapi.OpVersions, claim, kubectlapi.Query{Path: path})
+	versions, err := kubectlapi.CallAll[kubectlapi.Version](ctx, p.client, kubectlapi.OpVersions, claim, kubectlapi.Query{Path: path})
 	if err != nil {
 		return err
 	}

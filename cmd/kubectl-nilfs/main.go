@@ -16,6 +16,7 @@ import (
 	"k8s.io/cli-runtime/pkg/genericclioptions"
 	_ "k8s.io/client-go/plugin/pkg/client/auth" // as kubectl does, for OIDC
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
 )
@@ -56,10 +57,10 @@ WHEN is an age (90s, 1h30m, "10 min ago"), a time (10:01, "2026-03-01 10:01",
 	root.PersistentFlags().VarP(&p.format, "output", "o", "print `json` in place of text")
 	root.SetFlagErrorFunc(cli.UsageError)
 	for _, cmd := range []*cobra.Command{
-		p.statusCommand(), p.historyCommand(), p.diffCommand(), p.cpCommand(), p.undoCommand(),
+		p.statusCommand(), p.historyCommand(), p.browseCommand(), p.diffCommand(), p.lsCommand(), p.catCommand(), p.cpCommand(), p.undoCommand(),
 		p.snapshotCommand(), p.restoreCommand(), p.rollbackCommand(), p.forgetCommand(),
 		p.backupCommand(), p.importCommand(), p.deletedCommand(), p.undeleteCommand(), p.archivesCommand(),
-		p.moveCommand(), p.failoverCommand(), p.releaseNodeCommand(),
+		p.moveCommand(), p.failoverCommand(), p.releaseNodeCommand(), p.nodesCommand(), p.doctorCommand(),
 	} {
 		check := cmd.Args
 		cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -88,4 +89,10 @@ func claimName(arg string) string {
 		}
 	}
 	return arg
+}
+
+// claimPath takes PVC or PVC:PATH.
+func claimPath(arg string) (claim, name string) {
+	claim, name, _ = strings.Cut(arg, ":")
+	return claimName(claim), kubectlapi.CleanPath(name)
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -13,8 +12,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 )
 
-// moment is a flag for WHEN, in a form that means the same in the cluster. An age
-// stays one, so that this machine's clock plays no part.
+// moment is a flag for WHEN, in a form that means the same in the cluster.
 type moment string
 
 func (m *moment) Set(typed string) (err error) {
@@ -27,18 +25,8 @@ func (m *moment) String() string { return string(*m) }
 func (*moment) Type() string { return "WHEN" }
 
 func parseMoment(typed string, now time.Time) (moment, error) {
-	if _, err := when.Parse(typed, nil); err == nil {
-		return moment(typed), nil
-	}
-	w, err := when.Parse(typed, now.Location())
-	if err != nil {
-		return "", err
-	}
-	t, ok := w.Moment(now)
-	if !ok {
-		return "", errors.New("the clocks change at that time today; add an offset such as +02:00")
-	}
-	return moment(t.Format(time.RFC3339Nano)), nil
+	portable, err := kubectlapi.Portable(typed, now)
+	return moment(portable), err
 }
 
 func requireMoment(cmd *cobra.Command, m *moment, name, usage string) {
@@ -71,7 +59,7 @@ func (p *plugin) resolve(ctx context.Context, op kubectlapi.Operation, claim str
 
 // lookUp takes OpResolve or OpRecall. A controller that does not know the second has no archives.
 func (c *client) lookUp(ctx context.Context, op kubectlapi.Operation, claim string, q kubectlapi.Query) (kubectlapi.Resolved, error) {
-	r, err := call[kubectlapi.Resolved](ctx, c, op, claim, q)
+	r, err := kubectlapi.Call[kubectlapi.Resolved](ctx, c, op, claim, q)
 	if err != nil && op != kubectlapi.OpResolve && !apierrors.IsServiceUnavailable(err) {
 		return c.lookUp(ctx, kubectlapi.OpResolve, claim, q)
 	}

@@ -33,13 +33,13 @@ interrupted, and the same command joins it again.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ctx, claim := cmd.Context(), claimName(args[0])
 			if cancel {
-				placed, err := call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpCancelMove, claim, kubectlapi.Query{})
+				placed, err := kubectlapi.Call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpCancelMove, claim, kubectlapi.Query{})
 				if err != nil {
 					return err
 				}
 				return p.show([]kubectlapi.Placement{placed}, func(w io.Writer) { fmt.Fprintf(w, "%s stays on %s.\n", claim, placed.Node) })
 			}
-			moving, err := callAll[kubectlapi.Placement](ctx, p.client, kubectlapi.OpMove, claim, kubectlapi.Query{Node: node})
+			moving, err := kubectlapi.CallAll[kubectlapi.Placement](ctx, p.client, kubectlapi.OpMove, claim, kubectlapi.Query{Node: node})
 			if err != nil {
 				return err
 			}
@@ -95,7 +95,7 @@ func (p *plugin) follow(ctx context.Context, m kubectlapi.Placement) (kubectlapi
 		if err := waitPollInterval(ctx); err != nil {
 			return m, fmt.Errorf("stopped waiting for %s, which goes on; move --cancel calls that off: %w", m.Claim, err)
 		}
-		switch now, err := call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpPlacement, m.Claim, kubectlapi.Query{}); {
+		switch now, err := kubectlapi.Call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpPlacement, m.Claim, kubectlapi.Query{}); {
 		case apierrors.IsForbidden(err), apierrors.IsUnauthorized(err), apierrors.IsNotFound(err):
 			return m, err
 		case err != nil:
@@ -136,14 +136,14 @@ deleted. If that node comes back, it keeps what it had under kubectl nilfs delet
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ctx, claim := cmd.Context(), claimName(args[0])
-			before, err := call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpPlacement, claim, kubectlapi.Query{})
+			before, err := kubectlapi.Call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpPlacement, claim, kubectlapi.Query{})
 			if err == nil && !yes {
 				err = p.confirm(ctx, fmt.Sprintf("%s will lose what was written last on %s. Is that node lost?", claim, before.Node))
 			}
 			if err != nil {
 				return err
 			}
-			placed, err := call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpFailover, claim, kubectlapi.Query{})
+			placed, err := kubectlapi.Call[kubectlapi.Placement](ctx, p.client, kubectlapi.OpFailover, claim, kubectlapi.Query{})
 			if err == nil {
 				placed, err = p.follow(ctx, placed)
 			}

@@ -102,3 +102,20 @@ func TestTerminatingClaimIsToldHowToSaveIt(t *testing.T) {
 	}
 	r.run("cp", "data:/", t.TempDir(), "--at", "now")
 }
+
+func TestReadingManyMomentsLeavesTheHoldOfOneThatWasUsed(t *testing.T) {
+	r := newRig(t)
+	r.write("used", "1")
+	past, err := volume.Image(r.volume.Image).OpenPast(t.Context(), 0)
+	r.Must(err)
+	used := past.Checkpoint()
+	r.Must(errors.Join(past.Hold(t.Context(), used), past.Close()))
+	r.run("ls", "data", "--at", fmt.Sprint("cp:", used))
+	for i := range 40 {
+		_, err := r.try("", "ls", "data", "--at", r.write(fmt.Sprint(i), "1"))
+		r.Must(err)
+	}
+	if holds := volume.Image(r.volume.Image).Notes().Holds; len(holds) != 1+16 || holds[0].No != used {
+		t.Errorf("cp:%d was used, and the holds are %v", used, holds)
+	}
+}

@@ -131,7 +131,7 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 		{kubectlapi.OpRollback, new(kubectlapi.Rolled)}, {kubectlapi.OpTimeline, new(kubectlapi.Moment)},
 		{kubectlapi.OpVersions, new(kubectlapi.Version)}, {kubectlapi.OpForget, new(kubectlapi.Forgotten)},
 	} {
-		lines, err := callAll[json.RawMessage](t.Context(), c, step.op, "data", kubectlapi.Query{At: at, Path: "f"})
+		lines, err := kubectlapi.CallAll[json.RawMessage](t.Context(), c, step.op, "data", kubectlapi.Query{At: at, Path: "f"})
 		if err != nil || len(lines) == 0 {
 			t.Fatalf("%s: %d lines, %v", step.op, len(lines), err)
 		}
@@ -141,7 +141,7 @@ func TestRepliesHaveOnlyThePromisedFields(t *testing.T) {
 			r.Must(strict.Decode(step.into))
 		}
 	}
-	if _, err := call[kubectlapi.Rolled](t.Context(), c, kubectlapi.OpRollback, "data", kubectlapi.Query{At: at, Volume: "earlier"}); err == nil {
+	if _, err := kubectlapi.Call[kubectlapi.Rolled](t.Context(), c, kubectlapi.OpRollback, "data", kubectlapi.Query{At: at, Volume: "earlier"}); err == nil {
 		t.Error("a claim that has another volume by now was rolled back")
 	}
 }

@@ -29,7 +29,7 @@ state before their latest loss. PATH starts at the root of the volume.`,
 			if overwrite {
 				q.Overwrite = "true"
 			}
-			done, err := call[kubectlapi.Undone](cmd.Context(), p.client, kubectlapi.OpUndo, claimName(claim), q)
+			done, err := kubectlapi.Call[kubectlapi.Undone](cmd.Context(), p.client, kubectlapi.OpUndo, claimName(claim), q)
 			if err != nil {
 				return err
 			}

@@ -20,7 +20,7 @@ func newControllerCommand() *cobra.Command {
 	config := driver.ControllerConfig{Version: cli.Version()}
 	var objects kube.Config
 	var service, address, authority string
-	var placements bool
+	var placements, schedules bool
 	cmd := &cobra.Command{
 		Use:   "controller --endpoint unix:///PATH --namespace NS --node-selector LABELS --tls-secret NAME",
 		Short: "Serve a cluster's CSI sidecars, passing each call to its node",
@@ -40,6 +40,9 @@ func newControllerCommand() *cobra.Command {
 			if placements {
 				config.Placements = api
 			}
+			if schedules {
+				config.Schedules = api
+			}
 			if service != "" {
 				config.PluginAPI = apiserver.Config{Name: service + "." + objects.Namespace + ".svc", Kubernetes: api.Clientset(), Events: api}
 				if config.PluginAPI.Listener, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", address); err != nil {
@@ -57,6 +60,7 @@ func newControllerCommand() *cobra.Command {
 	cmd.Flags().StringVar(&address, "plugin-api-address", ":9443", "serve kubectl nilfs on `HOST:PORT`")
 	cmd.Flags().StringVar(&config.Archives, "archives", "", "the `DIR` that describes the stores of archives, each in a directory")
 	cmd.Flags().BoolVar(&placements, "placements", false, "let volumes move and have standbys, with a ConfigMap in NS for each that does")
+	cmd.Flags().BoolVar(&schedules, "schedules", false, "make and prune the VolumeSnapshots of claims that have a schedule")
 	return cmd
 }
 

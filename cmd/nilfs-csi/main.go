@@ -63,6 +63,7 @@ func newRootCommand() *cobra.Command {
 		newSendCommand(),
 		newReceiveCommand(),
 		newArchiveCommand(),
+		newBrowseCommand(),
 		newDiffCommand(),
 		newUndoCommand(),
 		newRollbackCommand(),

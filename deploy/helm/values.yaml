@@ -130,6 +130,11 @@ pluginAPI:
 moves:
   enabled: true
 
+# Snapshot schedules on classes and claims. For these the controller may create and
+# delete VolumeSnapshots in every namespace. It deletes only those that it has made.
+schedules:
+  enabled: true
+
 # The selector, tolerations and priority also hold for the FUSE servers.
 node:
   # For volumes whose class does not say: auto, kernel or fuse.

@@ -115,7 +115,7 @@ metadata:
   name: "nilfs-backup"
   labels:
     app.kubernetes.io/name: nilfs-csi
-    app.kubernetes.io/component: driver
+    app.kubernetes.io/component: backup
     app.kubernetes.io/instance: "nilfs-csi"
 provisioner: csi.nilfs.io
 reclaimPolicy: Delete
@@ -216,6 +216,8 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   # A node's last heartbeat says how much a failover has lost.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get]}
+  # Snapshot schedules.
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [create, delete]}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -755,6 +757,7 @@ spec:
             - --metrics-address=:9808
             - -v=0
             - --placements
+            - --schedules
             - --plugin-api-service=nilfs-csi-api
             - --plugin-api-address=:9443
           ports:

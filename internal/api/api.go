@@ -49,3 +49,9 @@ func CheckPageSize(limit int32) error {
 	}
 	return nil
 }
+
+// A snapshot schedule is a parameter of a class, or an annotation on a claim.
+const (
+	ScheduleParameter  = "snapshotSchedule"
+	ScheduleAnnotation = DriverName + "/snapshot-schedule"
+)

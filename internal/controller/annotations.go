@@ -38,7 +38,7 @@ func annotated(kind string, o cluster.Object) when.Request {
 	m := when.Request{Kind: kind, Created: o.Created, Gone: o.Gone}
 	m.Text, m.Past = o.Annotations[atAnnotation]
 	for _, name := range slices.Sorted(maps.Keys(o.Annotations)) {
-		if name != atAnnotation && strings.HasPrefix(strings.ToLower(name), annotationPrefix) {
+		if name != atAnnotation && (name != api.ScheduleAnnotation || kind != claimKind) && strings.HasPrefix(strings.ToLower(name), annotationPrefix) {
 			m.Fault = fmt.Sprintf("unknown annotation %.80q: allowed is %s", name, atAnnotation)
 		}
 	}

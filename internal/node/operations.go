@@ -40,7 +40,8 @@ func (n *Node) runOperation(ctx context.Context, key ids.Key, op kubectlapi.Oper
 		s, err := past.Status(ctx, key)
 		s.Node, s.Pool, s.Archive = n.Name, n.PoolName, n.archiveStatus(key)
 		if v, err := n.Pool.Volume(key); err == nil {
-			s.Standby = n.standbyStatus(v)
+			found, _ := n.Troubles(ctx, v) // it gives those that it has found before a failure
+			s.Standby, s.Troubles = n.standbyStatus(v), repliesOf(found...)
 		}
 		return encode(out, err, s)
 	case kubectlapi.OpTimeline:
@@ -55,6 +56,9 @@ func (n *Node) runOperation(ctx context.Context, key ids.Key, op kubectlapi.Oper
 		return encode(out, err, versions...)
 	case kubectlapi.OpDiff:
 		return past.Diff(ctx, key, from, at, func(e diff.Entry) error { return out.Encode(e) })
+	case kubectlapi.OpList:
+		files, err := past.List(ctx, key, at, q.Path)
+		return encode(out, err, files...)
 	case kubectlapi.OpExport:
 		return past.Export(ctx, key, at, q.Path, reply)
 	case kubectlapi.OpRollback:

@@ -52,6 +52,8 @@ type Notes struct {
 type Hold struct {
 	No    nilfs.CheckpointNo `json:"checkpoint"`
 	Until time.Time          `json:"until"`
+	// Read says that it has only been looked at.
+	Read bool `json:"read,omitempty"`
 }
 
 // Active reports whether the hold is in force. One that is set too far ahead
@@ -62,7 +64,7 @@ func withHolds(holds []Hold, nos []nilfs.CheckpointNo, most int) []Hold {
 	now := time.Now()
 	holds = slices.DeleteFunc(holds, func(h Hold) bool { return !h.Active(now) || slices.Contains(nos, h.No) })
 	for _, no := range nos {
-		holds = append(holds, Hold{no, now.Add(HoldTime).Truncate(time.Second).UTC()})
+		holds = append(holds, Hold{No: no, Until: now.Add(HoldTime).Truncate(time.Second).UTC()})
 	}
 	return newest(holds, most)
 }
@@ -201,6 +203,21 @@ func (v *Volume) Hold(ctx context.Context, nos ...nilfs.CheckpointNo) error {
 // Hold is Volume.Hold.
 func (p *Past) Hold(ctx context.Context, nos ...nilfs.CheckpointNo) error {
 	return p.reader.locks.changeNotes(ctx, hold(nos))
+}
+
+// holdRead is Hold for a checkpoint that is only looked at. Such holds take at most half of the places,
+// so that paging through the past does not push out the state that an undo can be taken back to.
+func (p *Past) holdRead(ctx context.Context, no nilfs.CheckpointNo) error {
+	return p.reader.locks.changeNotes(ctx, func(n *Notes) {
+		now, isRead := time.Now(), func(h Hold) bool { return h.Read }
+		used := slices.ContainsFunc(n.Holds, func(h Hold) bool { return h.No == no && !h.Read && h.Active(now) })
+		n.Holds = withHolds(n.Holds, []nilfs.CheckpointNo{no}, maxHolds+1)
+		n.Holds[len(n.Holds)-1].Read = !used
+		if i := slices.IndexFunc(n.Holds, isRead); len(n.Holds)-len(slices.DeleteFunc(slices.Clone(n.Holds), isRead)) > maxHolds/2 {
+			n.Holds = slices.Delete(n.Holds, i, i+1)
+		}
+		n.Holds = newest(n.Holds, maxHolds)
+	})
 }
 
 // MaxListed is how many of the newest rows of a listing KeepListed keeps.

@@ -29,7 +29,7 @@ func (p *Past) Recall(ctx context.Context, at when.When, now time.Time) (r Recol
 		return err
 	})
 	if err == nil && !at.IsPresent() {
-		r.Unheld = p.Hold(ctx, r.No)
+		r.Unheld = p.holdRead(ctx, r.No)
 	}
 	return r, err
 }

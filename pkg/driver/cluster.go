@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
@@ -15,7 +16,11 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/apiserver"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/doctor"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/mover"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/schedule"
+	"github.com/nilfs-csi/nilfs-csi/internal/mount"
+	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 )
 
 // ControllerConfig describes a controller. Its other fields are as in Config.
@@ -30,6 +35,8 @@ type ControllerConfig struct {
 	Archives string
 	// Placements, if set, keeps the records of where volumes belong. Without it none can move or have a standby.
 	Placements *kube.Client
+	// Schedules, if set, makes and prunes the VolumeSnapshots of claims that have a schedule.
+	Schedules *kube.Client
 }
 
 // RunController serves the Controller service of a whole cluster until ctx ends,
@@ -56,13 +63,17 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 	p.background(nodes.Run)
 	config.PluginAPI.Archives = stores
 	p.background(stores.Expire)
+	if config.Schedules != nil {
+		p.background(schedule.New(config.Schedules).Run)
+	}
+	r := clusterController{controller.NewRouter(config.Cluster.API, nodes, stores), stores, config.Placements != nil, config.Schedules != nil}
+	config.PluginAPI.Classes = r
 	if config.PluginAPI.Listener != nil {
 		p.run(func(ctx context.Context) error {
 			return apiserver.Run(ctx, config.PluginAPI, keys, nodes, config.Cluster.KeyRefresh)
 		})
 	}
 	endpoint := p.newEndpoint(config.Version)
-	r := clusterController{controller.NewRouter(config.Cluster.API, nodes, stores), stores, config.Placements != nil}
 	p.background(r.GrantArchives)
 	csi.RegisterControllerServer(endpoint, r)
 	csi.RegisterGroupControllerServer(endpoint, r)
@@ -75,8 +86,8 @@ func RunController(ctx context.Context, config ControllerConfig) error {
 // clusterController refuses what no node could accept, before the router asks any.
 type clusterController struct {
 	controller.Router
-	stores *catalog.Stores
-	moves  bool
+	stores           *catalog.Stores
+	moves, schedules bool
 }
 
 func (clusterController) ControllerGetCapabilities(ctx context.Context, request *csi.ControllerGetCapabilitiesRequest) (*csi.ControllerGetCapabilitiesResponse, error) {
@@ -110,10 +121,26 @@ func (c clusterController) checkStore(given, mutable map[string]string) error {
 	if (s.Standby || s.MoveOnDrain) && !c.moves {
 		return api.Invalidf("the parameters standby and onDrain need a controller that was started with --placements")
 	}
+	if (schedule.In(given) != "" || schedule.In(mutable) != "") && !c.schedules {
+		return api.Invalidf("the parameter %s needs a controller that was started with --schedules", api.ScheduleParameter)
+	}
 	if err := c.stores.Check(s.Archive); err != nil && s.Archive != "" {
 		return api.Invalidf("parameter archive: %w", err)
 	}
 	return nil
+}
+
+// Needs implements doctor.Judge.
+func (c clusterController) Needs(given, mutable map[string]string) (doctor.Needs, error) {
+	// A VolumeAttributesClass may count on the history of the StorageClass.
+	if given == nil && len(mutable) > 0 {
+		given = map[string]string{"history": "36500d"}
+	}
+	s, err := parseSettings(given, mutable, false)
+	needs := doctor.Needs{
+		Pool: cmp.Or(s.Pool, pool.DefaultName), Kernel: s.Backend == string(mount.Kernel), FUSE: s.Backend == string(mount.FUSE) || s.PastDir, Second: s.Standby || s.MoveOnDrain,
+	}
+	return needs, cmp.Or(err, c.checkStore(given, mutable))
 }
 
 func (c clusterController) CreateSnapshot(ctx context.Context, request *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {

@@ -2,6 +2,7 @@ package driver
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
 	"io/fs"
@@ -87,6 +88,11 @@ func (a *nodeAPI) SendSource(ctx context.Context, r *nodeapi.SourceRequest, w io
 
 func (a *nodeAPI) RunOperation(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, upload io.Reader, reply io.Writer) error {
 	return a.limited(ctx, q.Volume, func(ctx context.Context) error {
+		if op == kubectlapi.OpNodes {
+			report := a.pools.Report(ctx)
+			report.Version = a.config.Version
+			return json.NewEncoder(reply).Encode(report)
+		}
 		return a.inPoolOf(q.Volume, func(n *node.Node) error { return n.RunOperation(ctx, op, q, upload, reply) })
 	})
 }

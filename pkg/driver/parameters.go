@@ -16,6 +16,7 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/api"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/nodeapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/schedule"
 	"github.com/nilfs-csi/nilfs-csi/internal/mount"
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/ondisk"
@@ -86,6 +87,11 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 		s.MoveOnDrain = strings.EqualFold(value, "move")
 		return oneOf(strings.ToLower(value), "stay", "move")
 	},
+	// The controller reads it from the class.
+	api.ScheduleParameter: func(_ *pool.Settings, value string) error {
+		_, err := schedule.Parse(value)
+		return err
+	},
 	"archiveInterval": func(s *pool.Settings, value string) error {
 		return parseAtLeast(&s.ArchiveInterval, value, time.Second)
 	},
@@ -123,7 +129,7 @@ var parameters = map[string]func(s *pool.Settings, value string) error{
 }
 
 // mutableParameters are those that can change on a running volume.
-var mutableParameters = []string{"archive", "archiveHistory", "archiveInterval", "cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "onDrain", "pastDir", "standby"}
+var mutableParameters = []string{"archive", "archiveHistory", "archiveInterval", "cleanerPolicy", "history", "historyLimit", "keepDeleted", "minHistory", "onDrain", "pastDir", api.ScheduleParameter, "standby"}
 
 // parseSettings reads a class's parameters, and the mutable ones that override them.
 func parseSettings(given, mutable map[string]string, block bool) (pool.Settings, error) {

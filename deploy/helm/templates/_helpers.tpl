@@ -190,3 +190,7 @@ subjects:
 {{- define "nilfs.moves" -}}
 {{- if ne (toString (.Values.moves).enabled) "false" }}true{{ end }}
 {{- end }}
+
+{{- define "nilfs.schedules" -}}
+{{- if ne (toString (.Values.schedules).enabled) "false" }}true{{ end }}
+{{- end }}

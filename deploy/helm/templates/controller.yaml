@@ -41,6 +41,9 @@ spec:
             {{- if include "nilfs.moves" . }}
             - --placements
             {{- end }}
+            {{- if include "nilfs.schedules" . }}
+            - --schedules
+            {{- end }}
             {{- if .Values.archives }}
             - --archives=/run/archives
             {{- end }}

@@ -52,7 +52,7 @@ kind: StorageClass
 metadata:
   name: {{ .Values.backupClass.name | quote }}
   labels:
-    {{- include "nilfs.labels" (list . "driver") | nindent 4 }}
+    {{- include "nilfs.labels" (list . "backup") | nindent 4 }}
 provisioner: csi.nilfs.io
 reclaimPolicy: Delete
 volumeBindingMode: Immediate

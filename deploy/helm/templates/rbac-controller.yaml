@@ -26,6 +26,10 @@ rules:
   # A node's last heartbeat says how much a failover has lost.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get]}
   {{- end }}
+  {{- if include "nilfs.schedules" . }}
+  # Snapshot schedules.
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [create, delete]}
+  {{- end }}
   # The provisioner.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}

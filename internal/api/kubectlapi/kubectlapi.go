@@ -49,6 +49,7 @@ const (
 	OpVersions Operation = "versions" // path: a Version on each line
 	OpDiff     Operation = "diff"     // from, and at if not now: a Change on each line
 	OpExport   Operation = "export"   // at, path: a tar archive
+	OpList     Operation = "list"     // at, path: a File on each line, by name
 	OpRollback Operation = "rollback" // at: a Rolled
 	OpForget   Operation = "forget"   // at: a Forgotten
 	// OpBackup takes at, and from for an increment, as the names that the driver
@@ -81,6 +82,9 @@ const (
 	OpMove       Operation = "move"
 	OpCancelMove Operation = "cancel-move"
 	OpFailover   Operation = "failover"
+	// OpNodes replies with a Node on each line, and OpDiagnose with a Finding on each. Both need their grant in the whole cluster.
+	OpNodes    Operation = "nodes"
+	OpDiagnose Operation = "diagnose"
 )
 
 // AnyClaim stands in a route for all of a namespace's claims. No claim can have that name.
@@ -96,11 +100,17 @@ const InheritsAnnotation = Group + "/inherits"
 // Grants has every operation.
 var Grants = map[Operation]Grant{
 	OpStatus: ReadTimeline, OpTimeline: ReadTimeline, OpResolve: ReadTimeline,
-	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles, OpBackup: ReadFiles,
+	OpVersions: ReadFiles, OpDiff: ReadFiles, OpExport: ReadFiles, OpBackup: ReadFiles, OpList: ReadFiles,
 	OpRollback: ChangeHistory, OpForget: ChangeHistory, OpImport: ChangeHistory, OpUndo: ChangeHistory,
 	OpDeleted: ReadTimeline, OpDeletedEverywhere: ReadTimeline, OpUndelete: ChangeHistory,
 	OpArchives: ReadTimeline, OpArchivesEverywhere: ReadTimeline, OpRecall: ReadTimeline,
 	OpPlacement: ReadTimeline, OpMove: MoveClaims, OpCancelMove: MoveClaims, OpFailover: MoveClaims,
+	OpNodes: ReadTimeline, OpDiagnose: ReadTimeline,
+}
+
+// ClusterWide reports whether the operation needs its grant in every namespace.
+func (op Operation) ClusterWide() bool {
+	return op == OpDeletedEverywhere || op == OpArchivesEverywhere || op == OpNodes || op == OpDiagnose
 }
 
 // Route gives the path of the operation on a claim.

@@ -40,9 +40,46 @@ func (u Undone) Print(w io.Writer) {
 	}
 }
 
+// Warnings gives each of a claim's troubles in words. That of an archive or a standby shows here before it has lasted long enough for an Event.
+func (s Status) Warnings() (all []string) {
+	for _, t := range s.Troubles {
+		all = append(all, t.Message)
+	}
+	add := func(trouble string) {
+		if trouble != "" && !slices.ContainsFunc(all, func(said string) bool { return strings.Contains(said, trouble) }) {
+			all = append(all, trouble)
+		}
+	}
+	if s.Standby != nil {
+		add(s.Standby.Trouble)
+	}
+	if s.Archive != nil {
+		add(s.Archive.Trouble)
+	}
+	return all
+}
+
 // Unusual reports whether any of some losses is not routine.
 func Unusual(losses []Loss) bool {
 	return slices.ContainsFunc(losses, func(l Loss) bool { return !l.Routine })
+}
+
+// KeptAs says what is special about a row. Names has the objects behind the names of CSI snapshots.
+func (m Moment) KeptAs(names map[string]string) string {
+	var holders []string
+	for _, name := range m.Names {
+		holders = append(holders, cmp.Or(names[name], name))
+	}
+	if m.Undo {
+		holders = append(holders, "the state before a rollback")
+	}
+	if m.Snapshot && len(holders) == 0 {
+		holders = append(holders, "a snapshot")
+	}
+	if len(m.Losses) > 0 {
+		holders = append(holders, "the last before: "+Words(m.Losses))
+	}
+	return strings.Join(holders, ", ")
 }
 
 // Words describes the losses after one landmark.

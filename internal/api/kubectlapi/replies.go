@@ -40,6 +40,14 @@ type Status struct {
 	Archive *ArchiveStatus `json:"archive,omitempty"`
 	// Standby is absent if the claim asks for none.
 	Standby *StandbyStatus `json:"standby,omitempty"`
+	// Troubles are what its Events and the metric nilfs_volume_trouble warn of.
+	Troubles []Trouble `json:"troubles,omitempty"`
+}
+
+// Trouble is one thing that is wrong with a volume or a pool.
+type Trouble struct {
+	Reason  string `json:"reason"`
+	Message string `json:"message"`
 }
 
 // Point is one checkpoint.
@@ -74,6 +82,8 @@ type Moment struct {
 	Written int64 `json:"writtenBytes"`
 	// Losses are those before which this is the last state. They make it a landmark.
 	Losses []Loss `json:"losses,omitempty"`
+	// AfterGap says that some moments since the row before cannot be asked for, because their checkpoints were dropped.
+	AfterGap bool `json:"afterGap,omitempty"`
 }
 
 // Loss is what went missing after a landmark.
@@ -98,9 +108,6 @@ type Version struct {
 	// gone now, it is the last before the loss of its files began.
 	Last Point `json:"last,omitzero"`
 }
-
-// Change is one difference between two checkpoints.
-type Change = diff.Entry
 
 // Rolled is the result of a rollback.
 type Rolled struct {

@@ -224,26 +224,37 @@ func (g gap) refuse(w When, moment time.Time, zone *time.Location) error {
 }
 
 // Covered gives the earliest time from which Resolve answers for every moment up to now.
-func Covered(c nilfs.Control, now time.Time) (time.Time, error) {
+func Covered(c nilfs.Control, now time.Time) (covered time.Time, err error) {
+	covered = now
+	err = EachStretch(c, now, func(first nilfs.Checkpoint) bool {
+		covered = Settled(first)
+		return false
+	})
+	return covered, err
+}
+
+// EachStretch yields the first checkpoint of each stretch of history in which Resolve answers
+// for every moment, the newest first. Before each of them lies a gap, or nothing.
+func EachStretch(c nilfs.Control, now time.Time, yield func(first nilfs.Checkpoint) (more bool)) error {
 	var list []nilfs.Checkpoint
 	for cp, err := range nilfs.AllCheckpoints(c, 0) {
 		if err != nil {
-			return time.Time{}, err
+			return err
 		}
 		list = append(list, cp)
 	}
-	if len(list) == 0 {
-		return now, nil
-	}
 	for i := len(list) - 1; i > 0; i-- {
-		g, end := gap{list[i-1], list[i], witnessOf(c)}, Settled(list[i])
-		last := end.Add(-time.Nanosecond)
+		g := gap{list[i-1], list[i], witnessOf(c)}
+		last := Settled(list[i]).Add(-time.Nanosecond)
 		if g.after.No == g.before.No+1 || !g.after.Time.After(g.before.Time) || g.fair(Settled(g.before), now) && g.fair(last, now) {
 			continue
 		}
-		if between, err := g.between(last); err != nil || between == Dropped {
-			return end, err
+		if between, err := g.between(last); err != nil || between == Dropped && !yield(list[i]) {
+			return err
 		}
 	}
-	return Settled(list[0]), nil
+	if len(list) > 0 {
+		yield(list[0])
+	}
+	return nil
 }

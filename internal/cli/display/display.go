@@ -2,6 +2,8 @@
 package display
 
 import (
+	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"regexp"
@@ -27,6 +29,22 @@ func Plain(s string) string {
 }
 
 var layout = strings.NewReplacer("\n", `\n`, "\t", `\t`)
+
+// CopyPlain is Plain for a stream.
+func CopyPlain(w io.Writer, r io.Reader) error {
+	for in := bufio.NewReader(r); ; {
+		// A character that is split by the end of a very long line comes out escaped.
+		line, err := in.ReadSlice('\n')
+		if _, err := io.WriteString(w, Plain(string(line))); err != nil {
+			return err
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
+			return err
+		}
+	}
+}
 
 // Name is Plain for a file's name, which must not pass for more rows or columns.
 func Name(s string) string { return layout.Replace(Plain(s)) }
@@ -59,8 +77,11 @@ func (l Log) Write(p []byte) (int, error) {
 
 // Bytes gives a size with at most four digits.
 func Bytes(n int64) string {
-	if n == 0 {
+	switch n {
+	case 0:
 		return "0"
+	case 1:
+		return "1 byte"
 	}
 	value, units := float64(n), []string{"bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
 	for value >= 1024 {

@@ -43,6 +43,9 @@ var ownOperations = map[kubectlapi.Operation]ownOperation{
 	kubectlapi.OpMove:       (*server).move,
 	kubectlapi.OpCancelMove: (*server).cancelMove,
 	kubectlapi.OpFailover:   (*server).failover,
+
+	kubectlapi.OpNodes:    (*server).listNodes,
+	kubectlapi.OpDiagnose: (*server).diagnose,
 }
 
 func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op kubectlapi.Operation, run ownOperation) (err error) {
@@ -53,7 +56,7 @@ func (s *server) answer(w http.ResponseWriter, r *http.Request, caller user, op 
 	if q.query, err = kubectlapi.ParseQuery(r.URL.RawQuery); err != nil {
 		return apierrors.NewBadRequest(err.Error())
 	}
-	if op == kubectlapi.OpDeletedEverywhere || op == kubectlapi.OpArchivesEverywhere {
+	if op.ClusterWide() {
 		q.claim.namespace = metav1.NamespaceAll
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), 3*apiTimeout)

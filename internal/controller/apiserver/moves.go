@@ -61,10 +61,5 @@ func (s *server) move(ctx context.Context, q question, out *json.Encoder) error 
 	if err != nil {
 		return cmp.Or(refusal, fromCatalog(err))
 	}
-	for _, p := range moving {
-		if err := out.Encode(p); err != nil {
-			return err
-		}
-	}
-	return nil
+	return encodeEach(out, moving)
 }

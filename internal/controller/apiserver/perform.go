@@ -1,6 +1,10 @@
 package apiserver
 
 import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"time"
@@ -13,6 +17,7 @@ import (
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 )
 
 // stallLimit is how long a caller who reads nothing may hold a checkpoint.
@@ -48,8 +53,16 @@ func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op
 	if err != nil {
 		return fromCatalog(err)
 	}
-	if err = peer.API().RunOperation(r.Context(), op, q, upload, frames); err != nil {
+	var result bytes.Buffer
+	var out io.Writer = frames
+	if op == kubectlapi.OpRollback {
+		out = io.MultiWriter(&result, frames)
+	}
+	if err = peer.API().RunOperation(r.Context(), op, q, upload, out); err != nil {
 		err = fromNode(peer.Node, err)
+	}
+	if rolled := new(kubectlapi.Rolled); json.Unmarshal(result.Bytes(), rolled) == nil && rolled.Undo.Checkpoint != 0 {
+		s.noteRollback(r.Context(), caller, c, *rolled)
 	}
 	var level klog.Level
 	if grant == kubectlapi.ReadTimeline {
@@ -61,6 +74,17 @@ func (s *server) perform(w http.ResponseWriter, r *http.Request, caller user, op
 	}
 	_ = frames.End(err) // without it, the caller knows the reply to be cut
 	return nil
+}
+
+// noteRollback leaves an Event, even if the caller has gone.
+func (s *server) noteRollback(ctx context.Context, caller user, c claim, rolled kubectlapi.Rolled) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), apiTimeout)
+	defer cancel()
+	if pvc, err := s.Kubernetes.PersistentVolumeClaims(c.namespace).Get(ctx, c.name, metav1.GetOptions{}); err == nil && s.Events != nil {
+		s.Events.Inform(cluster.Notice{Namespace: c.namespace, Name: c.name, UID: string(pvc.UID), Reason: "RolledBack", Message: fmt.Sprintf(
+			"%s has rolled the claim back to cp:%d of %s. To undo that: kubectl nilfs rollback %s -n %s --at cp:%d --restart",
+			caller.name, rolled.To.Checkpoint, rolled.To.Time.Format(time.RFC3339), c.name, c.namespace, rolled.Undo.Checkpoint)})
+	}
 }
 
 type reply struct {

@@ -24,10 +24,12 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
+	"github.com/nilfs-csi/nilfs-csi/internal/cluster"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/kube/clientset"
 	"github.com/nilfs-csi/nilfs-csi/internal/cluster/pki"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/catalog"
+	"github.com/nilfs-csi/nilfs-csi/internal/controller/doctor"
 	"github.com/nilfs-csi/nilfs-csi/internal/controller/mover"
 )
 
@@ -42,15 +44,18 @@ type Config struct {
 	// Kubernetes reaches the API server as the controller.
 	Kubernetes *clientset.Clientset
 	// Events may be nil.
-	Events Warner
+	Events Recorder
 	// Archives may be nil.
 	Archives *catalog.Stores
 	// Mover may be nil.
 	Mover *mover.Mover
+	// Classes may be nil.
+	Classes doctor.Judge
 }
 
-// Warner raises a warning Event on an object.
-type Warner interface {
+// Recorder raises Events.
+type Recorder interface {
+	Inform(cluster.Notice)
 	WarnOf(object *corev1.ObjectReference, reason, message string)
 }
 

@@ -87,7 +87,12 @@ func unavailable(err error) error {
 
 // List gives all archives that can be read, by name, and why any others cannot.
 func (s *Stores) List(ctx context.Context, who Entitled) ([]Entry, []error) {
-	return s.collect(ctx, func(ctx context.Context, store *Store) ([]archive.Name, error) { return store.names(ctx, who) })
+	return s.collect(ctx, s.Names(), func(ctx context.Context, store *Store) ([]archive.Name, error) { return store.names(ctx, who) })
+}
+
+// ListOne is List for everyone, in one store.
+func (s *Stores) ListOne(ctx context.Context, name string) ([]Entry, []error) {
+	return s.collect(ctx, []string{name}, func(ctx context.Context, store *Store) ([]archive.Name, error) { return store.names(ctx, Everyone) })
 }
 
 func (s *Store) names(ctx context.Context, who Entitled) (names []archive.Name, err error) {
@@ -106,7 +111,7 @@ func (s *Store) names(ctx context.Context, who Entitled) (names []archive.Name, 
 	return slices.DeleteFunc(names, func(n archive.Name) bool { return !who.allows(n) }), err
 }
 
-func (s *Stores) collect(ctx context.Context, find func(context.Context, *Store) ([]archive.Name, error)) (entries []Entry, failures []error) {
+func (s *Stores) collect(ctx context.Context, stores []string, find func(context.Context, *Store) ([]archive.Name, error)) (entries []Entry, failures []error) {
 	ctx, cancel := context.WithTimeout(ctx, readTime)
 	defer cancel()
 	var mu sync.Mutex
@@ -119,9 +124,9 @@ func (s *Stores) collect(ctx context.Context, find func(context.Context, *Store)
 			failures = append(failures, err)
 		}
 	}
-	var stores sync.WaitGroup
-	for _, name := range s.Names() {
-		stores.Go(func() {
+	var reading sync.WaitGroup
+	for _, name := range stores {
+		reading.Go(func() {
 			var names []archive.Name
 			store, err := s.Get(name)
 			if err == nil {
@@ -145,7 +150,7 @@ func (s *Stores) collect(ctx context.Context, find func(context.Context, *Store)
 			_ = reads.Wait() // none fails
 		})
 	}
-	stores.Wait()
+	reading.Wait()
 	slices.SortFunc(entries, func(a, b Entry) int { return cmp.Compare(a.String(), b.String()) })
 	return entries, failures
 }
@@ -159,7 +164,7 @@ func (e Entry) Resolve(at when.When, now time.Time) (_ kubectlapi.Resolved, newe
 // Recall gives the latest checkpoint that any of a volume's archives has for a moment. It
 // gives the zero Entry if none surely has one, and fails only if one could not be asked.
 func (s *Stores) Recall(ctx context.Context, who Entitled, volume ids.ID, at when.When, now time.Time) (best kubectlapi.Resolved, from Entry, _ error) {
-	entries, failures := s.collect(ctx, func(context.Context, *Store) (names []archive.Name, _ error) {
+	entries, failures := s.collect(ctx, s.Names(), func(context.Context, *Store) (names []archive.Name, _ error) {
 		for _, uid := range who {
 			if archive.IsUID(uid) {
 				names = append(names, archive.Name{NamespaceUID: uid, Volume: volume})

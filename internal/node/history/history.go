@@ -14,8 +14,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"iter"
-	"time"
 
 	"k8s.io/klog/v2"
 
@@ -25,7 +23,6 @@ import (
 	"github.com/nilfs-csi/nilfs-csi/internal/pool"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume/export"
-	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs"
 	"github.com/nilfs-csi/nilfs-csi/pkg/nilfs/diff"
 	"github.com/nilfs-csi/nilfs-csi/pkg/snapshotter"
 )
@@ -42,100 +39,59 @@ type Service struct {
 // New gives the service of a pool.
 func New(p *pool.Pool, s *snapshotter.Snapshotter) *Service { return &Service{p, s} }
 
-// Resolve finds the checkpoint that a moment stands for, and keeps that within reach.
-func (s *Service) Resolve(ctx context.Context, key ids.Key, at when.When) (r kubectlapi.Resolved, err error) {
+// reader gives the past of one volume.
+func (s *Service) reader(key ids.Key) Reader {
+	return func(ctx context.Context, needPresent bool) (*volume.Past, error) {
+		return s.open(ctx, key, needPresent)
+	}
+}
+
+// Resolve is that of a Reader.
+func (s *Service) Resolve(ctx context.Context, key ids.Key, at when.When) (kubectlapi.Resolved, error) {
 	if v, ok := s.shows(key, at); ok {
 		cp, err := s.shown(ctx, v)
 		return kubectlapi.Resolved{Point: kubectlapi.PointOf(cp)}, err
 	}
-	now := time.Now().UTC()
-	err = s.read(ctx, key, at.IsPresent(), func(past *volume.Past) error {
-		return past.Guard(ctx, func() error {
-			a, err := at.Resolve(past.History(), now)
-			if r.Point, r.Distance = kubectlapi.PointOf(a.Checkpoint), a.Distance; err == nil {
-				keepListed(ctx, past, key, a.No)
-			}
-			return err
-		})
-	})
-	return r, err
+	return s.reader(key).Resolve(ctx, at)
 }
 
-// keepListed is no Hold, since whoever may view a namespace can ask.
-func keepListed(ctx context.Context, past *volume.Past, key ids.Key, nos ...nilfs.CheckpointNo) {
-	if err := past.KeepListed(ctx, nos); err != nil {
-		klog.V(2).InfoS("Cannot keep listed checkpoints", "volume", key, "err", err)
-	}
-}
-
-// Diff yields what differs between two moments, by path.
+// Diff is that of a Reader.
 func (s *Service) Diff(ctx context.Context, key ids.Key, from, at when.When, yield func(diff.Entry) error) error {
-	now := time.Now().UTC()
-	var entries iter.Seq2[diff.Entry, error]
-	err := s.read(ctx, key, from.IsPresent() || at.IsPresent(), func(past *volume.Past) error {
-		err := past.Guard(ctx, func() (err error) {
-			from, err = from.OrCreation(past.Volume(), now)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		before, err := recall(ctx, past, from, now)
-		if err != nil {
-			return err
-		}
-		after, err := recall(ctx, past, at, now)
-		if err != nil {
-			return err
-		}
-		entries, err = diff.Entries(ctx, before.Tree(), after.Tree(), past.Guard)
-		return err
-	})
-	if err != nil {
-		return err
+	_, showsFrom := s.shows(key, from)
+	if _, showsAt := s.shows(key, at); showsFrom && showsAt {
+		return nil
 	}
-	for e, err := range entries {
-		if err == nil {
-			err = yield(e)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return s.reader(key).Diff(ctx, from, at, yield)
 }
 
-// Export writes a tar archive of a path at some moment. Its names lead from the
-// volume's root, and sockets are left out. If the moment or the path is at
-// fault, nothing is written.
+// Versions is that of a Reader.
+func (s *Service) Versions(ctx context.Context, key ids.Key, name string) ([]kubectlapi.Version, error) {
+	return s.reader(key).Versions(ctx, name)
+}
+
+// Export is that of a Reader.
 func (s *Service) Export(ctx context.Context, key ids.Key, at when.When, path string, w io.Writer) error {
 	if v, ok := s.shows(key, at); ok {
 		return s.readShown(ctx, v, func(past *volume.Past) error { return export.Tar(ctx, w, past, export.Options{Paths: []string{path}}) })
 	}
-	now := time.Now().UTC()
-	return s.read(ctx, key, at.IsPresent(), func(past *volume.Past) error {
-		src, err := recall(ctx, past, at, now)
-		if err != nil {
-			return err
-		}
-		return export.Tar(ctx, w, src, export.Options{Paths: []string{path}})
-	})
+	return s.reader(key).Export(ctx, at, path, w)
 }
 
-func recall(ctx context.Context, past *volume.Past, at when.When, now time.Time) (volume.Recollection, error) {
-	r, err := past.Recall(ctx, at, now)
-	if r.Unheld != nil {
-		klog.ErrorS(r.Unheld, "Cannot hold a checkpoint that is being read", "checkpoint", r.No)
+// List is that of a Reader.
+func (s *Service) List(ctx context.Context, key ids.Key, at when.When, path string) (files []kubectlapi.File, err error) {
+	v, ok := s.shows(key, at)
+	if !ok {
+		return s.reader(key).List(ctx, at, path)
 	}
-	return r, err
+	err = s.readShown(ctx, v, func(past *volume.Past) (err error) {
+		files, err = list(ctx, past, path)
+		return err
+	})
+	return files, err
 }
 
 func (s *Service) read(ctx context.Context, key ids.Key, needPresent bool, f func(*volume.Past) error) error {
-	past, err := s.open(ctx, key, needPresent)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f(past), past.Close())
+	return s.reader(key).read(ctx, needPresent, f)
 }
 
 func (s *Service) open(ctx context.Context, key ids.Key, needPresent bool) (*volume.Past, error) {

@@ -1,8 +1,10 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
@@ -18,30 +20,51 @@ const maxRows = 1000
 
 // Timeline lists the states that a volume can go back to, oldest first. In a long
 // history, the older rows each stand for several.
-func (s *Service) Timeline(ctx context.Context, key ids.Key) (rows []kubectlapi.Moment, err error) {
-	if v, ok := s.shows(key, when.When{}); ok {
-		cp, err := s.shown(ctx, v)
-		return []kubectlapi.Moment{{Point: kubectlapi.PointOf(cp)}}, err
-	}
-	err = s.read(ctx, key, false, func(past *volume.Past) error {
+func (open Reader) Timeline(ctx context.Context) (rows []kubectlapi.Moment, err error) {
+	err = open.read(ctx, false, func(past *volume.Past) error {
 		landmarks, err := past.Landmarks(ctx, maxRows)
 		if err != nil {
 			return err
 		}
 		list, err := states(ctx, past)
+		if err != nil {
+			return err
+		}
 		rows = condense(list, int64(past.Volume().Geometry().BlockSize), landmark.Replies(landmarks))
 		var shown []nilfs.CheckpointNo
 		for _, row := range rows {
 			shown = append(shown, row.Checkpoint)
 		}
-		keepListed(ctx, past, key, shown...)
-		return err
+		keepListed(ctx, past, shown...)
+		return past.Guard(ctx, func() error { return markGaps(past.History(), rows) })
 	})
-	if err != nil {
+	return rows, err
+}
+
+func markGaps(h when.History, rows []kubectlapi.Moment) error {
+	return when.EachStretch(h, time.Now(), func(first nilfs.Checkpoint) bool {
+		if i, _ := findRow(rows, first.No); i > 0 && i < len(rows) {
+			rows[i].AfterGap = true
+		}
+		return true
+	})
+}
+
+func findRow(rows []kubectlapi.Moment, no nilfs.CheckpointNo) (i int, found bool) {
+	return slices.BinarySearchFunc(rows, no, func(m kubectlapi.Moment, no nilfs.CheckpointNo) int { return cmp.Compare(m.Checkpoint, no) })
+}
+
+// Timeline is that of a Reader, with the names of snapshots.
+func (s *Service) Timeline(ctx context.Context, key ids.Key) (rows []kubectlapi.Moment, err error) {
+	if v, ok := s.shows(key, when.When{}); ok {
+		cp, err := s.shown(ctx, v)
+		return []kubectlapi.Moment{{Point: kubectlapi.PointOf(cp)}}, err
+	}
+	if rows, err = s.reader(key).Timeline(ctx); err != nil {
 		return nil, err
 	}
 	for _, r := range s.pool.Refs(key) {
-		i, found := slices.BinarySearchFunc(rows, r.Checkpoint, func(m kubectlapi.Moment, no nilfs.CheckpointNo) int { return int(m.Checkpoint - no) })
+		i, found := findRow(rows, r.Checkpoint)
 		switch {
 		case !found || !rows[i].Snapshot:
 		case r.Kind == pool.Snapshot:

@@ -12,7 +12,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/when"
 	"github.com/nilfs-csi/nilfs-csi/internal/volume"
@@ -25,9 +24,9 @@ import (
 
 // Versions lists the kept versions of a path, oldest first, and only the newest
 // if there are very many. It follows no symbolic link.
-func (s *Service) Versions(ctx context.Context, key ids.Key, name string) (versions []kubectlapi.Version, err error) {
+func (open Reader) Versions(ctx context.Context, name string) (versions []kubectlapi.Version, err error) {
 	f := follower{names: strings.FieldsFunc(path.Clean("/"+name), func(r rune) bool { return r == '/' })}
-	err = s.read(ctx, key, false, func(past *volume.Past) error {
+	err = open.read(ctx, false, func(past *volume.Past) error {
 		list, err := states(ctx, past)
 		for i := 0; err == nil && i < len(list); i++ {
 			err = past.Guard(ctx, func() error { return f.visit(past.Volume(), list[i]) })
@@ -42,7 +41,7 @@ func (s *Service) Versions(ctx context.Context, key ids.Key, name string) (versi
 		for _, v := range f.versions[max(len(f.versions)-volume.MaxListed/2, 0):] {
 			shown = append(shown, v.Checkpoint, cmp.Or(v.Last, v.Point).Checkpoint)
 		}
-		keepListed(ctx, past, key, slices.Compact(shown)...)
+		keepListed(ctx, past, slices.Compact(shown)...)
 		return nil
 	})
 	switch {

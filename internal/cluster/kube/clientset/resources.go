@@ -24,9 +24,29 @@ func (c *Clientset) CSIDrivers() *gentype.Client[*storagev1.CSIDriver] {
 	return gentype.NewClient("csidrivers", c.storage, c.parameters, "", empty[storagev1.CSIDriver])
 }
 
+// CSINodes gives the client of the cluster's CSINodes.
+func (c *Clientset) CSINodes() *gentype.ClientWithList[*storagev1.CSINode, *storagev1.CSINodeList] {
+	return gentype.NewClientWithList("csinodes", c.storage, c.parameters, "", empty[storagev1.CSINode], empty[storagev1.CSINodeList])
+}
+
+// StorageClasses gives the client of the cluster's StorageClasses.
+func (c *Clientset) StorageClasses() *gentype.ClientWithList[*storagev1.StorageClass, *storagev1.StorageClassList] {
+	return gentype.NewClientWithList("storageclasses", c.storage, c.parameters, "", empty[storagev1.StorageClass], empty[storagev1.StorageClassList])
+}
+
+// VolumeAttributesClasses gives the client of the cluster's VolumeAttributesClasses.
+func (c *Clientset) VolumeAttributesClasses() *gentype.ClientWithList[*storagev1.VolumeAttributesClass, *storagev1.VolumeAttributesClassList] {
+	return gentype.NewClientWithList("volumeattributesclasses", c.storage, c.parameters, "", empty[storagev1.VolumeAttributesClass], empty[storagev1.VolumeAttributesClassList])
+}
+
+// VolumeSnapshotClasses gives the client of the cluster's VolumeSnapshotClasses.
+func (c *Clientset) VolumeSnapshotClasses() *gentype.ClientWithList[*snapshotv1.VolumeSnapshotClass, *snapshotv1.VolumeSnapshotClassList] {
+	return gentype.NewClientWithList("volumesnapshotclasses", c.snapshot, c.parameters, "", empty[snapshotv1.VolumeSnapshotClass], empty[snapshotv1.VolumeSnapshotClassList])
+}
+
 // Leases gives the client of a namespace's Leases.
-func (c *Clientset) Leases(namespace string) *gentype.Client[*coordinationv1.Lease] {
-	return gentype.NewClient("leases", c.coordination, c.parameters, namespace, empty[coordinationv1.Lease])
+func (c *Clientset) Leases(namespace string) *gentype.ClientWithList[*coordinationv1.Lease, *coordinationv1.LeaseList] {
+	return gentype.NewClientWithList("leases", c.coordination, c.parameters, namespace, empty[coordinationv1.Lease], empty[coordinationv1.LeaseList])
 }
 
 // Events gives the client of a namespace's Events.
