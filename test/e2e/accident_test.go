@@ -27,12 +27,7 @@ while sleep 1; do date >>log; sync log; done`
 
 // undoRemoval gives the description of the files that it has lost and got back.
 func undoRemoval(u tenant) string {
-	u.apply(fmt.Sprintf(`apiVersion: storage.k8s.io/v1
-kind: StorageClass
-metadata: {name: %s}
-provisioner: csi.nilfs.io
-volumeBindingMode: WaitForFirstConsumer
-parameters: {keepDeleted: 1d}`, u.namespace), claim("data", u.namespace, "96Mi"), pod("app", "data", fillAndLog))
+	u.apply(storageClass(u.namespace, "keepDeleted: 1d"), claim("data", u.namespace, "96Mi"), pod("app", "data", fillAndLog))
 	u.Cleanup(func() { u.remove("storageclass/" + u.namespace) })
 	u.awaitReady("app")
 	want := u.sh("app", `until [ -e /data/started ]; do sleep 1; done; `+describeReports)

@@ -5,12 +5,13 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
-	"github.com/nilfs-csi/nilfs-csi/internal/replication/archive"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/s3test"
 )
@@ -18,16 +19,16 @@ import (
 const archivedClasses = "--filename=examples/archived.yaml"
 
 // addStore starts an S3 server, and gives the secrets that no log may show.
-func (c client) addStore() (secrets []string) {
-	env, key := s3test.StartAt(c.T, lab.Gateway), archive.NewKey().Text()
-	c.remove("secret/archive", "--ignore-not-found")
-	c.kubectl("create", "secret", "generic", "archive", "--from-literal=key="+key,
-		"--from-literal=AWS_ACCESS_KEY_ID="+env["AWS_ACCESS_KEY_ID"], "--from-literal=AWS_SECRET_ACCESS_KEY="+env["AWS_SECRET_ACCESS_KEY"])
-	c.deploy(c.deployedTag(), "--set=archives.main.url=s3://"+s3test.Bucket+"/cluster,archives.main.secret=archive",
-		"--set=archives.main.endpoint="+env["AWS_ENDPOINT_URL"]+",archives.main.region="+env["AWS_REGION"])
-	c.kubectl("apply", archivedClasses)
+func (c client) addStore(g *guide) (secrets []string) {
+	env := s3test.StartAt(c.T, lab.Gateway)
+	c.remove("secret/nilfs-archive", "--ignore-not-found")
+	c.must(lab.Command(c.Context(), "", "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-o", inClusterDir("bin")+"/", "./cmd/nilfs-csi"))
+	g.next(c, "URL=s3://"+s3test.Bucket+"/cluster", "ENDPOINT="+env["AWS_ENDPOINT_URL"], "REGION="+env["AWS_REGION"],
+		"AWS_ACCESS_KEY_ID="+env["AWS_ACCESS_KEY_ID"], "AWS_SECRET_ACCESS_KEY="+env["AWS_SECRET_ACCESS_KEY"])
 	c.awaitDriver()
-	return []string{key, env["AWS_SECRET_ACCESS_KEY"]}
+	key, err := os.ReadFile(filepath.Join(g.dir, "archive.key"))
+	words := strings.Fields(c.must(string(key), err))
+	return []string{words[len(words)-1], env["AWS_SECRET_ACCESS_KEY"]}
 }
 
 // awaitArchived waits until a claim's archive has all that was written before the call.
@@ -51,13 +52,15 @@ func (u tenant) awaitArchived(claim string) {
 func archiveOutlivesThePools(t *testing.T) {
 	d := driver(t)
 	d.removeTenants()
-	secrets, users := d.addStore(), tenants(t)
+	usePlugin(t)
+	g := openGuide(t, "off-site")
+	secrets, users := d.addStore(g), tenants(t)
 	usePlugin(t)
 	for i, u := range users {
 		u.apply(claim("data", []string{"nilfs-archived", "nilfs"}[i], "64Mi"), pod("app", "data", idle))
 	}
 	users[1].awaitReady("app")
-	users[1].kubectl("patch", "pvc/data", `--patch={"spec": {"volumeAttributesClassName": "archived"}}`)
+	g.next(users[1].client)
 	want, uids := map[lab.Node]string{}, map[lab.Node]string{}
 	for _, u := range users {
 		u.awaitReady("app")
@@ -68,6 +71,7 @@ func archiveOutlivesThePools(t *testing.T) {
 		u.awaitArchived("data")
 		u.nilfs("status")
 	}
+	users[1].find(`(?s)ARCHIVE LAG.*\ndata .* main/`, g.next(users[1].client))
 	logs := d.kubectl("logs", "--selector=app.kubernetes.io/name=nilfs-csi", "--all-containers", "--tail=-1")
 	for _, secret := range secrets {
 		if strings.Contains(logs, secret) {
@@ -90,12 +94,12 @@ func archiveOutlivesThePools(t *testing.T) {
 	for _, u := range users {
 		u.await(func() error { _, err := u.tryNilfs("", "archives", "-A"); return err })
 		u.nilfsRefuses("has no archive", "restore", "--from-archive=data", "--to=data")
-		u.kubectl("annotate", "namespace", u.namespace, kubectlapi.InheritsAnnotation+"="+uids[otherNode[u.node]])
-		u.nilfs("archives", "data")
-		if u.node == lab.Kernel {
+		if old := uids[otherNode[u.node]]; u.node == lab.Kernel {
+			u.kubectl("annotate", "namespace", u.namespace, kubectlapi.InheritsAnnotation+"="+old)
 			u.nilfs("restore", "--from-archive=data", "--to=data", "--node="+u.node.Name)
-		} else if out := u.nilfs("restore", "--from-archive=data", "--to=data"); !strings.Contains(out, "once a pod uses it") {
-			t.Fatalf("without a node it said: %s", out)
+		} else {
+			u.find(old, g.next(u.client, "NAMESPACE="+u.namespace, "OLD_UID="+old))
+			u.find("once a pod uses it", g.next(u.client))
 		}
 		u.apply(pod("app", "data", idle))
 	}
@@ -118,7 +122,7 @@ func archiveOutlivesThePools(t *testing.T) {
 	}
 	d.equal("the archives, and those of deleted volumes", fmt.Sprint(len(left.Archives), ending), "4 2")
 	d.remove(archivedClasses)
-	d.remove("secret/archive")
+	d.remove("secret/nilfs-archive")
 	d.deploy(d.deployedTag())
 	d.awaitDriver()
 }

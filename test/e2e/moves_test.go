@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nilfs-csi/nilfs-csi/internal/api/ids"
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/testutil/lab"
 )
@@ -167,6 +168,9 @@ func drainThereAndBack(t *testing.T) {
 	snapped := u.lastRow()
 	u.snapshot("before", "data-db-0")
 	u.awaitField("pod/db-0", ".metadata.finalizers[0]", "csi.nilfs.io/move")
+	g := openGuide(t, "drain")
+	g.next(u.client)
+	t.Cleanup(func() { d.remove("volumeattributesclass/mobile", "--wait=false") })
 
 	for _, from := range []lab.Node{lab.Kernel, lab.FUSE} {
 		to, last, began := otherNode[from], u.followCommits(), time.Now()
@@ -175,15 +179,17 @@ func drainThereAndBack(t *testing.T) {
 			time.Sleep(3 * time.Second)
 			u.equal("the moves after a cordon", u.kubectl("get", "events", "--field-selector=reason=Moving", "--output=name"), "")
 		}
-		drained := u.drain(from)
-		if from == lab.Kernel {
+		if from == lab.FUSE {
+			g.next(u.client, "NODE="+from.Name)
+		} else {
+			drained := u.drain(from)
 			u.awaitEvent("data-db-0", "NoNodeFits", "it is cordoned")
 			if len(drained) > 0 {
 				t.Fatal("the drain has not waited for the claims: ", <-drained)
 			}
 			u.kubectl("uncordon", to.Name)
+			u.must("", <-drained)
 		}
-		u.must("", <-drained)
 		for _, v := range volumes {
 			u.onNode(to, "test -e "+v.dir()+"/volume.json")
 			u.onNode(from, "test ! -e "+v.dir()+"/volume.json")
@@ -192,13 +198,18 @@ func drainThereAndBack(t *testing.T) {
 		committed, first := last(false), u.awaitDatabaseOn(to)
 		t.Logf("From %s to %s took %.0f s, and no row was committed for %d s.", from.Backend, to.Backend, time.Since(began).Seconds(), first.at-committed.at)
 		u.checkRows("db-0", committed)
-		u.kubectl("uncordon", from.Name)
+		if from == lab.FUSE {
+			u.find(`(?s)\nfuse\S* +fuse +default [^\n]* 0 +0 +- +- +-\n.*data-db-0 +kernel`, g.next(u.client))
+			g.next(u.client, "NODE="+from.Name)
+		} else {
+			u.kubectl("uncordon", from.Name)
+		}
 		u.awaitEvent("data-db-0", "Moved", "to "+to.Name)
 	}
 
 	d.awaitDriver()
 	u.apply(claim("snapped", "nilfs", "64Mi", fromSnapshot("before")), reader("snapped"))
-	u.nilfs("restore", "files-db-0", "--at", moment, "--to=earlier", "--node="+lab.FUSE.Name)
+	u.nilfs("restore", "files-db-0", "--at", moment, "--to=earlier")
 	u.apply(reader("earlier"))
 	u.awaitReady("snapped", "earlier")
 	u.checkRows("snapped", snapped)
@@ -211,7 +222,7 @@ func (u tenant) awaitStandby(claim string, on lab.Node) {
 	written := time.Now()
 	u.await(func() error {
 		s, err := u.status(claim)
-		if err == nil && (s.Standby == nil || s.Standby.Node != on.Name || s.Standby.Current.Before(written)) {
+		if err == nil && (s.Standby == nil || s.Standby.Node != string(ids.NodeOf(on.Name)) || s.Standby.Current.Before(written)) {
 			err = fmt.Errorf("the standby is at %+v", s.Standby)
 		}
 		return err
@@ -223,9 +234,9 @@ func failOver(t *testing.T) {
 	d, dead, other, claims := driver(t), lab.Kernel, lab.FUSE, []string{"data-db-0", "files-db-0"}
 	d.keepOneOff(dead, "controller")
 	u := startDatabase(t, "nilfs")
-	for _, name := range claims {
-		u.kubectl("patch", "pvc/"+name, `--patch={"spec": {"volumeAttributesClassName": "standby"}}`)
-	}
+	g := openGuide(t, "lost-node")
+	g.next(u.client)
+	u.kubectl("patch", "pvc/"+claims[1], `--patch={"spec": {"volumeAttributesClassName": "standby"}}`)
 	for _, name := range claims {
 		u.awaitStandby(name, other)
 	}
@@ -237,7 +248,7 @@ func failOver(t *testing.T) {
 	time.Sleep(2 * time.Second) // for the lines that are on their way
 	committed := last(true)
 
-	u.kubectl("taint", "node", dead.Name, "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute")
+	g.next(u.client, "NODE="+dead.Name)
 	first := u.awaitDatabaseOn(other)
 	survived, err := parseRow(u.sh("db-0", fmt.Sprintf("sqlite3 -cmd '.timeout 60000' /data/db 'SELECT n, at FROM t WHERE n = %d'", first.n-1)))
 	u.must("", err)
@@ -247,10 +258,11 @@ func failOver(t *testing.T) {
 	}
 	u.checkRows("db-0", survived)
 	u.awaitEvent(claims[0], "FailedOver", "seconds of writes are lost")
+	u.find("seconds of writes are lost", g.next(u.client))
 
 	pod := u.get("pod/db-0", ".metadata.uid")
 	d.reboot(dead)
-	u.kubectl("taint", "node", dead.Name, "node.kubernetes.io/out-of-service-")
+	g.next(u.client, "NODE="+dead.Name)
 	u.awaitEvent(claims[0], "SetAside", "kubectl nilfs undelete")
 	d.awaitDriver()
 	for _, name := range claims {
@@ -259,11 +271,11 @@ func failOver(t *testing.T) {
 	u.equal("the pod after the node's return", u.get("pod/db-0", ".metadata.uid"), pod)
 	u.awaitDatabaseOn(other)
 	u.checkRows("db-0", u.lastRow())
-	u.nilfs("undelete", claims[0], "--to=aside")
+	g.next(u.client)
 	u.nilfs("undelete", claims[1], "--to=files-aside")
-	u.apply(reader("aside"))
-	u.awaitReady("aside")
-	u.checkRows("aside", committed)
+	u.apply(reader("before-failover"))
+	u.awaitReady("before-failover")
+	u.checkRows("before-failover", committed)
 
 	// It goes back by hand, and the kernel mounts what the engine has numbered.
 	u.nilfs("move", claims[0], "--node="+dead.Name, "--wait=false")

@@ -124,6 +124,15 @@ spec:
   %s`, name, class, size, strings.Join(more, "\n  "))
 }
 
+func storageClass(name, parameters string) string {
+	return fmt.Sprintf(`apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata: {name: %s}
+provisioner: csi.nilfs.io
+volumeBindingMode: WaitForFirstConsumer
+parameters: {%s}`, name, parameters)
+}
+
 func fromSnapshot(name string) string {
 	return "dataSource: {apiGroup: snapshot.storage.k8s.io, kind: VolumeSnapshot, name: " + name + "}"
 }
