@@ -27,7 +27,7 @@ func TestANodeGetsOnlyTheKeysOfItsOwnVolumes(t *testing.T) {
 	dir, master := filepath.Join(t.TempDir(), "main"), archive.NewKey()
 	testenv.Must(t, errors.Join(os.Mkdir(dir, 0o700), os.WriteFile(dir+"/url", []byte("file://"+t.TempDir()), 0o600), os.WriteFile(dir+"/key", []byte(master.Text()), 0o600)))
 	own, other := "vol:a:"+strings.Repeat("1", 32), "vol:b:"+strings.Repeat("1", 32)
-	got := NewRouter(oneNamespace{}, nil, catalog.New(filepath.Dir(dir))).grant(t.Context(), "a", &nodeapi.ArchiveWants{Volumes: []*nodeapi.ArchiveWant{
+	got := NewRouter(oneNamespace{}, new(Nodes), catalog.New(filepath.Dir(dir))).grant(t.Context(), "a", &nodeapi.ArchiveWants{Volumes: []*nodeapi.ArchiveWant{
 		{VolumeId: own, Store: "main", NamespaceUid: "former"}, {VolumeId: other, Store: "main"},
 	}}).GetVolumes()
 	name, err := archive.NameOf("owner", own)

@@ -109,11 +109,17 @@ func TestACopySurvivesRestartsAndTheLossOfItsSource(t *testing.T) {
 
 	b.Stop()
 	a.Stop()
-	b.ExpectEmpty()
+	// Only what has arrived of the stream stays, for the next try.
+	if left, _ := filepath.Glob(filepath.Join(b.Config.Pool, "*", "*")); len(left) != 1 || filepath.Base(filepath.Dir(left[0])) != "partial" {
+		t.Errorf("the interrupted copy has left %q", left)
+	}
 	b.PullRate = 0
 	b.Start()
 	r.Refused(errOf(r.CreateVolume(t.Context(), q)), codes.Unavailable, "the source's node a")
 	a.Start()
 	expectFile(t, b, createOn(t, r.Driver, b, q), content)
 	a.ExpectEmpty()
+	if left, _ := filepath.Glob(filepath.Join(b.Config.Pool, "partial", "*")); len(left) > 0 {
+		t.Errorf("the finished copy has left %q", left)
+	}
 }
