@@ -55,8 +55,8 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 	if c.namespace, _, err = flags.ToRawKubeConfigLoader().Namespace(); err != nil {
 		return nil, err
 	}
-	if len(validation.IsDNS1123Label(c.namespace)) > 0 {
-		return nil, fmt.Errorf("%q cannot be the name of a namespace", c.namespace)
+	if err := c.checkNamespace(); err != nil {
+		return nil, err
 	}
 	for _, flag := range [][2]string{
 		{"--kubeconfig", *flags.KubeConfig}, {"--context", *flags.Context}, {"--cluster", *flags.ClusterName},
@@ -88,6 +88,13 @@ func newClient(flags *genericclioptions.ConfigFlags) (*client, error) {
 	return c, err
 }
 
+func (c *client) checkNamespace() error {
+	if len(validation.IsDNS1123Label(c.namespace)) > 0 {
+		return fmt.Errorf("%q cannot be the name of a namespace", c.namespace)
+	}
+	return nil
+}
+
 // within gives a client for a namespace, which its suggested commands name.
 func (c *client) within(namespace string) *client {
 	other := *c
@@ -105,8 +112,8 @@ func (c *client) upload(ctx context.Context, op kubectlapi.Operation, claim stri
 	if len(validation.IsDNS1123Subdomain(claim)) > 0 && claim != kubectlapi.AnyClaim {
 		return nil, fmt.Errorf("%q cannot be the name of a claim", claim)
 	}
-	if len(validation.IsDNS1123Label(c.namespace)) > 0 {
-		return nil, fmt.Errorf("%q cannot be the name of a namespace", c.namespace)
+	if err := c.checkNamespace(); err != nil {
+		return nil, err
 	}
 	request := c.aggregated.Verb(kubectlapi.Grants[op].Method).AbsPath(op.Route(c.namespace, claim))
 	for name, values := range q.Values() {

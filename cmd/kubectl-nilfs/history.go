@@ -24,7 +24,7 @@ func (p *plugin) historyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "history PVC [PATH]",
 		Short: "Show a claim's timeline, or the versions of one of its files",
-		Long:  "Show a claim's timeline, or the versions of one of its files.\nPATH starts at the root of the volume, wherever a pod mounts that.",
+		Long:  "Show a claim's timeline, or the versions of one of its files.\n" + pathHelp,
 		Args:  cobra.RangeArgs(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 2 {

@@ -8,10 +8,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
-	"k8s.io/apimachinery/pkg/util/duration"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
@@ -74,5 +72,5 @@ func longestLag(seconds *int64) string {
 	if seconds == nil {
 		return "-"
 	}
-	return duration.HumanDuration(time.Duration(*seconds) * time.Second)
+	return formatLag(*seconds)
 }

@@ -87,6 +87,10 @@ func formatTime(t time.Time) string { return t.Local().Format(time.DateTime) }
 
 func formatAge(t time.Time) string { return duration.HumanDuration(max(time.Since(t), 0)) }
 
+func formatLag(seconds int64) string {
+	return duration.HumanDuration(time.Duration(seconds) * time.Second)
+}
+
 func formatPoint(p kubectlapi.Point) string {
 	return fmt.Sprintf("%s (%s, %s ago)", checkpointRef(p), formatTime(p.Time), formatAge(p.Time))
 }

@@ -15,7 +15,6 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/util/duration"
 
 	"github.com/nilfs-csi/nilfs-csi/internal/api/kubectlapi"
 	"github.com/nilfs-csi/nilfs-csi/internal/cli/display"
@@ -179,7 +178,7 @@ func archiveLag(a *kubectlapi.ArchiveStatus) string {
 	case a.Current.IsZero():
 		return "no copy yet"
 	}
-	return duration.HumanDuration(time.Duration(a.Lag) * time.Second)
+	return formatLag(a.Lag)
 }
 
 func standbyLag(s *kubectlapi.StandbyStatus) string {
@@ -189,5 +188,5 @@ func standbyLag(s *kubectlapi.StandbyStatus) string {
 	case s.Current.IsZero():
 		return "no copy yet"
 	}
-	return fmt.Sprintf("%s on %s", duration.HumanDuration(time.Duration(s.Lag)*time.Second), s.Node)
+	return fmt.Sprintf("%s on %s", formatLag(s.Lag), s.Node)
 }

@@ -106,39 +106,32 @@ func parseOptional(text string) (when.When, error) {
 	return when.Parse(text, time.Local)
 }
 
-func encodeEach[T any](w io.Writer, err error, items ...T) error {
-	for out := json.NewEncoder(w); err == nil && len(items) > 0; items = items[1:] {
-		err = out.Encode(items[0])
-	}
-	return err
-}
-
 func (t browsedTarget) perform(ctx context.Context, op kubectlapi.Operation, q kubectlapi.Query, w io.Writer) error {
 	at, atErr := parseOptional(q.At)
 	from, fromErr := parseOptional(q.From)
 	if err := cmp.Or(atErr, fromErr); err != nil {
 		return err
 	}
-	switch past := history.ReaderOf(t.image); op {
+	switch past, out := history.ReaderOf(t.image), json.NewEncoder(w); op {
 	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx)
-		return encodeEach(w, err, rows...)
+		return kubectlapi.Reply(out, err, rows...)
 	case kubectlapi.OpResolve:
 		resolved, err := past.Resolve(ctx, at)
-		return encodeEach(w, err, resolved)
+		return kubectlapi.Reply(out, err, resolved)
 	case kubectlapi.OpList:
 		files, err := past.List(ctx, at, q.Path)
-		return encodeEach(w, err, files...)
+		return kubectlapi.Reply(out, err, files...)
 	case kubectlapi.OpVersions:
 		versions, err := past.Versions(ctx, q.Path)
-		return encodeEach(w, err, versions...)
+		return kubectlapi.Reply(out, err, versions...)
 	case kubectlapi.OpDiff:
-		return past.Diff(ctx, from, at, func(c kubectlapi.Change) error { return encodeEach(w, nil, c) })
+		return past.Diff(ctx, from, at, func(c kubectlapi.Change) error { return out.Encode(c) })
 	case kubectlapi.OpExport:
 		return past.Export(ctx, at, q.Path, w)
 	case kubectlapi.OpUndo:
 		done, err := undoAt(ctx, t.name, undo.Request{Paths: []string{q.Path}, At: at, Revert: from, Overwrite: q.Overwrite != ""})
-		return encodeEach(w, err, done)
+		return kubectlapi.Reply(out, err, done)
 	}
 	return errors.ErrUnsupported
 }

@@ -43,39 +43,39 @@ func (n *Node) runOperation(ctx context.Context, key ids.Key, op kubectlapi.Oper
 			found, _ := n.Troubles(ctx, v) // it gives those that it has found before a failure
 			s.Standby, s.Troubles = n.standbyStatus(v), repliesOf(found...)
 		}
-		return encode(out, err, s)
+		return kubectlapi.Reply(out, err, s)
 	case kubectlapi.OpTimeline:
 		rows, err := past.Timeline(ctx, key)
-		return encode(out, err, rows...)
+		return kubectlapi.Reply(out, err, rows...)
 	case kubectlapi.OpResolve:
 		resolved, err := past.Resolve(ctx, key, at)
 		resolved.Volume = q.Volume
-		return encode(out, err, resolved)
+		return kubectlapi.Reply(out, err, resolved)
 	case kubectlapi.OpVersions:
 		versions, err := past.Versions(ctx, key, q.Path)
-		return encode(out, err, versions...)
+		return kubectlapi.Reply(out, err, versions...)
 	case kubectlapi.OpDiff:
 		return past.Diff(ctx, key, from, at, func(e diff.Entry) error { return out.Encode(e) })
 	case kubectlapi.OpList:
 		files, err := past.List(ctx, key, at, q.Path)
-		return encode(out, err, files...)
+		return kubectlapi.Reply(out, err, files...)
 	case kubectlapi.OpExport:
 		return past.Export(ctx, key, at, q.Path, reply)
 	case kubectlapi.OpRollback:
 		rolled, err := past.Rollback(ctx, key, at)
-		return encode(out, err, rolled)
+		return kubectlapi.Reply(out, err, rolled)
 	case kubectlapi.OpImport:
 		streams, last, err := past.Import(ctx, key, upload)
-		return encode(out, err, kubectlapi.Imported{Streams: streams, Time: last})
+		return kubectlapi.Reply(out, err, kubectlapi.Imported{Streams: streams, Time: last})
 	case kubectlapi.OpUndo:
 		if q.Overwrite != "" && q.Overwrite != "true" {
 			return api.Invalidf("overwrite is %.80q: allowed is true", q.Overwrite)
 		}
 		done, err := past.Undo(ctx, key, undo.Request{Paths: []string{q.Path}, At: at, Revert: from, Overwrite: q.Overwrite != ""})
-		return encode(out, err, done)
+		return kubectlapi.Reply(out, err, done)
 	case kubectlapi.OpForget:
 		forgotten, err := n.forget(ctx, past, key, at)
-		return encode(out, err, forgotten)
+		return kubectlapi.Reply(out, err, forgotten)
 	}
 	return fmt.Errorf("%w %q", api.ErrNoOperation, op)
 }
@@ -85,12 +85,4 @@ func momentOrPresent(text string) (when.When, error) {
 		return when.When{}, nil
 	}
 	return when.Parse(text, nil)
-}
-
-// encode writes each result on a line, unless getting them has failed.
-func encode[T any](out *json.Encoder, err error, results ...T) error {
-	for i := 0; err == nil && i < len(results); i++ {
-		err = out.Encode(results[i])
-	}
-	return err
 }

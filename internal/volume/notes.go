@@ -209,12 +209,18 @@ func (p *Past) Hold(ctx context.Context, nos ...nilfs.CheckpointNo) error {
 // so that paging through the past does not push out the state that an undo can be taken back to.
 func (p *Past) holdRead(ctx context.Context, no nilfs.CheckpointNo) error {
 	return p.reader.locks.changeNotes(ctx, func(n *Notes) {
-		now, isRead := time.Now(), func(h Hold) bool { return h.Read }
+		now := time.Now()
 		used := slices.ContainsFunc(n.Holds, func(h Hold) bool { return h.No == no && !h.Read && h.Active(now) })
 		n.Holds = withHolds(n.Holds, []nilfs.CheckpointNo{no}, maxHolds+1)
 		n.Holds[len(n.Holds)-1].Read = !used
-		if i := slices.IndexFunc(n.Holds, isRead); len(n.Holds)-len(slices.DeleteFunc(slices.Clone(n.Holds), isRead)) > maxHolds/2 {
-			n.Holds = slices.Delete(n.Holds, i, i+1)
+		var read []int
+		for i, h := range n.Holds {
+			if h.Read {
+				read = append(read, i)
+			}
+		}
+		if len(read) > maxHolds/2 {
+			n.Holds = slices.Delete(n.Holds, read[0], read[0]+1)
 		}
 		n.Holds = newest(n.Holds, maxHolds)
 	})

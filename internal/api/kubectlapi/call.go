@@ -19,6 +19,14 @@ type Caller interface {
 	Open(ctx context.Context, op Operation, claim string, q Query) (io.ReadCloser, error)
 }
 
+// Reply writes what CallAll reads, unless there is an error in its place.
+func Reply[T any](out *json.Encoder, err error, items ...T) error {
+	for i := 0; err == nil && i < len(items); i++ {
+		err = out.Encode(items[i])
+	}
+	return err
+}
+
 // CallAll performs an operation that replies with a T on each line.
 func CallAll[T any](ctx context.Context, c Caller, op Operation, claim string, q Query) ([]T, error) {
 	reply, err := c.Open(ctx, op, claim, q)

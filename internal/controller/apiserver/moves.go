@@ -61,5 +61,5 @@ func (s *server) move(ctx context.Context, q question, out *json.Encoder) error 
 	if err != nil {
 		return cmp.Or(refusal, fromCatalog(err))
 	}
-	return encodeEach(out, moving)
+	return kubectlapi.Reply(out, nil, moving...)
 }
