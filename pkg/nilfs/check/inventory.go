@@ -223,6 +223,10 @@ func (n *inventory) alive(ino nilfs.Ino, no nilfs.CheckpointNo) (data []ondisk.E
 	return data, nodes
 }
 
+// exactAt reports whether the lifetimes say exactly which blocks a checkpoint has. Those that
+// a rollback or a repair brought back also span the checkpoints that did without them.
+func (n *inventory) exactAt(no nilfs.CheckpointNo) bool { return no == n.head.Checkpoint }
+
 // complete adds blocks from alive to those that a map leads to, and reports
 // whether that took a guess: without the DAT, a block may be an older version.
 func (n *inventory) complete(mapped, alive []ondisk.Entry) (all []ondisk.Entry, guessed bool) {
@@ -297,6 +301,17 @@ func (n *inventory) noteBadBlock(p ondisk.Ptr) {
 	if log := n.logAt(n.peek(nilfs.VBlockNo(p)).at); log != nil {
 		log.hasBadBlock = true
 	}
+}
+
+// proves reports whether a block's log has the right checksum with this content in its place.
+func (n *inventory) proves(p ondisk.Ptr, content []byte) bool {
+	at := n.peek(nilfs.VBlockNo(p)).at
+	log := n.logAt(at)
+	if log == nil {
+		return false
+	}
+	mended := overlay{overlay{n.dev, log.mended}, map[int64][]byte{n.g.Offset(at): content}}
+	return !n.damaged(chain.NewReader(mended, n.g).Verify(log.Log))
 }
 
 // replace gives a block new content in every checkpoint that uses it.

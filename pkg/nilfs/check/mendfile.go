@@ -191,6 +191,9 @@ func (t *treeMend) rebuildMap(f *mendedFile, broken bool) {
 	if !broken {
 		t.invalidate(t.blockOf(ino))
 	}
+	if added := withoutData(spansOf(data), s.entries, maxNumber); len(added) > 0 && !t.exactAt(t.cp.No) {
+		t.lose(f.subject, "nothing vouches for its rebuilt block map, so bytes %s may be as in another checkpoint", t.byteRanges(added, f.Size))
+	}
 	missing := withoutData(s.gaps, data, t.blocksIn(f.Size))
 	switch {
 	case exact || broken && len(missing) == 0:
@@ -256,16 +259,12 @@ func (t *treeMend) resolveDoubt(f *mendedFile) {
 }
 
 func (t *treeMend) reportDoubt(f *mendedFile, doubted []ondisk.Entry) {
-	var spans []span
-	for _, e := range doubted {
-		spans = addSpan(spans, span{e.Key, e.Key + 1})
-	}
 	switch {
-	case len(spans) == 0:
+	case len(doubted) == 0:
 	case f.isDir():
 		t.lost(f.subject, "nothing vouches for the directory: its names are kept, but some may be wrong or missing")
 	default:
-		t.lost(f.subject, "nothing vouches for bytes %s: they are kept, but may be wrong", t.byteRanges(spans, f.Size))
+		t.lost(f.subject, "nothing vouches for bytes %s: they are kept, but may be wrong", t.byteRanges(spansOf(doubted), f.Size))
 	}
 }
 
@@ -293,6 +292,13 @@ func addSpan(spans []span, s span) []span {
 		spans[last].end = s.end
 	default:
 		spans = append(spans, s)
+	}
+	return spans
+}
+
+func spansOf(data []ondisk.Entry) (spans []span) {
+	for _, e := range data {
+		spans = addSpan(spans, span{e.Key, e.Key + 1})
 	}
 	return spans
 }

@@ -188,7 +188,11 @@ func (s *survey) node(level int, e ondisk.Entry, limit nilfs.BlockOff) (entries 
 	if slices.ContainsFunc(found, func(e ondisk.Entry) bool { return !s.peek(nilfs.VBlockNo(e.Ptr)).confirmed }) {
 		return entries
 	}
-	s.replace(e.Ptr, newNode(s.g, level, found))
+	rebuilt := newNode(s.g, level, found)
+	if !s.exactAt(s.no) && !s.proves(e.Ptr, rebuilt) {
+		return entries
+	}
+	s.replace(e.Ptr, rebuilt)
 	s.rebuilt++
 	return found
 }
@@ -224,6 +228,7 @@ func (m *mender) salvage(no nilfs.CheckpointNo, ino nilfs.Ino, inode *ondisk.Ino
 	}
 	data, _ := m.alive(ino, no)
 	entries, all.guessed = m.complete(s.entries, data)
+	all.guessed = all.guessed || len(entries) > len(s.entries) && !m.exactAt(no)
 	return entries, all
 }
 

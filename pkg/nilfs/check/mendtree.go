@@ -35,7 +35,7 @@ func (m *mender) mendTree(cp ondisk.Checkpoint, present bool) (_ keptCheckpoint,
 	}
 	entries, all := m.salvage(cp.No, ondisk.IFileIno, &cp.IFile)
 	if all.guessed {
-		t.lose(t.subject(ondisk.IFileIno), "the block map was rebuilt without the DAT, so any file may be as in an earlier checkpoint")
+		t.lose(t.subject(ondisk.IFileIno), "nothing vouches for the rebuilt block map, so any file may be as in another checkpoint")
 	} else if all.broken {
 		t.mend(t.subject(ondisk.IFileIno), "the block map was rebuilt")
 	}
