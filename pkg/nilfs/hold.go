@@ -94,16 +94,14 @@ func (t *Tree) Release(ino Ino, count uint64) error {
 
 func (t *Tree) unused(ino Ino) bool { return t.orphans[ino] && t.held[ino] == 0 && !t.v.replaying }
 
-// reapUnlinked follows a change that may have left a file unused. Where there is no
-// room to delete it, the name is gone all the same, and Close tries again.
+// reapUnlinked follows a change that may have left a file unused. Where it cannot be deleted,
+// for lack of room or a read error, the name is gone all the same, and Close tries again.
+// So the change fails only if the volume has stopped.
 func (t *Tree) reapUnlinked(ino Ino) error {
-	if ino == 0 {
+	if ino == 0 || t.reap(ino) == nil {
 		return nil
 	}
-	if err := t.reap(ino); err != ErrNoSpace { //nolint:errorlint // a wrapped one is the device's
-		return err
-	}
-	return nil
+	return t.v.Err()
 }
 
 // reap deletes an unused file in steps.
