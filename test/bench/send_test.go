@@ -94,12 +94,16 @@ func TestIncrementalSend(t *testing.T) {
 	compare(t, "incremental send", "", 1,
 		tool(ours, 0, binary, "send", at("nilfs"), "--from", from, "--at", to),
 		tool("btrfs send", 2, "btrfs", "--quiet", "send", "-p", at("btrfs/a"), at("btrfs/b")),
-		tool("rsync", 10, "rsync", "--archive", "--no-whole-file", "--only-write-batch="+at("batch"), at("btrfs/b")+"/", at("btrfs/a")+"/"))
+		// By default rsync passes over a file that was changed within the same second.
+		tool("rsync", 10, "rsync", "--archive", "--modify-window=-1", "--no-whole-file", "--only-write-batch="+at("batch"), at("btrfs/b")+"/", at("btrfs/a")+"/"))
 	batch, err := os.Stat(at("batch"))
 	must(t, err)
 	sizes["rsync"] = batch.Size()
 	for name, size := range sizes {
 		t.Logf("%s gives %.3f times the changed bytes", name, float64(size)/changedBlocks/4096)
+		if size < changedBlocks*4096 {
+			t.Errorf("%s has missed changes", name)
+		}
 	}
 	if sizes[ours] > changedBlocks*4096*105/100 {
 		t.Error("the stream is more than 1.05 times the changed bytes")
