@@ -242,6 +242,22 @@ func (v *Volume) Snapshots(from CheckpointNo, limit int) (list []Checkpoint, err
 	return list, err
 }
 
+// NewestSnapshot gives the zero Checkpoint if there is no snapshot. Its cost does not grow with their number.
+func (v *Volume) NewestSnapshot() (newest Checkpoint, err error) {
+	err = v.view(func() error {
+		h, err := v.cpfile.header()
+		if err != nil || h.Last == 0 {
+			return err
+		}
+		cp, err := v.cpfile.snapshot(h.Last)
+		if err == nil {
+			newest = describe(h.Last, &cp)
+		}
+		return err
+	})
+	return newest, err
+}
+
 // SetSnapshot implements Control.
 func (v *Volume) SetSnapshot(no CheckpointNo, snapshot bool) error {
 	need := shrinking

@@ -18,9 +18,8 @@ type record struct {
 	view pool.View
 	key  ids.Key
 
-	mu       sync.Mutex
-	known    pool.Volume
-	snapshot nilfs.CheckpointNo // the newest at the last look
+	mu    sync.Mutex
+	known pool.Volume
 }
 
 // recordOf gives nil for an image that lies in no pool.
@@ -60,8 +59,8 @@ func (r *record) quota(engine *nilfs.Volume) fuse.Quota {
 // held gives the bytes that cannot give way. The cleaner measures those of snapshots only now
 // and then, so all of the newest one counts until it has seen what was deleted.
 func (r *record) held(engine *nilfs.Volume, v pool.Volume) int64 {
-	u, _ := engine.Usage() // statfs reports a failure
-	newest := r.newestSnapshot(engine)
+	u, _ := engine.Usage()               // statfs reports a failure
+	newest, _ := engine.NewestSnapshot() // the cleaner reports a failure
 	if newest.No == 0 && v.Settings.MinHistory == 0 {
 		return u.Live
 	}
@@ -70,24 +69,4 @@ func (r *record) held(engine *nilfs.Volume, v pool.Volume) int64 {
 		status.Snapshots = 0
 	}
 	return max(u.Live+status.Snapshots+status.Required, int64(newest.Blocks)*int64(u.BlockSize))
-}
-
-// newestSnapshot gives the zero Checkpoint if there is none. It reads them all only when the newest has gone.
-func (r *record) newestSnapshot(engine *nilfs.Volume) (newest nilfs.Checkpoint) {
-	const page = 512
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for {
-		list, _ := engine.Snapshots(r.snapshot, page) // the cleaner reports a failure
-		if len(list) == 0 && r.snapshot != 0 {
-			r.snapshot = 0
-			continue
-		}
-		if len(list) > 0 {
-			newest = list[len(list)-1]
-		}
-		if r.snapshot = newest.No; len(list) < page {
-			return newest
-		}
-	}
 }

@@ -263,6 +263,10 @@ func (m *machine) verifyHistory(t *rapid.T) {
 	if want := slices.Sorted(maps.Keys(m.history)); !slices.Equal(listed, want) || !slices.Equal(snapshots, marked) {
 		t.Fatalf("checkpoints %v, want %v; snapshots %v, want %v", listed, want, snapshots, marked)
 	}
+	newest, err := m.v.NewestSnapshot()
+	if ok(t, err); newest.No != slices.Max(append(marked, 0)) {
+		t.Fatalf("the newest snapshot is %d, of %v", newest.No, marked)
+	}
 	for _, no := range listed {
 		tree, err := m.v.At(no)
 		ok(t, err)
