@@ -59,6 +59,7 @@ func (p *Pool) SetAside(key ids.Key, o Owner) (ids.Key, error) {
 	e.Key = v.SetAside
 	p.volumes[e.Key] = e
 	p.mu.Unlock()
+	p.suspect(e.Key)
 	for _, r := range rest {
 		r.Volume = e.Key
 		p.indexRef(e, r)

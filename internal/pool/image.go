@@ -44,7 +44,10 @@ func (s Settings) ImageSize(size int64, g ondisk.Geometry) int64 {
 
 // Budget gives what a volume's record entitles its image to.
 func (p *Pool) Budget(v Volume) volume.Budget {
-	return volume.Budget{Bytes: v.Settings.Room(v.Size), Enlarge: p.enlarge(v.Settings.Thin)}
+	return volume.Budget{Bytes: v.Settings.Room(v.Size), Enlarge: func(f *os.File, from, to int64) error {
+		defer p.suspect(v.Key)
+		return p.enlarge(v.Settings.Thin)(f, from, to)
+	}}
 }
 
 // layout gives the size and geometry of the image for size bytes of files.
@@ -80,7 +83,7 @@ func (p *Pool) Capacity(s Settings) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	free += p.Lent()
+	free += p.lentToSuspects()
 	const unit = 1 << 20
 	units := sort.Search(int(min(free, MaxSize)/unit), func(n int) bool {
 		imageSize, _ := s.layout(int64(n+1) * unit)

@@ -172,6 +172,7 @@ func (v View) Lend(thin bool) volume.Enlarge {
 			} else if to-from > l.Spare {
 				return fmt.Errorf("%w: it can lend %s", ErrFull, display.Bytes(l.Spare))
 			}
+			defer v.noteLoan()
 			return extend(f, from, to, thin)
 		})
 	}

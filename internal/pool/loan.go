@@ -121,26 +121,35 @@ type Debt struct {
 func (p *Pool) Debts() (debts []Debt) {
 	p.mu.Lock()
 	for _, e := range p.volumes {
-		if e.err == nil && !e.Shared() {
-			debts = append(debts, Debt{Volume: e.Volume, Kept: e.deleted && e.unreferenced()})
+		if e.hasImage() {
+			debts = append(debts, e.debt())
 		}
 	}
 	p.mu.Unlock()
 	for i := range debts {
-		debts[i].Bytes = p.returnable(debts[i])
+		debts[i].Bytes, _ = p.returnable(debts[i])
 	}
 	return slices.DeleteFunc(debts, func(d Debt) bool { return d.Bytes <= 0 })
 }
 
-func (p *Pool) returnable(d Debt) (bytes int64) {
+func (e *entry) hasImage() bool { return e.err == nil && !e.Shared() }
+
+// debt lacks its Bytes.
+func (e *entry) debt() Debt { return Debt{Volume: e.Volume, Kept: e.deleted && e.unreferenced()} }
+
+// returnable also reports whether the image has no more than its due, charged or not.
+func (p *Pool) returnable(d Debt) (bytes int64, debtless bool) {
 	image := p.Image(d.Key)
 	var st unix.Stat_t
+	if unix.Stat(string(image), &st) != nil {
+		return 0, false
+	}
 	// Most images have no loan, and are spared the lock.
-	if due, _ := d.Settings.layout(d.Size); unix.Stat(string(image), &st) != nil || !d.Kept && st.Size == due && st.Blocks*512 < due+minSegment {
-		return 0
+	if due, _ := d.Settings.layout(d.Size); !d.Kept && st.Size == due && st.Blocks*512 < due+minSegment {
+		return 0, true
 	}
 	image.WhileUncut(func() { bytes = p.measureDebt(d) })
-	return bytes
+	return bytes, false
 }
 
 // minSegment is the least by which an image is cut, at the default geometry.

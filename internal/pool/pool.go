@@ -63,7 +63,8 @@ type Pool struct {
 	// grouping keeps the writers of groupsDir from sharing its temporary file.
 	grouping sync.Mutex
 	// cloned wakes UnshareClones.
-	cloned chan struct{}
+	cloned  chan struct{}
+	debtors debtors
 
 	mu              sync.Mutex // never held during I/O
 	volumes         map[ids.Key]*entry
@@ -107,6 +108,7 @@ func newEntry(v Volume) *entry {
 func Open(dir string) (*Pool, error) {
 	p := &Pool{
 		cloned:    make(chan struct{}, 1),
+		debtors:   debtors{suspects: map[ids.Key]bool{}},
 		volumes:   map[ids.Key]*entry{},
 		names:     map[string]ids.Key{},
 		snapshots: map[ids.Key]*entry{},
@@ -215,6 +217,7 @@ func (p *Pool) sweep(e *entry) {
 func sweepTemp(dir string) { _ = unix.Unlink(filepath.Join(dir, tempFile)) }
 
 func (p *Pool) index(e *entry) {
+	defer p.suspect(e.Key)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.volumes[e.Key] = e

@@ -44,6 +44,7 @@ func (p *Pool) rename(e *entry, file string, deletedAt time.Time) error {
 	if err := os.Rename(p.path(e.Key, e.file()), p.path(e.Key, file)); err != nil {
 		return err
 	}
+	defer p.suspect(e.Key)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e.deleted, e.standby, e.deletedAt = file == deletedFile, file == standbyFile, deletedAt
@@ -79,6 +80,7 @@ func (p *Pool) rewrite(e *entry, v Volume) error {
 	p.mu.Lock()
 	e.Volume = v
 	p.mu.Unlock()
+	p.suspect(e.Key)
 	return syncDir(p.path(e.Key))
 }
 

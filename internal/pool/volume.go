@@ -181,6 +181,7 @@ func (p *Pool) update(key ids.Key, change func(*Volume)) error {
 	if err := syncDir(p.path(key)); err != nil {
 		return err
 	}
+	defer p.suspect(key)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	change(&p.volumes[key].Volume)
