@@ -50,7 +50,10 @@ func (w *worker) housekeeping(ctx context.Context, s *session) error {
 			}
 			break
 		}
-		more = result.Progress() || w.judge.behind
+		// Calls come in bursts, and the next would wait for the next pass.
+		if more = result.Progress() || w.judge.behind; w.awaited {
+			break
+		}
 	}
 	if !stale && w.last.newest.No == before {
 		return nil

@@ -110,7 +110,7 @@ func (w *worker) findLandmarks(ctx context.Context, s *session, noted landmark.F
 	j.finder.Forget(list)
 	if j.newest, j.behind = 0, false; j.finder.Pending(list) {
 		// Cleaning must go on without: a checkpoint that is not judged only goes later.
-		if err := w.compare(ctx, s, list, limit); err != nil {
+		if err := w.compare(ctx, s, list, limit, goal.Bytes == 0); err != nil {
 			w.log.Error(err, "Cannot look for landmarks")
 		}
 	}
@@ -130,8 +130,8 @@ func (w *worker) findLandmarks(ctx context.Context, s *session, noted landmark.F
 	return nil
 }
 
-// compare runs the finder for a while.
-func (w *worker) compare(ctx context.Context, s *session, list []nilfs.Checkpoint, limit time.Duration) error {
+// compare runs the finder for a while. At leisure it stops early for a change that waits, such as a snapshot.
+func (w *worker) compare(ctx context.Context, s *session, list []nilfs.Checkpoint, limit time.Duration, atLeisure bool) error {
 	// This spares the reader of a mount all the logs since the superblocks, and
 	// brings every listed checkpoint into the image. It takes a checkpoint's room.
 	if s.volume.Engine() == nil && w.last.Clean >= w.geo.ReservedSegments()/2 {
@@ -149,11 +149,13 @@ func (w *worker) compare(ctx context.Context, s *session, list []nilfs.Checkpoin
 			return err
 		}
 		list = list[:max(sort.Search(len(list), func(i int) bool { return list[i].No > stat.Newest }), 1)]
-		for j, began := &w.judge, time.Now(); j.finder.Pending(list) && ctx.Err() == nil; {
-			if j.behind = time.Since(began) > limit; j.behind {
+		for j, began, awaited := &w.judge, time.Now(), false; j.finder.Pending(list) && ctx.Err() == nil; {
+			if j.behind = time.Since(began) > limit || atLeisure && awaited; j.behind {
 				break
 			}
 			failure = cmp.Or(failure, j.finder.Step(engine, list))
+			awaited, err = s.volume.Awaited()
+			failure = cmp.Or(failure, err)
 		}
 		return failure
 	})

@@ -52,6 +52,7 @@ type worker struct {
 	rate     float64   // bytes written in a second
 	changed  time.Time // when someone else last made a checkpoint
 	cleaned  bool      // since the last housekeeping
+	awaited  bool      // another change had to wait for the last pass
 
 	lastBeat         time.Time
 	housekeepingDone time.Time
@@ -262,7 +263,9 @@ func (w *worker) pass(ctx context.Context, s *session, goal gc.Goal) (result gc.
 		if w.cleaner.Rank, err = w.rank(ctx, s, goal); err != nil || w.passCouldHang(s) {
 			return err
 		}
-		result, err = w.cleaner.Pass(s.gcVolume(), w.clock.now(), goal)
+		if result, err = w.cleaner.Pass(s.gcVolume(), w.clock.now(), goal); err == nil {
+			w.awaited, err = s.volume.Awaited()
+		}
 		return err
 	})
 	w.noteResult(result)

@@ -141,8 +141,11 @@ func (l *lockFile) pinned(no nilfs.CheckpointNo) (bool, error) {
 }
 
 // held reports whether another holder has locked a byte.
-func (l *lockFile) held(offset int64) (bool, error) {
-	lock := oneByte(offset, exclusive)
+func (l *lockFile) held(offset int64) (bool, error) { return l.barred(offset, exclusive) }
+
+// barred reports whether another holder is in the way of a lock.
+func (l *lockFile) barred(offset int64, mode lockMode) (bool, error) {
+	lock := oneByte(offset, mode)
 	if err := unix.FcntlFlock(l.file.Fd(), unix.F_OFD_GETLK, lock); err != nil {
 		return false, &os.PathError{Op: "test lock", Path: l.path, Err: err}
 	}

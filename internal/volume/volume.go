@@ -101,6 +101,15 @@ func (v *Volume) Exclusive(ctx context.Context, f func() error) error {
 	return f()
 }
 
+// Awaited reports, inside Exclusive, whether another change waits for its turn. Readers do not count.
+func (v *Volume) Awaited() (bool, error) {
+	image, err := v.locks()
+	if err != nil {
+		return false, err
+	}
+	return image.barred(queueByte, shared)
+}
+
 // SyncAndLock syncs the volume and takes the maintenance lock. The order matters:
 // writing the kernel's dirty pages may have to wait for the cleaner.
 func (v *Volume) SyncAndLock(ctx context.Context) (unlock func(), _ error) {

@@ -141,6 +141,32 @@ func TestWaitingEndsWithTheContext(t *testing.T) {
 	}))
 }
 
+func TestMaintenanceSeesAChangeWaitButNoReader(t *testing.T) {
+	image := newImage(t)
+	tg := open(t, image, true)
+	past := openPast(t, image, 0)
+	awaitedDuring := func(wait func() error) (seen bool) {
+		ended := make(chan error, 1)
+		must(t, tg.Exclusive(t.Context(), func() (err error) {
+			go func() { ended <- wait() }()
+			for !seen && err == nil && len(ended) == 0 {
+				seen, err = tg.Awaited()
+			}
+			return err
+		}))
+		if err := <-ended; !errors.Is(err, context.DeadlineExceeded) {
+			must(t, err)
+		}
+		return seen
+	}
+	if awaitedDuring(func() error { return past.Do(briefly(t), resolve(".")) }) {
+		t.Error("a reader counts")
+	}
+	if !awaitedDuring(func() error { _, err := tg.Snapshot(t.Context()); return err }) {
+		t.Error("a snapshot does not count")
+	}
+}
+
 // The readers' batches overlap, so without the queue maintenance would never get in.
 func TestMaintenanceAndBusyReadersTakeTurns(t *testing.T) {
 	image := newImage(t)

@@ -41,9 +41,16 @@ type Finder struct {
 	// state is the first checkpoint that is known to equal through.
 	state   nilfs.CheckpointNo
 	recent  episodes
+	stretch *stretch // nil between two
 	census  census
 	notable []Landmark
 	routine map[nilfs.CheckpointNo]struct{}
+}
+
+// stretch is the part of the backlog that is being gone through. It ends at Finder.since.
+type stretch struct {
+	first, through nilfs.CheckpointNo
+	episodes
 }
 
 // Adopt takes in the findings of another Finder. One that has not begun goes on where that ended.
@@ -53,7 +60,8 @@ func (f *Finder) Adopt(other Findings, list []nilfs.Checkpoint) {
 		f.census, f.routine, f.recent.closed = census{}, map[nilfs.CheckpointNo]struct{}{}, f.file
 		// After a power cut, the newest numbers may have gone to other checkpoints.
 		f.through = min(other.Through, list[len(list)-1].No)
-		f.adopted, f.since, f.state = f.through, f.through, list[firstEqual(list, atOrBefore(list, f.through))].No
+		at := atOrBefore(list, f.through)
+		f.adopted, f.since, f.state = f.through, list[at].No, list[firstEqual(list, at)].No
 	}
 	for _, l := range other.Notable {
 		i, kept := indexOf(list, l.No)
@@ -100,7 +108,7 @@ func (f *Finder) Pending(list []nilfs.Checkpoint) bool {
 // Current reports whether only checkpoints are left that an earlier Finder has judged.
 func (f *Finder) Current(list []nilfs.Checkpoint) bool { return f.through >= list[len(list)-1].No }
 
-// Step does a little of the pending work, the newest checkpoints first. The volume
+// Step does one second of the pending work, the newest checkpoints first. The volume
 // must have all of the list, and nothing may clean it meanwhile. Checkpoints that
 // cannot be read are passed over, and kept as routine landmarks are.
 func (f *Finder) Step(v *nilfs.Volume, list []nilfs.Checkpoint) error {
@@ -112,24 +120,34 @@ func (f *Finder) Step(v *nilfs.Volume, list []nilfs.Checkpoint) error {
 		f.recent.expire(list[to].Time)
 		return err
 	}
-	end := atOrBefore(list, f.since)
-	first := end
-	for seconds := 0; first > 0 && seconds < backlogSeconds; first-- {
-		if !list[first-1].Time.Equal(list[first].Time) {
-			seconds++
+	return f.stepInBacklog(w)
+}
+
+func (f *Finder) stepInBacklog(w walker) (err error) {
+	// If that checkpoint has gone, the one before it has yet to be compared with the one after.
+	end, _ := indexOf(w.list, f.since)
+	end = min(end, len(w.list)-1)
+	if f.stretch == nil {
+		first := end
+		for seconds := 0; first > 0 && seconds < backlogSeconds; first-- {
+			if !w.list[first-1].Time.Equal(w.list[first].Time) {
+				seconds++
+			}
 		}
+		f.stretch = &stretch{w.list[first].No, w.list[first].No, episodes{closed: f.refile}}
 	}
-	past := episodes{closed: f.refile}
-	var failure error
-	for from := first; from < end; {
-		to, err := f.second(w, &past, from, end)
-		from, failure = to, cmp.Or(failure, err)
+	at := atOrBefore(w.list, f.stretch.through)
+	if at < end {
+		at, err = f.second(w, &f.stretch.episodes, at, end)
+	}
+	if f.stretch.through = w.list[at].No; at < end {
+		return err
 	}
 	for family := range family(families) {
-		past.close(family)
+		f.stretch.close(family)
 	}
-	f.since = list[first].No
-	return failure
+	f.since, f.stretch = f.stretch.first, nil
+	return err
 }
 
 // second compares a checkpoint with the last one of the next second, and gives that one's index.

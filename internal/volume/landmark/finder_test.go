@@ -261,6 +261,39 @@ func TestSmallDroppedTableOutranksLargeRoutine(t *testing.T) {
 	}
 }
 
+// Each step holds up the volume's snapshots, and between two the cleaner deletes checkpoints.
+func TestBacklogGoesOneSecondAtATime(t *testing.T) {
+	const rounds = 50
+	r := newRig(t, 256*mib, nilfs.FormatOptions{})
+	var removals, others []nilfs.CheckpointNo
+	for range rounds {
+		r.create(root, "log", 64<<10)
+		removals = append(removals, r.sync(2*time.Minute))
+		must(t, r.Unlink(root, "log"))
+		others = append(others, r.sync(2*time.Minute))
+		r.create(root, fmt.Sprint(len(others)), 0)
+		r.sync(2 * time.Minute)
+	}
+	r.find()
+	found := map[nilfs.CheckpointNo]bool{}
+	next, list := landmark.Finder{Routine: func(l landmark.Landmark) { found[l.No] = true }}, r.list()
+	for next.Adopt(landmark.Findings{Through: r.Findings().Through}, list); next.Pending(list); list = r.list() {
+		before := len(found)
+		if must(t, next.Step(r.volume, list)); len(found) > before+2 {
+			t.Fatalf("one step found %d landmarks", len(found)-before)
+		}
+		if len(others) > 0 {
+			must(t, r.volume.DeleteCheckpoints(others[len(others)-1:]))
+			others = others[:len(others)-1]
+		}
+	}
+	for _, no := range removals {
+		if !found[no] {
+			t.Errorf("checkpoint %d, before a log was removed, was not found", no)
+		}
+	}
+}
+
 func TestWorkFollowsTheSecondsAndNotTheCheckpoints(t *testing.T) {
 	r := newRig(t, 4<<30, nilfs.FormatOptions{BlockSize: 1024})
 	f := r.create(root, "f", 4)
