@@ -71,6 +71,10 @@ func weightOf(lost []Casualty) int64 {
 	return e.Loss.weight()
 }
 
+func largest(lost []Casualty) Casualty {
+	return slices.MaxFunc(lost, func(a, b Casualty) int { return cmp.Compare(a.bytes, b.bytes) })
+}
+
 // take credits each casualty to the landmark under way, if that has it and it is
 // in keeping, and else to the checkpoint that had it last.
 func (s *episodes) take(w walker, d death) error {
@@ -132,6 +136,9 @@ func (e *episode) part(w walker, d death, lost []Casualty) (continued, others []
 	switch weight, usual := weightOf(continued), e.Loss.weight()/int64(e.steps); {
 	case weight > stepRatio*usual && !oneCommand, weight < usual/stepRatio && !adjacent:
 		return nil, lost, nil
+	// After a pause, a larger loss of a new kind has another cause, and its undo need not go back so far.
+	case weight > e.Loss.weight() && !adjacent && e.Loss.tally(largest(continued).kind).Files == 0:
+		return nil, lost, nil
 	}
 	return continued, others, nil
 }
@@ -142,7 +149,7 @@ func (w walker) begin(d death, lost []Casualty) *episode {
 	e := &episode{partly: map[nilfs.Ino]bool{}, Landmark: Landmark{
 		No: cp.No, Time: cp.Time.UTC(),
 		Of:      Tally{int(cp.Inodes), int64(cp.Blocks) * int64(w.volume.Geometry().BlockSize)},
-		Pattern: slices.MaxFunc(lost, func(a, b Casualty) int { return cmp.Compare(a.bytes, b.bytes) }).pattern(),
+		Pattern: largest(lost).pattern(),
 	}}
 	if next.No == w.list[d.last].No+1 {
 		e.Changed = next.Time.UTC()

@@ -160,6 +160,40 @@ func TestSlowRemovalIsOneLandmark(t *testing.T) {
 	}
 }
 
+func TestLossOfAnotherKindAfterAPause(t *testing.T) {
+	for name, c := range map[string]struct {
+		replaced, emptied int
+		pause             int // seconds
+		apart             bool
+	}{
+		"a table is dropped after a cache was rewritten": {160 << 10, 680 << 10, 18, true},
+		"one command does both":                          {160 << 10, 680 << 10, 0, false},
+		"a slow script is caught between two writes":     {680 << 10, 680 << 10, 18, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 64*mib, nilfs.FormatOptions{})
+			first, second, log := r.create(root, "first", c.replaced), r.create(root, "second", c.emptied), r.create(root, "log", 4)
+			before := r.sync(time.Minute)
+			r.write(first, 0, c.replaced)
+			last := r.sync(time.Second)
+			for i := range c.pause {
+				r.write(log, int64(4+4*i), 4)
+				last = r.sync(time.Second)
+			}
+			r.truncate(second, 0)
+			r.sync(time.Second)
+			between := "; "
+			if c.apart {
+				between = fmt.Sprintf(" | %d: ", last)
+			}
+			want := fmt.Sprintf("%d: 1 file replaced, %d KiB%s1 file truncated, %d KiB", before, c.replaced>>10, between, c.emptied>>10)
+			if got, _ := r.find(); got != want {
+				t.Errorf("got %q, want %q", got, want)
+			}
+		})
+	}
+}
+
 func TestLossStaysWholeWhenAnotherFinderTakesOver(t *testing.T) {
 	r := newRig(t, 128*mib, nilfs.FormatOptions{})
 	// The last files are far larger than the first.
